@@ -46,7 +46,8 @@ def method_name(method: Method) -> str:
     if isinstance(method, str):
         return method
     kind = method if isinstance(method, type) else type(method)
-    return next((name for name in BUILT_IN if kind.__module__ == f"{GROUP}.{name}"), kind.__name__)
+    home = f"{kind.__module__}:{kind.__qualname__}"
+    return next((name for name, path in BUILT_IN.items() if home == f"{GROUP}.{path}"), kind.__name__)
 
 
 def make_corrector(method: Method, option: Mapping[str, Any] | None = None) -> Corrector:

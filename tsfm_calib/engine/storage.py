@@ -16,20 +16,55 @@ from tsfm_calib.messages import InputError
 
 OBJECT = "object: "  # marks an option, such as a regressor, that is named in the file but not stored
 
+# Stored key: attribute. The keys belong to the format, and stay when an attribute is renamed.
+SETTINGS_KEYS = {
+    "feedback": "feedback",
+    "asked": "asked",
+    "lower": "lower",
+    "upper": "upper",
+    "floor": "floor",
+    "seed": "seed",
+    "model": "model",
+}
+LAYOUT_KEYS = {
+    "given": "given",
+    "levels": "levels",
+    "dated": "dated",
+    "time_zone": "time_zone",
+    "integer_ids": "integer_ids",
+}
+ROW_KEYS = {
+    "series": "series",
+    "step": "step",
+    "delay": "delay",
+    "cutoff": "cutoff",
+    "ds": "ds",
+    "point": "point",
+    "scale": "scale",
+    "quantiles": "quantiles",
+    "lower": "lower",
+    "upper": "upper",
+    "features": "features",
+    "memo": "memo",
+    "issued": "issued",
+    "calibrated": "calibrated",
+    "y": "y",
+}
+
 
 def save_panel(path: Path, panel: Panel, lineage: list[str]) -> None:
     header = {
         "method": method_name(panel.corrector),
         "options": _options(panel.corrector),
-        "settings": _plain(dataclasses.asdict(panel.settings)),
-        "layout": panel.layout and dataclasses.asdict(panel.layout),
+        "settings": _plain(_stored(panel.settings, SETTINGS_KEYS)),
+        "layout": panel.layout and _stored(panel.layout, LAYOUT_KEYS),
         "pools": [{"ids": pool.ids, "steps": pool.corrector.steps} for pool in panel.pools],
         "homes": {name: number for name, (number, _) in panel.homes.items()},
         "lineage": lineage,
     }
     arrays: dict[str, np.ndarray] = {}
     for number, pool in enumerate(panel.pools):
-        pending = pool.pending._asdict() | {"waiting": pool.waiting}
+        pending = _stored(pool.pending, ROW_KEYS) | {"waiting": pool.waiting}
         for part, held in (("corrector", pool.corrector.state), ("memory", pool.memory), ("pending", pending)):
             arrays |= {f"{number}/{part}/{name}": values for name, values in held.items()}
     write_archive(path, header, arrays)
@@ -38,8 +73,9 @@ def save_panel(path: Path, panel: Panel, lineage: list[str]) -> None:
 def load_panel(path: Path, method: Method | None = None) -> tuple[Panel, list[str]]:
     """The panel in a state file, and its lineage. `method` is needed only for what a name and options cannot give."""
     header, arrays = read_archive(path)
-    settings = Settings(**_tuples(header["settings"]))
-    panel = Panel(_corrector(path, header, method), settings, header["layout"] and Layout(**_tuples(header["layout"])))
+    settings = Settings(**_fields(header["settings"], SETTINGS_KEYS))
+    layout = header["layout"] and Layout(**_fields(header["layout"], LAYOUT_KEYS))
+    panel = Panel(_corrector(path, header, method), settings, layout)
     parts: dict[tuple[int, str], dict[str, np.ndarray]] = {}
     for key, values in arrays.items():
         number, part, name = key.split("/", 2)
@@ -49,7 +85,7 @@ def load_panel(path: Path, method: Method | None = None) -> tuple[Panel, list[st
         pool.corrector.ids, pool.corrector.steps = entry["ids"], entry["steps"]
         pool.corrector.state.update(parts.get((index, "corrector"), {}))
         pool.memory, pool.waiting = parts.get((index, "memory"), {}), pending.pop("waiting")
-        pool.pending = Rows(**pending)
+        pool.pending = Rows(**_fields(pending, ROW_KEYS))
         panel.homes |= {name: (index, seat) for seat, name in enumerate(pool.ids) if header["homes"][name] == index}
     return panel, header["lineage"]
 
@@ -100,5 +136,9 @@ def _plain(values: dict[str, Any]) -> dict[str, Any]:
     return json.loads(json.dumps(values, default=encoded))
 
 
-def _tuples(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
+def _stored(record: Any, keys: dict[str, str]) -> dict[str, Any]:
+    return {key: getattr(record, attribute) for key, attribute in keys.items()}
+
+
+def _fields(stored: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
+    return {keys[key]: tuple(value) if isinstance(value, list) else value for key, value in stored.items()}
