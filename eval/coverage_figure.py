@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from tsfm_calib import audit, calibrate
-from tsfm_calib.report import charts, figures
+from tsfm_calib.reporting import charts, figures
 
 
 def main():

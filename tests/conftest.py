@@ -1,11 +1,16 @@
+import logging
 import os
 from pathlib import Path
 from typing import NamedTuple
 
-import pytest
-
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # test processes run side by side
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tsfm_calib.levels import DECILES, normal_scores
 
 
 class Outcome(NamedTuple):
@@ -34,3 +39,62 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("no real data: set TSFM_CALIB_DATA to a folder with logs/, series/ and files/")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def own_cache_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture
+def walks():
+    """Daily random walks with unit normal steps, of the given lengths and all ending on one day."""
+
+    def make(*lengths, seed=0, level=0.0):
+        rng = np.random.default_rng(seed)
+        parts = [
+            pd.DataFrame({"unique_id": f"s{number}", "ds": pd.date_range(end="2024-06-30", periods=length)}).assign(
+                y=level + rng.normal(size=length).cumsum()
+            )
+            for number, length in enumerate(lengths)
+        ]
+        return pd.concat(parts, ignore_index=True)
+
+    return make
+
+
+class Overconfident:
+    """The right model of a random walk, but with half the spread. It keeps what it was shown."""
+
+    levels = DECILES
+    min_history = 5
+
+    def __init__(self):
+        self.calls = []
+
+    def predict(self, windows, horizon):
+        self.calls.append(list(windows))
+        last = np.array([window.history[np.isfinite(window.history)][-1] for window in windows])
+        spread = 0.5 * np.sqrt(np.arange(1, horizon + 1))[:, None] * normal_scores(self.levels)
+        return np.repeat(last[:, None], horizon, axis=1), last[:, None, None] + spread
+
+    @property
+    def windows(self):
+        return [window for call in self.calls for window in call]
+
+
+@pytest.fixture
+def overconfident():
+    return Overconfident
+
+
+@pytest.fixture(scope="module")
+def client():
+    """A client of two worker processes on this machine."""
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **local) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

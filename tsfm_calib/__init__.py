@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tsfm_calib.auditing import audit
     from tsfm_calib.backtesting import backtest
-    from tsfm_calib.calibration import calibrate
-    from tsfm_calib.calibrator import Calibrator
+    from tsfm_calib.calibration.calibrate import calibrate
+    from tsfm_calib.calibration.calibrator import Calibrator
     from tsfm_calib.correctors.base import Corrector
     from tsfm_calib.evaluation import evaluate
     from tsfm_calib.forecasting import forecast
@@ -34,13 +34,13 @@ __all__ = [
 
 # Imported on first use, so that `--help` waits for neither pandas nor numba.
 _HOMES = {
-    "Calibrator": "calibrator",
+    "Calibrator": "calibration.calibrator",
     "Corrector": "correctors.base",
     "Forecaster": "models.base",
     "InputError": "messages",
     "audit": "auditing",
     "backtest": "backtesting",
-    "calibrate": "calibration",
+    "calibrate": "calibration.calibrate",
     "evaluate": "evaluation",
     "forecast": "forecasting",
     "sample_paths": "paths",

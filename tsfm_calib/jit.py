@@ -26,12 +26,12 @@ def kernel(function: Function) -> Function:
     return _compiled(function)
 
 
-def lean_kernel(function: Function) -> Function:
+def noalloc_kernel(function: Function) -> Function:
     """A kernel that allocates nothing. It counts no references, which makes calls and slices in hot loops free."""
     return _compiled(function, _nrt=False, forceinline=True)
 
 
-def kernel_part(function: Function) -> Function:
+def inline_kernel(function: Function) -> Function:
     """A piece of a lean kernel, inlined into it. It compiles sooner, but must never be called from Python."""
     options: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True, "fastmath": {"contract", "reassoc"}}
     return cast(Function, numba.njit(_nrt=False, **options, **_OPTIONS)(function))

@@ -29,7 +29,7 @@ def only_notes(wanted: Callable[[str], bool]) -> Iterator[None]:
         _filters.reset(token)
 
 
-def some(names: Iterable[object], most: int = 5) -> str:
+def abbreviate(names: Iterable[object], most: int = 5) -> str:
     """The first few of `names`, for a message."""
     shown = [str(name) for name in names]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from tsfm_calib.cluster import worker_number
+from tsfm_calib.executor import worker_number
 from tsfm_calib.messages import InputError
 
 # Only CUDA has an exception of its own: MPS and the CPU allocator raise a plain RuntimeError.

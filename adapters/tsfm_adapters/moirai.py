@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tsfm_adapters.base import Adapter, padded, sample_quantiles, sampled_levels
-from tsfm_calib.messages import InputError, some
+from tsfm_calib.messages import InputError, abbreviate
 from tsfm_calib.models.base import Window
 
 
@@ -86,7 +86,9 @@ class Moirai1(_Moirai):
         self._open(checkpoint)
         sizes = self._module.patch_sizes
         if self.patch not in sizes and not (self.patch is None and self.package == "moirai"):
-            raise InputError(f"Option patch is {self.patch}, and this checkpoint has the sizes {some(sizes, 10)}.")
+            raise InputError(
+                f"Option patch is {self.patch}, and this checkpoint has the sizes {abbreviate(sizes, 10)}."
+            )
         self._smallest = self.patch or min(sizes)
         return sampled_levels(self.samples), self._smallest * (self._module.max_seq_len - 1)
 

@@ -1,4 +1,4 @@
-"""What one more day costs `calibrate --state` on a panel: the rates from which docs/scale.md sizes a larger job.
+"""What one more day costs `calibrate --state` on a panel: the rates from which docs/guides/scale.md sizes a larger job.
 
 usage: python -m bench.day     (from eval/; the data are simulated)
 """

@@ -14,16 +14,15 @@ from typing import Any, Unpack
 
 from tsfm_calib.auditing.comparison import Logs, compare
 from tsfm_calib.auditing.conclusion import conclude
+from tsfm_calib.auditing.config import WINDOW, check_audit, make_plan
 from tsfm_calib.auditing.held import Held, read_whole
 from tsfm_calib.auditing.pieces import dealt
-from tsfm_calib.auditing.plan import WINDOW, check_audit, make_plan
 from tsfm_calib.auditing.result import Audit
-from tsfm_calib.cluster import runner
+from tsfm_calib.executor import open_executor
+from tsfm_calib.io import Reading, like_input, read_log
+from tsfm_calib.io.partitions import fair_rows, scan
 from tsfm_calib.limits import thread_count
-from tsfm_calib.partitioned.survey import fair_rows, survey
-from tsfm_calib.report import check_report
-from tsfm_calib.tables import Reading, like_input, read_log
-from tsfm_calib.threads import frugal_mapper, mapper
+from tsfm_calib.reporting import check_report
 
 
 def audit(
@@ -60,19 +59,19 @@ def audit(
     names = [by] if isinstance(by, str) else list(by or ())
     sampled = [*names, "feedback"]
     planned = partial(make_plan, level=level, quantile=quantile, window=window, by=names)
-    with runner(workers, scheduler) as run, ExitStack() as stack:
+    with open_executor(workers, scheduler, threads) as executor, ExitStack() as stack:
         logs: Logs
-        side_by_side = frugal_mapper(run, threads)
-        if large := survey(log, actuals, reading, side_by_side, run.remote, sampled):
+        frugal = executor.frugal()
+        if large := scan(log, actuals, reading, frugal, executor.remote, sampled):
             plan = planned(large.head, sample=large.sample)
-            other = None if before is None else survey(before, None, reading, side_by_side, always=True)
+            other = None if before is None else scan(before, None, reading, frugal, always=True)
             head = other.head if other else None if before is None else read_log(before, **reading)
-            logs = stack.enter_context(dealt(large, other or head, names, side_by_side))
+            logs = stack.enter_context(dealt(large, other or head, names, frugal))
         else:
             frame = read_whole(log, actuals, reading)
             plan = planned(frame, sample=frame.filter(sampled).iloc[fair_rows(0, len(frame), len(frame))])
             head = None if before is None else read_log(before, **reading)
-            logs = Held(frame, head, mapper(run, threads))
+            logs = Held(frame, head, executor)
         if isinstance(log, str | os.PathLike) and str(log) != "-" and actuals is None and not any(reading.values()):
             plan = replace(plan, source=shlex.quote(str(log)))
         earlier, found = (None, conclude(logs.summary(plan))) if head is None else compare(logs, head, plan)

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.conclusion import Conclusion, conclude
-from tsfm_calib.auditing.plan import Plan, make_plan
+from tsfm_calib.auditing.conclusion import AuditResult, conclude
+from tsfm_calib.auditing.config import AuditConfig, make_plan
 from tsfm_calib.auditing.summary import Summary
 from tsfm_calib.levels import KEYS, level_name, quantile_columns
 from tsfm_calib.messages import InputError, note
@@ -20,13 +20,13 @@ class Logs(Protocol):
 
     rows: int
 
-    def summary(self, plan: Plan) -> Summary: ...
+    def summary(self, plan: AuditConfig) -> Summary: ...
 
-    def shared_summary(self, plan: Plan, side: int) -> Summary | None:
+    def shared_summary(self, plan: AuditConfig, side: int) -> Summary | None:
         """Of one log's side of the rows that both have. None if there are none."""
 
 
-def compare(logs: Logs, before: pd.DataFrame, plan: Plan) -> tuple[Conclusion | None, Conclusion]:
+def compare(logs: Logs, before: pd.DataFrame, plan: AuditConfig) -> tuple[AuditResult | None, AuditResult]:
     """Both logs' audits, on the rows, outcomes and levels that they share.
 
     `before` holds some rows of the earlier log, and `plan` is that of the later.
@@ -46,12 +46,12 @@ def compare(logs: Logs, before: pd.DataFrame, plan: Plan) -> tuple[Conclusion | 
     return first, conclude(_shared(logs, picturing(plan, first), LATER))
 
 
-def picturing(plan: Plan, before: Conclusion) -> Plan:
+def picturing(plan: AuditConfig, before: AuditResult) -> AuditConfig:
     """The plan that pictures the same series and times as `before` does."""
     return replace(plan, shown=before.groups["series"]["worst_end"][list(before.strips)].to_dict())
 
 
-def shared_rows(before: pd.DataFrame, after: pd.DataFrame, plan: Plan) -> tuple[pd.DataFrame, pd.DataFrame]:
+def shared_rows(before: pd.DataFrame, after: pd.DataFrame, plan: AuditConfig) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The forecasts that both logs have, with an outcome only where both have the audited bounds."""
     if (before["unique_id"].dtype.kind in "iu") != (after["unique_id"].dtype.kind in "iu"):  # as from CSV and Parquet
         before, after = (log.astype({"unique_id": str}) for log in (before, after))
@@ -71,7 +71,7 @@ def shared_rows(before: pd.DataFrame, after: pd.DataFrame, plan: Plan) -> tuple[
     return before.assign(y=y), after.assign(y=y)
 
 
-def _shared(logs: Logs, plan: Plan, side: int) -> Summary:
+def _shared(logs: Logs, plan: AuditConfig, side: int) -> Summary:
     if (summary := logs.shared_summary(plan, side)) is None:
         raise InputError("The two logs share no series, cutoff and target. Give --before a log of the same forecasts.")
     return summary

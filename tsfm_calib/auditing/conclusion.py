@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.battery import run_tests
-from tsfm_calib.auditing.chance import Range, coverage_range, inflation_if_calibrated, rolling_ranges
+from tsfm_calib.auditing.config import AuditConfig, Band, central_bands, tail
+from tsfm_calib.auditing.coverage_tests import run_tests
 from tsfm_calib.auditing.groups import NAMES, UNKNOWN, bin_names
 from tsfm_calib.auditing.notices import Notice, word_faults
-from tsfm_calib.auditing.plan import Band, Plan, central_bands, tail
-from tsfm_calib.auditing.rates import coverage_table
+from tsfm_calib.auditing.null_ranges import Range, coverage_range, inflation_if_calibrated, rolling_ranges
 from tsfm_calib.auditing.scores import score_table
 from tsfm_calib.auditing.series import Strip
+from tsfm_calib.auditing.statistics import coverage_table
 from tsfm_calib.auditing.summary import Summary
 from tsfm_calib.auditing.timeline import rolling_coverage, worst_periods
 from tsfm_calib.messages import InputError
@@ -24,8 +24,8 @@ PROOF = 3  # "calibrated" needs the confidence interval of coverage to lie withi
 
 
 @dataclass(frozen=True)
-class Conclusion:
-    plan: Plan
+class AuditResult:
+    plan: AuditConfig
     verdict: str
     counts: dict[str, int]
     figures: dict[str, float]
@@ -44,7 +44,7 @@ class Conclusion:
     pictures: dict[str, pd.DataFrame]
 
 
-def conclude(summary: Summary) -> Conclusion:
+def conclude(summary: Summary) -> AuditResult:
     plan, series = summary.plan, summary.series.table
     notices = word_faults(summary.faults, plan)
     if series.empty:
@@ -59,7 +59,7 @@ def conclude(summary: Summary) -> Conclusion:
     rolling, window = rolling_coverage(summary.tallies["target"], plan, inflation)
     counts = {name: summary.faults.counts[name] for name in ("rows", "no_outcome")}
     figures = series[["coverage", "rmsce", "max_undercoverage"]].mean().to_dict()
-    return Conclusion(
+    return AuditResult(
         plan=plan,
         verdict=_verdict(tests, pooled, plan.band),
         counts=counts | {"scored": int(pooled["n"]), "series": len(series)},
@@ -94,7 +94,7 @@ def _verdict(tests: pd.DataFrame, pooled: pd.Series, band: Band) -> str:
     return "calibrated" if proven else "inconclusive"
 
 
-def _chance(series: pd.DataFrame, inflation: float, plan: Plan) -> dict[str, Range]:
+def _chance(series: pd.DataFrame, inflation: float, plan: AuditConfig) -> dict[str, Range]:
     rows = len(series) ** 2 / (1 / series["n"]).sum()  # what a plain mean over series of unequal length is worth
     low, high = coverage_range(plan.band.nominal, rows / inflation)
     rmsce, shortfall = rolling_ranges(series, inflation, plan)
@@ -109,7 +109,7 @@ def _band_rows(summary: Summary) -> dict[Band, pd.Series]:
     return rows
 
 
-def _level_table(bands: dict[Band, pd.Series], plan: Plan) -> pd.DataFrame:
+def _level_table(bands: dict[Band, pd.Series], plan: AuditConfig) -> pd.DataFrame:
     """For each level, the share of outcomes below its quantile. One that equals it counts as inside the band."""
     table = pd.DataFrame({level: bands[tail(level)] for level in plan.levels if tail(level) in bands}).T
     flipped = 1 - table[["coverage", "high", "low"]].to_numpy()

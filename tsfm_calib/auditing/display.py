@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from tsfm_calib.auditing.battery import SIGNIFICANCE
-from tsfm_calib.auditing.conclusion import Conclusion
+from tsfm_calib.auditing.conclusion import AuditResult
+from tsfm_calib.auditing.coverage_tests import SIGNIFICANCE
 from tsfm_calib.auditing.wording import NONE, count, fixed, moment, number, percent, probability
 from tsfm_calib.levels import level_name
 
@@ -57,14 +57,14 @@ class Ranking(NamedTuple):
     subject: str  # the entry whose audit follows
 
 
-def scope(found: Conclusion) -> str:
+def scope(found: AuditResult) -> str:
     counts, rolling = found.counts, found.rolling
     span = f"{moment(rolling['start'].iloc[0])} to {moment(rolling['end'].iloc[-1])}"
     waiting = f" ({counts['no_outcome']:,} more without an outcome)" if counts["no_outcome"] else ""
     return f"{count(counts['scored'], 'forecast')}{waiting} of {count(counts['series'], 'series')}, {span}"
 
 
-def figures_table(found: Conclusion, before: Conclusion | None) -> Table:
+def figures_table(found: AuditResult, before: AuditResult | None) -> Table:
     sides = {"Before": before, "After": found} if before else {"This log": found}
     rows = [
         [name, *(show(side.figures[key]) for side in sides.values()), chance_text(found, key)]
@@ -75,7 +75,7 @@ def figures_table(found: Conclusion, before: Conclusion | None) -> Table:
     return Table("", [found.plan.band.name, *sides, "If calibrated"], rows + verdicts)
 
 
-def detail_tables(found: Conclusion, most: int) -> dict[str, Table]:
+def detail_tables(found: AuditResult, most: int) -> dict[str, Table]:
     """Every breakdown, the worst periods and the tests. Each table is cut to `most` rows."""
     groups = {
         name: _group_table(found, TITLES[name], name, found.groups[name], most)
@@ -90,11 +90,11 @@ def detail_tables(found: Conclusion, most: int) -> dict[str, Table]:
     return {name: table for name, table in tables.items() if table.rows}
 
 
-def _applies(found: Conclusion, figure: str) -> bool:
+def _applies(found: AuditResult, figure: str) -> bool:
     return found.plan.band.two_sided or figure not in ("below", "above")
 
 
-def chance_text(found: Conclusion, figure: str) -> str:
+def chance_text(found: AuditResult, figure: str) -> str:
     return _between(*found.chance[figure], FIGURES[figure][1]) if figure in found.chance else ""
 
 
@@ -106,7 +106,7 @@ def _estimate(row: Mapping[str, Any], key: str = "coverage") -> list[str]:
     return [f"{row['n']:,.0f}", percent(row[key]), _between(row["low"], row["high"])]
 
 
-def _group_table(found: Conclusion, title: str, name: str, table: pd.DataFrame, most: int) -> Table:
+def _group_table(found: AuditResult, title: str, name: str, table: pd.DataFrame, most: int) -> Table:
     shown, footer = table, ""
     if len(table) > most:
         worst = table.index if name == "series" else table["error"].abs().sort_values(ascending=False).index
@@ -121,7 +121,7 @@ def _group_table(found: Conclusion, title: str, name: str, table: pd.DataFrame, 
     return Table(title, header + [name[0].upper() + name[1:] for name in names], rows, footer)
 
 
-def _level_table(found: Conclusion) -> Table:
+def _level_table(found: AuditResult) -> Table:
     rows = [
         [level_name(level), *_estimate(row, "share"), probability(row["p_value"])]
         for level, row in found.levels.iterrows()
@@ -129,14 +129,14 @@ def _level_table(found: Conclusion) -> Table:
     return Table("By quantile level", ["Level", "Rows", "Outcomes below", "95% confidence", "p"], rows)
 
 
-def _interval_table(found: Conclusion) -> Table:
+def _interval_table(found: AuditResult) -> Table:
     rows = [
         [f"{100 * level:g}%", *_estimate(row), probability(row["p_value"])] for level, row in found.intervals.iterrows()
     ]
     return Table("By central interval", ["Interval", "Rows", "Coverage", "95% confidence", "p"], rows)
 
 
-def _period_table(found: Conclusion) -> Table:
+def _period_table(found: AuditResult) -> Table:
     rows = [
         [
             moment(row.start),
@@ -151,7 +151,7 @@ def _period_table(found: Conclusion) -> Table:
     return Table("Worst periods", ["From", "To", "Coverage", "If calibrated", "Rows"], rows, footer, words=2)
 
 
-def _test_table(found: Conclusion) -> Table:
+def _test_table(found: AuditResult) -> Table:
     rows = [
         [
             _result(test),

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from tsfm_calib.auditing.battery import SIGNIFICANCE
-from tsfm_calib.auditing.conclusion import PROOF, Conclusion, margin
-from tsfm_calib.auditing.plan import tail
+from tsfm_calib.auditing.conclusion import PROOF, AuditResult, margin
+from tsfm_calib.auditing.config import tail
+from tsfm_calib.auditing.coverage_tests import SIGNIFICANCE
 from tsfm_calib.auditing.wording import count, moment, percent
 from tsfm_calib.levels import level_name
 
@@ -20,7 +20,7 @@ PLACES = {
 }
 
 
-def headline(found: Conclusion) -> str:
+def headline(found: AuditResult) -> str:
     name, covers = found.plan.band.name, percent(found.figures["coverage"])
     if found.verdict == "calibrated":
         return f"The {name} can be trusted on this log: it covers {covers}, and no test finds a material error."
@@ -39,7 +39,7 @@ def headline(found: Conclusion) -> str:
     return f"The {name} covers {covers} on average, but that hides errors that chance does not explain."
 
 
-def findings(found: Conclusion) -> list[str]:
+def findings(found: AuditResult) -> list[str]:
     """Where the intervals fail, then what else a reader should know."""
     plan, pooled = found.plan, found.pooled
     sentences = [*_tails(found), *_swings(found)]
@@ -66,7 +66,7 @@ def findings(found: Conclusion) -> list[str]:
     return sentences
 
 
-def advice(found: Conclusion) -> str:
+def advice(found: AuditResult) -> str:
     log = found.plan.source
     if found.verdict == "calibrated" and found.notices:
         return "The interval needs no repair, but mend the problems in the log before you rely on the rest of it."
@@ -86,15 +86,15 @@ def advice(found: Conclusion) -> str:
     return f"Run `tsfm-calib calibrate {log} --out new.parquet`, then `tsfm-calib audit new.parquet --before {log}`."
 
 
-def _unsteady(found: Conclusion) -> bool:
+def _unsteady(found: AuditResult) -> bool:
     return found.figures["rmsce"] > found.chance["rmsce"][1] and found.pooled["on_bound"] <= MANY_TIES
 
 
-def _steered(found: Conclusion) -> bool:
+def _steered(found: AuditResult) -> bool:
     return found.plan.recalibrated and found.figures["rmsce"] < found.chance["rmsce"][0]
 
 
-def _tails(found: Conclusion) -> list[str]:
+def _tails(found: AuditResult) -> list[str]:
     failed, sentences = set(found.tests["scope"][found.tests["failed"]]), []
     for level in found.plan.judged:
         if f"quantile {level_name(level)}" in failed:
@@ -104,7 +104,7 @@ def _tails(found: Conclusion) -> list[str]:
     return sentences
 
 
-def _swings(found: Conclusion) -> list[str]:
+def _swings(found: AuditResult) -> list[str]:
     tests, sentences = found.tests, []
     failed = tests[tests["failed"] & tests["test"].str.match("christoffersen|dynamic")]
     swing = (failed["error"].max() ** 2 - tests["error"].iloc[0] ** 2) if len(failed) else 0
@@ -127,7 +127,7 @@ def _swings(found: Conclusion) -> list[str]:
     return sentences
 
 
-def _odd_group(found: Conclusion, table: pd.DataFrame, place: str) -> list[str]:
+def _odd_group(found: AuditResult, table: pd.DataFrame, place: str) -> list[str]:
     """The group that is furthest off, if that is beyond chance, material, and unlike the log as a whole."""
     tolerance, overall = found.plan.band.tolerance, found.pooled["error"]
     odd = table[

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.plan import Plan
+from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.rows import Scored
 
 Grouping = tuple[np.ndarray, pd.Index]
@@ -23,7 +23,7 @@ NAMES = {
 }
 
 
-def built_in_groups(rows: Scored, plan: Plan, moving: np.ndarray, wide: np.ndarray) -> dict[str, Grouping]:
+def built_in_groups(rows: Scored, plan: AuditConfig, moving: np.ndarray, wide: np.ndarray) -> dict[str, Grouping]:
     """Groups that are known at the origin. Their labels are numbers, which `NAMES` names."""
     groups = {"step": (rows.step, pd.RangeIndex(rows.step.max(initial=0) + 1))}
     for name, scores in {"regime": moving, "width": wide}.items():

@@ -5,11 +5,11 @@ from typing import Any
 import pandas as pd
 
 from tsfm_calib.auditing.comparison import shared_rows
-from tsfm_calib.auditing.plan import Plan
+from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.summary import Summary, summarize
+from tsfm_calib.executor import Executor
+from tsfm_calib.io import Reading, read_log_and_actuals, with_actuals
 from tsfm_calib.messages import InputError
-from tsfm_calib.tables import Reading, read_log_and_actuals, with_actuals
-from tsfm_calib.threads import Map
 
 
 def read_whole(log: Any, actuals: Any, reading: Reading) -> pd.DataFrame:
@@ -20,13 +20,13 @@ def read_whole(log: Any, actuals: Any, reading: Reading) -> pd.DataFrame:
 
 
 class Held:
-    def __init__(self, log: pd.DataFrame, before: pd.DataFrame | None, side_by_side: Map) -> None:
-        self.rows, self._log, self._before, self._side_by_side = len(log), log, before, side_by_side
+    def __init__(self, log: pd.DataFrame, before: pd.DataFrame | None, executor: Executor) -> None:
+        self.rows, self._log, self._before, self._executor = len(log), log, before, executor
         self._shared: tuple[pd.DataFrame, pd.DataFrame] | None = None
 
-    def summary(self, plan: Plan) -> Summary:
-        return summarize(self._log, plan, self._side_by_side)
+    def summary(self, plan: AuditConfig) -> Summary:
+        return summarize(self._log, plan, self._executor)
 
-    def shared_summary(self, plan: Plan, side: int) -> Summary | None:
+    def shared_summary(self, plan: AuditConfig, side: int) -> Summary | None:
         self._shared = self._shared or shared_rows(self._before, self._log, plan)
-        return summarize(self._shared[side], plan, self._side_by_side) if len(self._shared[side]) else None
+        return summarize(self._shared[side], plan, self._executor) if len(self._shared[side]) else None

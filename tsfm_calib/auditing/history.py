@@ -3,7 +3,7 @@
 import numpy as np
 
 from tsfm_calib.auditing.rows import Calendar, Scored
-from tsfm_calib.jit import lean_kernel
+from tsfm_calib.jit import noalloc_kernel
 
 LAGS = 4
 RECENT = 30  # periods that the recent average remembers
@@ -42,7 +42,7 @@ def unusualness(rows: Scored, sizes: np.ndarray) -> np.ndarray:
     return scores
 
 
-@lean_kernel
+@noalloc_kernel
 def _remember(starts: np.ndarray, counts: np.ndarray, sums: np.ndarray, known: np.ndarray) -> None:
     for s in range(len(starts) - 1):
         for p in range(starts[s] + 1, starts[s + 1]):  # a series' first period is a cutoff, never a target
@@ -53,7 +53,7 @@ def _remember(starts: np.ndarray, counts: np.ndarray, sums: np.ndarray, known: n
             known[LAGS, p] = known[LAGS, p - 1] + fresh * (known[0, p] - known[LAGS, p - 1]) / RECENT
 
 
-@lean_kernel
+@noalloc_kernel
 def _mean_change(starts: np.ndarray, y: np.ndarray, changes: np.ndarray, moving: np.ndarray) -> None:
     for s in range(len(starts) - 1):
         last, seen = np.nan, 0
@@ -69,7 +69,7 @@ def _mean_change(starts: np.ndarray, y: np.ndarray, changes: np.ndarray, moving:
             moving[p] = total / held
 
 
-@lean_kernel
+@noalloc_kernel
 def _running_scores(key: np.ndarray, values: np.ndarray, state: np.ndarray, scores: np.ndarray) -> None:
     for i in range(len(key)):
         if values[i] < np.inf:

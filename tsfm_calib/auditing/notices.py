@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.plan import Plan
+from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.rows import Scored
 from tsfm_calib.auditing.wording import count, moment
 from tsfm_calib.levels import level_name, quantile_columns
@@ -36,7 +36,7 @@ class Notice(NamedTuple):
     message: str
 
 
-def find_faults(log: pd.DataFrame, rows: Scored, plan: Plan) -> Faults:
+def find_faults(log: pd.DataFrame, rows: Scored, plan: AuditConfig) -> Faults:
     columns = {level: log[name].to_numpy() for level, name in quantile_columns(log.columns).items()}
     ds = plan.ticks(log["ds"])
     flags = {
@@ -66,7 +66,7 @@ def merge_faults(parts: Sequence[Faults]) -> Faults:
     return Faults(sum((part.counts for part in parts), Counter()), examples)
 
 
-def word_faults(faults: Faults, plan: Plan) -> list[Notice]:
+def word_faults(faults: Faults, plan: AuditConfig) -> list[Notice]:
     notices = []
     for kind, text in FAULTS.items():
         if rows := faults.counts[kind]:

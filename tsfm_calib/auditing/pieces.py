@@ -14,18 +14,26 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.auditing.comparison import shared_rows
-from tsfm_calib.auditing.plan import Plan
+from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.summary import Summary, condensed, merge, summarize
+from tsfm_calib.executor import Executor
+from tsfm_calib.io.parquet import scratch_folder
+from tsfm_calib.io.partitions import (
+    Hand,
+    Piece,
+    Scan,
+    SeriesIndex,
+    Source,
+    Stretch,
+    by_taker,
+    gather,
+    runs_within,
+    shuffle,
+)
+from tsfm_calib.io.reading import check_actuals, filled, tell_matches
+from tsfm_calib.io.table import from_arrow
+from tsfm_calib.io.writing import to_arrow
 from tsfm_calib.levels import KEYS, quantile_columns
-from tsfm_calib.partitioned.roll import Roll
-from tsfm_calib.partitioned.source import Source, Stretch, runs_within
-from tsfm_calib.partitioned.spill import Hand, Piece, by_taker, deal, gather
-from tsfm_calib.partitioned.survey import Survey
-from tsfm_calib.tables.actuals import check_actuals, filled, tell_matches
-from tsfm_calib.tables.folders import scratch_folder
-from tsfm_calib.tables.table import from_arrow
-from tsfm_calib.tables.writing import to_arrow
-from tsfm_calib.threads import Map
 
 GROUP_VALUES = 2_500_000  # rows times columns
 
@@ -47,19 +55,19 @@ class _Group(NamedTuple):
 class Dealt:
     rows: int
     groups: list[_Group]
-    side_by_side: Map
+    executor: Executor
 
-    def summary(self, plan: Plan) -> Summary:
-        return merge(condensed(self.side_by_side(partial(_summary, plan), self.groups)))
+    def summary(self, plan: AuditConfig) -> Summary:
+        return merge(condensed(self.executor.map(partial(_summary, plan), self.groups)))
 
-    def shared_summary(self, plan: Plan, side: int) -> Summary | None:
-        parts = self.side_by_side(partial(_shared_summary, plan, side), [one for one in self.groups if one.earlier])
+    def shared_summary(self, plan: AuditConfig, side: int) -> Summary | None:
+        parts = self.executor.map(partial(_shared_summary, plan, side), [one for one in self.groups if one.earlier])
         few = condensed(part for part in parts if part is not None)
         return merge(few) if few else None
 
 
 @contextmanager
-def dealt(log: Survey, before: Survey | pd.DataFrame | None, by: Iterable[str], side_by_side: Map) -> Iterator[Dealt]:
+def dealt(log: Scan, before: Scan | pd.DataFrame | None, by: Iterable[str], executor: Executor) -> Iterator[Dealt]:
     """The log, its actuals and an earlier log, in the same groups."""
     if log.actuals is not None:
         check_actuals(log.head, log.actuals)
@@ -67,11 +75,11 @@ def dealt(log: Survey, before: Survey | pd.DataFrame | None, by: Iterable[str], 
     runs = list(runs_within(log.rows, most))
     group_of = np.repeat(np.arange(len(runs)), [run.stop - run.start for run in runs])
     with scratch_folder(_roomy_folder(log.source.place) / "tsfm-calib") as folder:
-        dealer = _Dealer(Roll(log.ids), group_of, folder)
+        dealer = _Dealer(SeriesIndex(log.ids), group_of, folder)
 
-        def cells(table: Survey | pd.DataFrame | None, by: Iterable[str] = ()) -> dict[int, list[Piece]]:
-            if isinstance(table, Survey):
-                return by_taker(side_by_side(partial(dealer.stretch, table.source, by), table.stretches))
+        def cells(table: Scan | pd.DataFrame | None, by: Iterable[str] = ()) -> dict[int, list[Piece]]:
+            if isinstance(table, Scan):
+                return by_taker(executor.map(partial(dealer.stretch, table.source, by), table.stretches))
             return {} if table is None else by_taker([dealer.frame(table, by)])
 
         later, earlier, actuals = cells(log, by), cells(before), cells(log.actuals)
@@ -81,14 +89,14 @@ def dealt(log: Survey, before: Survey | pd.DataFrame | None, by: Iterable[str], 
         ]
         rows = int(log.rows.sum())
         if log.actuals is not None:
-            found, outcomes = np.sum(list(side_by_side(_matches, groups)), axis=0)
+            found, outcomes = np.sum(list(executor.map(_matches, groups)), axis=0)
             tell_matches(log.sample, log.actuals, found, rows, outcomes > 0)
-        yield Dealt(rows, groups, side_by_side)
+        yield Dealt(rows, groups, executor)
 
 
 @dataclass(frozen=True)
 class _Dealer:
-    roll: Roll
+    roll: SeriesIndex
     group_of: np.ndarray  # for each id
     folder: Path
 
@@ -99,7 +107,7 @@ class _Dealer:
         table, series = to_arrow(_audited(frame, by)), self.roll.places(frame["unique_id"])
         if (series < 0).any():
             table, series = table.filter(series >= 0), series[series >= 0]
-        return deal(table, self.group_of[series], self.folder)
+        return shuffle(table, self.group_of[series], self.folder)
 
 
 def _audited(frame: pd.DataFrame, by: Iterable[str]) -> pd.DataFrame:
@@ -123,12 +131,12 @@ def _matches(group: _Group) -> tuple[int, int]:
     return found, log["y"].count()
 
 
-def _summary(plan: Plan, group: _Group) -> Summary:
+def _summary(plan: AuditConfig, group: _Group) -> Summary:
     with group.turn():
         return summarize(_with_outcomes(group)[0], plan)
 
 
-def _shared_summary(plan: Plan, side: int, group: _Group) -> Summary | None:
+def _shared_summary(plan: AuditConfig, side: int, group: _Group) -> Summary | None:
     with group.turn():
         log = shared_rows(from_arrow(gather(group.earlier)), _with_outcomes(group)[0], plan)[side]
         return summarize(log, plan) if len(log) else None

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.conclusion import Conclusion
+from tsfm_calib.auditing.conclusion import AuditResult
 from tsfm_calib.auditing.findings import advice, findings, headline
 from tsfm_calib.auditing.plain import plain
 from tsfm_calib.auditing.text import brief_text, full_text
@@ -24,7 +24,7 @@ def _figure(name: str, doc: str) -> property:
     return property(lambda self: float(self._found.figures[name]), doc=doc)
 
 
-def _table(build: Callable[[Conclusion], pd.DataFrame], doc: str) -> property:
+def _table(build: Callable[[AuditResult], pd.DataFrame], doc: str) -> property:
     return property(lambda self: self._convert(build(self._found).copy()), doc=doc)
 
 
@@ -32,13 +32,13 @@ def _tidy(table: pd.DataFrame, name: str, columns: list[str]) -> pd.DataFrame:
     return table.reindex(columns=columns).astype({"n": np.int64}).rename_axis(name).reset_index()
 
 
-def _by_series(found: Conclusion) -> pd.DataFrame:
+def _by_series(found: AuditResult) -> pd.DataFrame:
     table = found.groups["series"]
     window = {end: found.plan.times(table[end]) for end in ("worst_start", "worst_end")}
     return _tidy(table, "unique_id", [*SCORES, "rmsce", "max_undercoverage"]).assign(**window)
 
 
-def _by_group(found: Conclusion) -> pd.DataFrame:
+def _by_group(found: AuditResult) -> pd.DataFrame:
     built_in = [(name, table) for name, table in found.groups.items() if name not in ("series", "step")]
     named = [*built_in, *found.columns.items()] or [("", found.groups["step"].iloc[:0])]
     tables = [_tidy(table.rename(index=str), "group", SCORES).assign(by=name) for name, table in named]
@@ -50,8 +50,8 @@ class Audit:
 
     def __init__(
         self,
-        found: Conclusion,
-        before: Conclusion | None = None,
+        found: AuditResult,
+        before: AuditResult | None = None,
         convert: Callable[[pd.DataFrame], Any] = lambda frame: frame,
     ) -> None:
         self._found, self._before, self._convert = found, before, convert
@@ -111,13 +111,13 @@ class Audit:
 
     def plot(self) -> "Figure":
         """A figure of rolling coverage, of reliability by level, and of coverage by step and regime."""
-        from tsfm_calib.report.figures import overview
+        from tsfm_calib.reporting.figures import overview
 
         return overview(self._found, self._before)
 
     def report(self, path: str | os.PathLike[str], *, title: str = "Interval audit") -> None:
         """Write the report: one HTML file that needs no network."""
-        from tsfm_calib.report.page import write_report
+        from tsfm_calib.reporting.page import write_report
 
         write_report(path, title, self._found, self._before)
 
@@ -128,6 +128,6 @@ class Audit:
         return self.brief()
 
     def _repr_html_(self) -> str:
-        from tsfm_calib.report.page import notebook_card
+        from tsfm_calib.reporting.page import notebook_card
 
         return notebook_card(self._found, self._before)

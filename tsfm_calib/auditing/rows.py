@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.plan import Band, Plan
-from tsfm_calib.auditing.tally import Clock
+from tsfm_calib.auditing.config import AuditConfig, Band
+from tsfm_calib.auditing.sums import Clock
 from tsfm_calib.levels import quantile_columns
 
 
@@ -44,7 +44,7 @@ class Scored(NamedTuple):
         return np.stack([given, given & ~inside, inside & ((self.y == lower) | (self.y == upper))])
 
 
-def scored_rows(log: pd.DataFrame, plan: Plan) -> Scored:
+def scored_rows(log: pd.DataFrame, plan: AuditConfig) -> Scored:
     """The rows of a canonical `log` that have an outcome, the audited bounds, and a cutoff before their target."""
     series, ids = pd.factorize(log["unique_id"])
     cutoff, ds = plan.ticks(log["cutoff"]), plan.ticks(log["ds"])

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.plan import Plan
-from tsfm_calib.auditing.rates import coverage_table
+from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.rows import Scored
-from tsfm_calib.auditing.tally import Tally
+from tsfm_calib.auditing.statistics import coverage_table
+from tsfm_calib.auditing.sums import GroupedSums
 
 
-def row_scores(rows: Scored, plan: Plan) -> np.ndarray:
+def row_scores(rows: Scored, plan: AuditConfig) -> np.ndarray:
     """(8, N): 1; missed; on a bound; missed below; finite; and if so the width, distance outside and pinball loss."""
     lower, upper = rows.bounds(plan.band)
     y, values = rows.y, np.zeros((8, len(rows.y)))
@@ -26,7 +26,7 @@ def row_scores(rows: Scored, plan: Plan) -> np.ndarray:
     return values
 
 
-def score_table(cells: Tally, plan: Plan) -> pd.DataFrame:
+def score_table(cells: GroupedSums, plan: AuditConfig) -> pd.DataFrame:
     """Coverage and scores of each group in a tally of `row_scores`."""
     n, misses, ties, below, finite, width, outside, pinball = cells.total(cells.sums).T
     scored = np.where(finite > 0, finite, np.nan)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.chance import inflation_if_calibrated
-from tsfm_calib.auditing.plan import Plan
+from tsfm_calib.auditing.config import AuditConfig
+from tsfm_calib.auditing.null_ranges import inflation_if_calibrated
 from tsfm_calib.auditing.rows import Scored
 from tsfm_calib.auditing.scores import score_table
-from tsfm_calib.auditing.tally import tally_cells
-from tsfm_calib.jit import lean_kernel
+from tsfm_calib.auditing.sums import tally_cells
+from tsfm_calib.jit import noalloc_kernel
 
 MAPPED = 30  # series in the heat map
 PICTURED = 3  # series drawn with their bands
@@ -32,7 +32,7 @@ class SeriesFigures(NamedTuple):
     pictures: dict[str, pd.DataFrame]  # of the very worst: outcomes and bounds around the worst window
 
 
-def series_figures(rows: Scored, plan: Plan, values: np.ndarray) -> SeriesFigures:
+def series_figures(rows: Scored, plan: AuditConfig, values: np.ndarray) -> SeriesFigures:
     """`values` are the rows' scores, as `row_scores` gives them."""
     calendar, periods = rows.calendar, len(rows.calendar.time)
     cells = tally_cells(rows.clock, values, rows.issued, calendar.series, calendar.ids)
@@ -57,7 +57,7 @@ def series_figures(rows: Scored, plan: Plan, values: np.ndarray) -> SeriesFigure
     return SeriesFigures(table, strips, pictures)
 
 
-def merge_series(parts: Sequence[SeriesFigures], plan: Plan) -> SeriesFigures:
+def merge_series(parts: Sequence[SeriesFigures], plan: AuditConfig) -> SeriesFigures:
     table = _worst_first(pd.concat([part.table for part in parts if len(part.table)] or [parts[0].table]))
     strips = {name: strip for part in parts for name, strip in part.strips.items()}
     pictures = {name: picture for part in parts for name, picture in part.pictures.items()}
@@ -72,12 +72,12 @@ def _worst_first(table: pd.DataFrame) -> pd.DataFrame:
     return table.sort_index().sort_values("badness", ascending=False, kind="stable")
 
 
-def _chosen(table: pd.DataFrame, plan: Plan, most: int) -> list[str]:
+def _chosen(table: pd.DataFrame, plan: AuditConfig, most: int) -> list[str]:
     return [name for name in list(plan.shown or table.index[:most])[:most] if name in table.index]
 
 
 def _rolling(
-    rows: Scored, plan: Plan, observed: np.ndarray, starts: np.ndarray, counts: np.ndarray, misses: np.ndarray
+    rows: Scored, plan: AuditConfig, observed: np.ndarray, starts: np.ndarray, counts: np.ndarray, misses: np.ndarray
 ) -> pd.DataFrame:
     """RMSCE and MaxUC of each series, over windows of consecutive observed target times."""
     ids, targets = rows.calendar.ids, np.diff(starts)
@@ -95,7 +95,7 @@ def _strip(periods: np.ndarray, times: np.ndarray, counts: np.ndarray, misses: n
     return Strip(times[periods[cuts]], np.add.reduceat(counts[periods], cuts), np.add.reduceat(misses[periods], cuts))
 
 
-def _picture(rows: Scored, plan: Plan, latest: np.ndarray, around: int) -> pd.DataFrame:
+def _picture(rows: Scored, plan: AuditConfig, latest: np.ndarray, around: int) -> pd.DataFrame:
     """A stretch of a series' `latest` forecasts that ends soon after `around`."""
     end = np.searchsorted(rows.clock.reach[latest], around) + STRETCH // 4
     latest = latest[: max(end, STRETCH)][-STRETCH:]
@@ -103,7 +103,7 @@ def _picture(rows: Scored, plan: Plan, latest: np.ndarray, around: int) -> pd.Da
     return pd.DataFrame({"ds": rows.clock.reach[latest], "y": rows.y[latest], "lower": lower, "upper": upper})
 
 
-@lean_kernel
+@noalloc_kernel
 def _roll(
     starts: np.ndarray,
     counts: np.ndarray,

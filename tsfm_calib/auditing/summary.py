@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.groups import built_in_groups, column_groups
 from tsfm_calib.auditing.history import LAGS, lagged, unusualness, volatility
 from tsfm_calib.auditing.notices import Faults, find_faults, merge_faults
-from tsfm_calib.auditing.plan import Plan
-from tsfm_calib.auditing.regression import Regression, merge_regressions, regression
 from tsfm_calib.auditing.rows import Scored, scored_rows
 from tsfm_calib.auditing.scores import row_scores
 from tsfm_calib.auditing.series import SeriesFigures, merge_series, series_figures
-from tsfm_calib.auditing.tally import Clock, Tally, merge_tallies, tally
+from tsfm_calib.auditing.statistics import Regression, merge_regressions, regression
+from tsfm_calib.auditing.sums import Clock, GroupedSums, merge_tallies, tally
+from tsfm_calib.executor import SERIAL, Executor
 from tsfm_calib.levels import normal_scores
-from tsfm_calib.threads import Map
 
 ROWS_AT_ONCE = 200_000
 GROUPS_AT_ONCE = 8
@@ -26,18 +26,18 @@ LARGEST_SCORE = 3  # likewise for how unusual a width is
 
 
 class Summary(NamedTuple):
-    plan: Plan
+    plan: AuditConfig
     faults: Faults
     series: SeriesFigures
-    tallies: dict[str, Tally]  # "all" rows, the "latest" for each period, all "bands", and by "target" time
-    groups: dict[str, Tally]
-    columns: dict[str, Tally]  # by the user's own columns
+    tallies: dict[str, GroupedSums]  # "all" rows, the "latest" for each period, all "bands", and by "target" time
+    groups: dict[str, GroupedSums]
+    columns: dict[str, GroupedSums]  # by the user's own columns
     regressions: dict[str, Regression]  # of the misses in "all" and "latest" rows, and of "squares" of errors
 
 
-def summarize(log: pd.DataFrame, plan: Plan, side_by_side: Map = map) -> Summary:
+def summarize(log: pd.DataFrame, plan: AuditConfig, executor: Executor = SERIAL) -> Summary:
     """The summary of a canonical log of whole series. It takes a bounded amount of memory beside the log."""
-    return merge(condensed(side_by_side(partial(_summarize_group, plan=plan), series_groups(log))))
+    return merge(condensed(executor.map(partial(_summarize_group, plan=plan), series_groups(log))))
 
 
 def condensed(parts: Iterable[Summary]) -> list[Summary]:
@@ -84,7 +84,7 @@ def series_groups(log: pd.DataFrame) -> Iterator[pd.DataFrame]:
         start = end
 
 
-def _summarize_group(log: pd.DataFrame, plan: Plan) -> Summary:
+def _summarize_group(log: pd.DataFrame, plan: AuditConfig) -> Summary:
     rows = scored_rows(log, plan)
     clock, values = rows.clock, row_scores(rows, plan)
     centre, scale = _centre_and_scale(rows, plan)
@@ -114,7 +114,7 @@ def _summarize_group(log: pd.DataFrame, plan: Plan) -> Summary:
     )
 
 
-def _centre_and_scale(rows: Scored, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+def _centre_and_scale(rows: Scored, plan: AuditConfig) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of the normal that has the audited bounds, or the one bound and the median."""
     low, high = plan.band if plan.band.two_sided else sorted([*plan.band.ends, 0.5])
     if low == high or 0.5 in {low, high} - set(rows.quantiles):
@@ -126,7 +126,7 @@ def _centre_and_scale(rows: Scored, plan: Plan) -> tuple[np.ndarray, np.ndarray]
 
 
 def _miss_regression(
-    rows: Scored, plan: Plan, values: np.ndarray, wide: np.ndarray, chosen: np.ndarray | slice
+    rows: Scored, plan: AuditConfig, values: np.ndarray, wide: np.ndarray, chosen: np.ndarray | slice
 ) -> Regression:
     """Excess misses on their lags, their recent average and the width. An outcome on a bound is half a miss."""
     leeway = values[2, chosen] / 2

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from tsfm_calib.auditing.conclusion import Conclusion
+from tsfm_calib.auditing.conclusion import AuditResult
 from tsfm_calib.auditing.display import Ranking, Table, detail_tables, figures_table, scope
 from tsfm_calib.auditing.findings import advice, findings, headline
 from tsfm_calib.auditing.wording import STEP_FEEDBACK
@@ -10,13 +10,13 @@ from tsfm_calib.auditing.wording import STEP_FEEDBACK
 LINE = 100
 
 
-def brief_text(found: Conclusion, before: Conclusion | None) -> str:
+def brief_text(found: AuditResult, before: AuditResult | None) -> str:
     verdict = [] if before else [_wrapped(f"Verdict: {found.verdict}. {headline(found)}")]
     caveat = [_wrapped(STEP_FEEDBACK)] if found.plan.feedback == "step" else []
     return "\n".join([*verdict, scope(found), *caveat, "", as_text(figures_table(found, before))])
 
 
-def full_text(found: Conclusion, before: Conclusion | None) -> str:
+def full_text(found: AuditResult, before: AuditResult | None) -> str:
     """The verdict, the findings and the main tables. The calendar's tables are left to the report and the frames."""
     points = [notice.message for notice in found.notices] + findings(found)
     tables = detail_tables(found, most=16)

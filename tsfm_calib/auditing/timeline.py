@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.chance import coverage_range
-from tsfm_calib.auditing.plan import Plan
-from tsfm_calib.auditing.tally import Tally
+from tsfm_calib.auditing.config import AuditConfig
+from tsfm_calib.auditing.null_ranges import coverage_range
+from tsfm_calib.auditing.sums import GroupedSums
 
 WORST_PERIODS = 5
 
 
-def rolling_coverage(cells: Tally, plan: Plan, inflation: float) -> tuple[pd.DataFrame, int]:
+def rolling_coverage(cells: GroupedSums, plan: AuditConfig, inflation: float) -> tuple[pd.DataFrame, int]:
     """Coverage in each window of consecutive target times, with its chance range; and the window's length.
 
     A log that is shorter than two of the plan's windows gets one a quarter of its own length.

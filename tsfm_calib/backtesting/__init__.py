@@ -5,19 +5,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
+from tsfm_calib.backtesting.backtester import Backtester, as_log, with_levels, without_failures
 from tsfm_calib.backtesting.cache import Place
 from tsfm_calib.backtesting.covariates import Covariates
-from tsfm_calib.backtesting.logs import as_log, with_levels, without_failures
 from tsfm_calib.backtesting.origins import backtest_origins, check_rolling
-from tsfm_calib.backtesting.partitions import write_in_parts
-from tsfm_calib.backtesting.rolling import Roller
-from tsfm_calib.backtesting.running import caching, run_tasks
+from tsfm_calib.backtesting.running import caching, run_tasks, write_in_parts
 from tsfm_calib.backtesting.series import arrange
-from tsfm_calib.cluster import runner
+from tsfm_calib.executor import open_executor
+from tsfm_calib.io import Reading, check_out, like_input, read_series, write_table
+from tsfm_calib.io.parquet import is_folder
 from tsfm_calib.levels import Numbers, requested_levels
-from tsfm_calib.models.choice import Choice
-from tsfm_calib.tables import Reading, check_out, like_input, read_series, write_table
-from tsfm_calib.tables.folders import is_folder
+from tsfm_calib.models.spec import ModelSpec
 
 
 def backtest(
@@ -74,20 +72,20 @@ def backtest(
     asked = requested_levels(level, quantile)
     if out is not None:
         check_out(out, naming)
-    choice = Choice(model, checkpoint, context, device, seed, model_option)
+    choice = ModelSpec(model, checkpoint, context, device, seed, model_option)
     extra = Covariates(covariates, estimate)
     panel = arrange(read_series(df, covariates=extra.columns, **reading), horizon, extra.columns)
-    with runner(workers, scheduler) as run:
-        if run.remote:
-            [choice] = run.map(Choice.examined, [choice])
-        roller = Roller(panel.series, choice, horizon, extra)
+    with open_executor(workers, scheduler) as executor:
+        if executor.remote:
+            [choice] = executor.map(ModelSpec.examined, [choice])
+        roller = Backtester(panel.series, choice, horizon, extra)
         pairs = backtest_origins(panel.series, choice, horizon, stride or 1, origins)
         tasks = roller.tasks(pairs, roller.fit_every(pairs, refit, origins))
         with caching(roller, cache) as store:
-            if run.remote and out is not None and is_folder(out) and not choice.trainable:
-                write_in_parts(panel, roller, tasks, asked, store, run, out, naming)
+            if executor.remote and out is not None and is_folder(out) and not choice.trainable:
+                write_in_parts(panel, roller, tasks, asked, store, executor, out, naming)
                 return Path(out)
-            pairs, forecasts = without_failures(panel, pairs, run_tasks(roller, tasks, store, run))
+            pairs, forecasts = without_failures(panel, pairs, run_tasks(roller, tasks, store, executor))
             log = as_log(panel, pairs, with_levels(forecasts, asked), extra.known)
             if out is not None:
                 write_table(log, out, naming=naming)

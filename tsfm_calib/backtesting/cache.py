@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from tsfm_calib.backtesting.rolling import Forecasts, Task
+from tsfm_calib.backtesting.backtester import Forecasts, Task
 from tsfm_calib.messages import InputError, note
 
 MARK = b"tsfm-calib calls 1\n"

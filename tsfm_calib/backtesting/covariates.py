@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tsfm_calib.backtesting.series import Series
-from tsfm_calib.messages import InputError, some
+from tsfm_calib.messages import InputError, abbreviate
 from tsfm_calib.models.naive import filled_forward
 
 RULES = ("last", "sample")
@@ -29,7 +29,7 @@ class Covariates:
         self.estimate = {name: _rule(name, rule) for name, rule in (estimate or {}).items()}
         if unknown := self.estimate.keys() - set(self.names):
             raise InputError(
-                f"--estimate names {some(sorted(unknown))}, which is no covariate. Add it with --covariate."
+                f"--estimate names {abbreviate(sorted(unknown))}, which is no covariate. Add it with --covariate."
             )
 
     @property
@@ -61,7 +61,8 @@ class Covariates:
         for name in self.names:
             if lacking := [one.id for one in panel if np.isnan(self._future(one, name, len(one.y), horizon)[-1])]:
                 raise InputError(
-                    f"The covariate {name} does not reach {horizon} periods past the last value of {some(lacking)}. "
+                    f"The covariate {name} does not reach {horizon} periods past the last value of "
+                    f"{abbreviate(lacking)}. "
                     f"Add those rows with an empty target, or give --estimate {name}=last."
                 )
 

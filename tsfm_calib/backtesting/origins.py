@@ -6,8 +6,8 @@ import numpy as np
 
 from tsfm_calib.backtesting.series import Series
 from tsfm_calib.limits import MAX_HORIZON, check_count
-from tsfm_calib.messages import InputError, note, some
-from tsfm_calib.models.choice import Choice
+from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.models.spec import ModelSpec
 
 MOST_DEFAULT_ORIGINS = 1000  # of one series
 BACKTEST_BUDGET = 20_000  # forecasts, unless the user asks for a number of origins
@@ -23,7 +23,9 @@ def check_rolling(horizon: int, stride: int | None, origins: int | None, refit: 
             check_count(flag, value, 10**9, least)
 
 
-def backtest_origins(panel: list[Series], choice: Choice, horizon: int, stride: int, count: int | None) -> np.ndarray:
+def backtest_origins(
+    panel: list[Series], choice: ModelSpec, horizon: int, stride: int, count: int | None
+) -> np.ndarray:
     """(N, 2) the latest origins of each series whose whole horizon has passed."""
     most = count or affordable(BACKTEST_BUDGET, len(panel), least=10)
     places = []
@@ -40,11 +42,11 @@ def backtest_origins(panel: list[Series], choice: Choice, horizon: int, stride: 
             f"{max(len(series.y) for series in panel):,}. Give more history, or a shorter --horizon."
         )
     if lacking:
-        note(f"Left out, as a backtest takes {need}: {some(lacking)}.")
+        note(f"Left out, as a backtest takes {need}: {abbreviate(lacking)}.")
     if count is None:
         note(f"Backtesting from up to {max(map(len, places)):,} origins a series. --origins and --stride change that.")
     elif short := [series.id for series, own in zip(panel, places, strict=True) if 0 < len(own) < count]:
-        note(f"Fewer than {count:,} origins have enough history in {some(short)}.")
+        note(f"Fewer than {count:,} origins have enough history in {abbreviate(short)}.")
     return as_pairs(places, horizon)
 
 
@@ -53,25 +55,25 @@ def affordable(windows: int, series: int, least: int) -> int:
     return min(max(windows // series, least), MOST_DEFAULT_ORIGINS)
 
 
-def first_origin(series: Series, choice: Choice, horizon: int, asked: bool) -> int:
+def first_origin(series: Series, choice: ModelSpec, horizon: int, asked: bool) -> int:
     """The earliest place to forecast from. If the user has `asked` for a number of origins, as early as can be."""
     usual = 0 if asked else min(lead_in(series, choice), max(len(series.y) - 1 - horizon, 0))
     return max(usual, first_split(choice, horizon))
 
 
-def first_split(choice: Choice, horizon: int) -> int:
+def first_split(choice: ModelSpec, horizon: int) -> int:
     """The earliest place of a series at which a model can be fitted on it: that takes examples of the last step."""
     return horizon + 2 if choice.trainable else 0
 
 
-def lead_in(series: Series, choice: Choice) -> int:
+def lead_in(series: Series, choice: ModelSpec) -> int:
     """The first place whose history is long enough to stand for that of the forecasts to come."""
     if choice.trainable:
         return len(series.y) // 2
     return min(int(LEAD_IN * len(series.y)), AMPLE_LEAD_IN, (choice.traits.context or AMPLE_LEAD_IN) - 1)
 
 
-def spaced(series: Series, choice: Choice, first: int, last: int, stride: int, count: int) -> np.ndarray:
+def spaced(series: Series, choice: ModelSpec, first: int, last: int, stride: int, count: int) -> np.ndarray:
     """Up to `count` rising places, `stride` apart and ending at `last`, less those that the model cannot use."""
     places = np.arange(last, max(first - 1, last - stride * count), -stride)[::-1]
     traits = choice.traits

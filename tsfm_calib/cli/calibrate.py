@@ -29,7 +29,7 @@ def command(
     **reading: Any,
 ) -> None:
     """Repair the quantiles of a forecast log."""
-    from tsfm_calib.calibration import calibrate
+    from tsfm_calib.calibration.calibrate import calibrate
 
     calibrate(
         log,

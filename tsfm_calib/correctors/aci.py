@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsfm_calib.correctors.base import Rows, Tape, publish
+from tsfm_calib.correctors.base import EventSchedule, Rows, publish
 from tsfm_calib.correctors.conformal import (
     CappedCorrector,
     Windows,
@@ -17,7 +17,7 @@ from tsfm_calib.correctors.conformal import (
     side,
 )
 from tsfm_calib.correctors.streams import Streams
-from tsfm_calib.jit import kernel_part, lean_kernel
+from tsfm_calib.jit import inline_kernel, noalloc_kernel
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Aci(CappedCorrector):
         super().__post_init__()
         check_rate(self.rate)
 
-    def run(self, tape: Tape) -> None:
+    def run(self, tape: EventSchedule) -> None:
         streams = Streams(self, tape)
         windows = self.windows(streams)
         coverage = np.abs(2 * self.levels - 1)
@@ -43,9 +43,9 @@ class Aci(CappedCorrector):
         self.report(_play(tape, streams.of_row, windows, raised, self.levels, pairs, self.rate, self.warm_up(coverage)))
 
 
-@lean_kernel
+@noalloc_kernel
 def _play(
-    tape: Tape,
+    tape: EventSchedule,
     stream: np.ndarray,
     windows: Windows,
     raised: np.ndarray,
@@ -70,7 +70,7 @@ def _play(
     return capped
 
 
-@kernel_part
+@inline_kernel
 def _adapt(rows: Rows, i: int, raised: np.ndarray, levels: np.ndarray, mirror: np.ndarray, rate: float) -> None:
     """Each bound counts its interval's misses. One without a mirror level counts its own twice."""
     for k in range(len(levels)):
@@ -79,7 +79,7 @@ def _adapt(rows: Rows, i: int, raised: np.ndarray, levels: np.ndarray, mirror: n
         raised[k] = min(max(raised[k] + rate * (misses - 1 + coverage), -coverage), 1 - coverage)
 
 
-@kernel_part
+@inline_kernel
 def _issue(rows: Rows, i: int, scores: np.ndarray, raised: np.ndarray, levels: np.ndarray) -> bool:
     """Where the rank is beyond the scores, cap a bound at the largest of them, or the model's own if that is wider."""
     capped = False

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from tsfm_calib.jit import lean_kernel
+from tsfm_calib.jit import noalloc_kernel
 
 DAY = 86_400_000_000  # time stamps are microseconds since 1970, UTC
 
@@ -33,7 +33,7 @@ class Rows(NamedTuple):
         return Rows(*(field[index] for field in self))
 
 
-class Tape(NamedTuple):
+class EventSchedule(NamedTuple):
     """The order of events. Each tick first learns from some rows, then issues some.
 
     `ticks[t]` is (learn_start, learn_end, issue_start, issue_end): slices of `learn` and `issue`, which index `rows`.
@@ -98,7 +98,7 @@ class Corrector:
         """Return (N, Q) quantiles. A row with a NaN keeps the model's own, and is marked as not calibrated."""
         raise NotImplementedError
 
-    def run(self, tape: Tape) -> None:
+    def run(self, tape: EventSchedule) -> None:
         """Play the tape, calling `publish` for every row to issue. Read `y` only of rows that are being learned."""
         rows = tape.rows
         for learn_start, learn_end, issue_start, issue_end in tape.ticks:
@@ -127,7 +127,7 @@ def grown(state: dict[str, np.ndarray], name: str, *shape: int, fill: float = 0,
     return state[name]
 
 
-@lean_kernel
+@noalloc_kernel
 def publish(rows: Rows, i: int) -> None:
     """Make `rows.issued[i]` final: ordered and bounded. If any of it is not finite, the model's own values stand."""
     issued = rows.issued[i]
@@ -140,7 +140,7 @@ def publish(rows: Rows, i: int) -> None:
     sort_nearly_sorted(issued)
 
 
-@lean_kernel
+@noalloc_kernel
 def sort_nearly_sorted(values: np.ndarray) -> None:
     """Insertion sort in place: one pass where, as is usual, nothing crosses."""
     for k in range(1, len(values)):
@@ -151,7 +151,7 @@ def sort_nearly_sorted(values: np.ndarray) -> None:
         values[place] = value
 
 
-@lean_kernel
+@noalloc_kernel
 def _publish_each(rows: Rows, index: np.ndarray) -> None:
     for i in index:
         publish(rows, i)

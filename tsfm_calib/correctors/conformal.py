@@ -7,7 +7,7 @@ import numpy as np
 
 from tsfm_calib.correctors.base import Corrector, Rows
 from tsfm_calib.correctors.streams import MAX_WINDOW, Streams
-from tsfm_calib.jit import kernel_part, lean_kernel
+from tsfm_calib.jit import inline_kernel, noalloc_kernel
 from tsfm_calib.levels import DIGITS
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError
@@ -75,7 +75,7 @@ def mirrors(levels: np.ndarray) -> np.ndarray:
     return np.array([place.get(round(1 - level, DIGITS), k) for level, k in place.items()])
 
 
-@lean_kernel
+@noalloc_kernel
 def push(windows: Windows, stream: int, kind: int, score: float) -> None:
     """Add a score, in place of the oldest if the window is full."""
     seen, ordered = windows.seen[stream, kind], windows.ordered[stream, kind]
@@ -96,19 +96,19 @@ def push(windows: Windows, stream: int, kind: int, score: float) -> None:
     windows.seen[stream, kind] = seen + 1
 
 
-@kernel_part
+@inline_kernel
 def held(windows: Windows, stream: int) -> int:
     """How many scores of each kind a stream's windows hold."""
     return min(windows.seen[stream, 0], windows.length)
 
 
-@kernel_part
+@inline_kernel
 def conformal_rank(coverage: float, count: int) -> int:
     """The least k for which a new score is at most the k-th of `count` others with probability `coverage`."""
     return int(np.ceil(coverage * (count + 1) - 1e-9))
 
 
-@kernel_part
+@inline_kernel
 def side(rows: Rows, i: int, k: int) -> int:
     """1 if row i's outcome is above its published quantile k, -1 if below, 0 if they differ by rounding at most."""
     gap = rows.y[i] - rows.issued[i, k]
@@ -116,7 +116,7 @@ def side(rows: Rows, i: int, k: int) -> int:
     return (gap > rounding) - (gap < -rounding)
 
 
-@kernel_part
+@inline_kernel
 def excess_above(rows: Rows, i: int, k: int, level: float) -> float:
     """The pinball loss's downhill slope at published quantile k.
 
@@ -126,7 +126,7 @@ def excess_above(rows: Rows, i: int, k: int, level: float) -> float:
     return level if where > 0 else level - 1 if where < 0 else 0.0
 
 
-@lean_kernel
+@noalloc_kernel
 def make_isotonic(values: np.ndarray) -> None:
     """Project onto rising values, in place, by pooling adjacent violators.
 
@@ -142,7 +142,7 @@ def make_isotonic(values: np.ndarray) -> None:
             values[k] = mean
 
 
-@kernel_part
+@inline_kernel
 def _count_below(ordered: np.ndarray, count: int, score: float) -> int:
     """Search the first `count` values by quarters. Unlike halves, their sums leave no branch to mispredict."""
     start = 0

@@ -4,17 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsfm_calib.correctors.base import Rows, Tape, publish
-from tsfm_calib.correctors.conformal import (
-    CappedCorrector,
-    Windows,
-    conformal_rank,
-    held,
-    mirrors,
-    push,
-)
+from tsfm_calib.correctors.base import EventSchedule, Rows, publish
+from tsfm_calib.correctors.conformal import CappedCorrector, Windows, conformal_rank, held, mirrors, push
 from tsfm_calib.correctors.streams import Streams
-from tsfm_calib.jit import kernel_part, lean_kernel
+from tsfm_calib.jit import inline_kernel, noalloc_kernel
 
 
 @dataclass
@@ -27,7 +20,7 @@ class Cqr(CappedCorrector):
 
     symmetric: bool = True
 
-    def run(self, tape: Tape) -> None:
+    def run(self, tape: EventSchedule) -> None:
         levels, own = self.levels, np.arange(len(self.levels))
         mirror = mirrors(levels) if self.symmetric else own
         coverage = np.where(mirror == own, np.maximum(levels, 1 - levels), np.abs(2 * levels - 1))
@@ -39,9 +32,9 @@ class Cqr(CappedCorrector):
         self.report(_play(tape, streams.of_row, windows, ends, coverage[scored], self.warm_up(coverage[scored])))
 
 
-@lean_kernel
+@noalloc_kernel
 def _play(
-    tape: Tape, stream: np.ndarray, windows: Windows, ends: np.ndarray, coverage: np.ndarray, warm_up: int
+    tape: EventSchedule, stream: np.ndarray, windows: Windows, ends: np.ndarray, coverage: np.ndarray, warm_up: int
 ) -> int:
     rows, capped = tape.rows, 0
     for tick in tape.ticks:
@@ -59,7 +52,7 @@ def _play(
     return capped
 
 
-@kernel_part
+@inline_kernel
 def _issue(rows: Rows, i: int, stream: int, windows: Windows, ends: np.ndarray, coverage: np.ndarray) -> bool:
     """Where the rank is beyond the scores, widen by the largest of them, and never narrow."""
     capped = False

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsfm_calib.correctors.base import Tape, publish
+from tsfm_calib.correctors.base import EventSchedule, publish
 from tsfm_calib.correctors.conformal import (
     StreamCorrector,
     Windows,
@@ -15,7 +15,7 @@ from tsfm_calib.correctors.conformal import (
     push,
 )
 from tsfm_calib.correctors.streams import Streams
-from tsfm_calib.jit import kernel_part, lean_kernel
+from tsfm_calib.jit import inline_kernel, noalloc_kernel
 
 
 @dataclass
@@ -33,7 +33,7 @@ class MultiQt(StreamCorrector):
         super().__post_init__()
         check_rate(self.rate)
 
-    def run(self, tape: Tape) -> None:
+    def run(self, tape: EventSchedule) -> None:
         count = len(self.levels)
         streams = Streams(self, tape)
         windows = self.windows(streams, per_row=count)
@@ -41,9 +41,9 @@ class MultiQt(StreamCorrector):
         _play(tape, streams.of_row, windows, offsets, self.levels, self.rate)
 
 
-@lean_kernel
+@noalloc_kernel
 def _play(
-    tape: Tape,
+    tape: EventSchedule,
     stream: np.ndarray,
     windows: Windows,
     offsets: np.ndarray,
@@ -67,7 +67,7 @@ def _play(
             publish(rows, i)
 
 
-@kernel_part
+@inline_kernel
 def _large_error(errors: np.ndarray) -> float:
     """The 90th percentile of rising `errors`. Where that is 0, the largest stands in for the authors' fixed floor."""
     place = 0.9 * (len(errors) - 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsfm_calib.correctors.base import Corrector, Tape
+from tsfm_calib.correctors.base import Corrector, EventSchedule
 
 
 @dataclass
@@ -13,6 +13,6 @@ class Native(Corrector):
 
     pooled = False
 
-    def run(self, tape: Tape) -> None:
+    def run(self, tape: EventSchedule) -> None:
         rows, index = tape.rows, tape.issue
         rows.issued[index] = np.clip(rows.quantiles[index], rows.lower[index, None], rows.upper[index, None])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.correctors.base import Rows, Tape, publish
+from tsfm_calib.correctors.base import EventSchedule, Rows, publish
 from tsfm_calib.correctors.conformal import (
     CappedCorrector,
     Windows,
@@ -16,7 +16,7 @@ from tsfm_calib.correctors.conformal import (
     push,
 )
 from tsfm_calib.correctors.streams import Streams
-from tsfm_calib.jit import kernel_part, lean_kernel
+from tsfm_calib.jit import inline_kernel, noalloc_kernel
 from tsfm_calib.messages import InputError
 
 
@@ -50,16 +50,16 @@ class Pid(CappedCorrector):
         if not self.saturation > 0:
             raise InputError(f"Option saturation is {self.saturation!r}: give a number above 0.")
 
-    def run(self, tape: Tape) -> None:
+    def run(self, tape: EventSchedule) -> None:
         streams = Streams(self, tape)
         windows = self.windows(streams)
         terms = Terms(*(streams.array(name, len(self.levels)) for name in Terms._fields))
         self.report(_play(tape, streams.of_row, windows, terms, self.levels, self.rate, self.gain, self.saturation))
 
 
-@lean_kernel
+@noalloc_kernel
 def _play(
-    tape: Tape,
+    tape: EventSchedule,
     stream: np.ndarray,
     windows: Windows,
     terms: Terms,
@@ -88,7 +88,7 @@ def _play(
     return capped
 
 
-@kernel_part
+@inline_kernel
 def _issue(rows: Rows, i: int, terms: Terms, stream: int, reach: float, angle_per_miss: float) -> bool:
     capped = False
     for k in range(rows.issued.shape[1]):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tsfm_calib.correctors.base import Corrector, Rows, Tape
-from tsfm_calib.jit import lean_kernel
+from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows
+from tsfm_calib.jit import noalloc_kernel
 
 MAX_WINDOW = 1_000_000
 
@@ -16,7 +16,7 @@ class Streams:
     end if they do not overlap. That n is kept in the last column of the memo.
     """
 
-    def __init__(self, corrector: Corrector, tape: Tape, join_steps: bool = False) -> None:
+    def __init__(self, corrector: Corrector, tape: EventSchedule, join_steps: bool = False) -> None:
         self.corrector, self.learn = corrector, tape.learn
         rows, series = tape.rows, len(corrector.ids)
         within = np.zeros_like(rows.step) if join_steps else rows.step
@@ -39,7 +39,7 @@ class Streams:
         return min(int((seen + per_row * arriving).max()), most)
 
 
-@lean_kernel
+@noalloc_kernel
 def _count_older(rows: Rows, issue: np.ndarray, last: np.ndarray) -> None:
     """`last` (S, 2) holds each series' latest target, and the count that its latest row was given."""
     for i in issue:

@@ -6,18 +6,16 @@ from functools import partial
 from numbers import Real
 from typing import Any, Unpack
 
-from tsfm_calib.auditing.plan import WINDOW, check_audit
+from tsfm_calib.auditing.config import WINDOW, check_audit
 from tsfm_calib.backtesting import backtest
 from tsfm_calib.backtesting.origins import check_rolling
-from tsfm_calib.calibrator import Calibrator
-from tsfm_calib.cluster import runner
-from tsfm_calib.evaluation.contest import Contest
-from tsfm_calib.evaluation.entrants import checkpoints, named_inputs, named_methods, named_models
-from tsfm_calib.evaluation.folder import Folder
-from tsfm_calib.evaluation.inputs import read_inputs
+from tsfm_calib.calibration.calibrator import Calibrator
+from tsfm_calib.evaluation.benchmark import Benchmark, Folder
+from tsfm_calib.evaluation.candidates import checkpoints, named_inputs, named_methods, named_models, read_inputs
 from tsfm_calib.evaluation.result import Evaluation
+from tsfm_calib.executor import open_executor
+from tsfm_calib.io import Reading, like_input, write_table
 from tsfm_calib.messages import InputError, note
-from tsfm_calib.tables import Reading, like_input, write_table
 
 WARM_UP = 0.3
 
@@ -82,16 +80,16 @@ def evaluate(
     asked = [name for name, one in (rolling | {"model": model, "checkpoint": checkpoint}).items() if one is not None]
     if series is None and asked:
         raise InputError(f"The input holds ready forecasts, so no model is run: leave out {', '.join(asked)}.")
-    contest = Contest(methods, settings, window, warm_up, Folder(out), logs)
-    with runner(workers, scheduler) as run:
+    contest = Benchmark(methods, settings, window, warm_up, Folder(out), logs)
+    with open_executor(workers, scheduler) as executor:
         if series is not None:
             if horizon is None:
                 note("Forecasting one period ahead. --horizon changes that.")
             rolling |= {"horizon": horizon or 1, "device": device, "seed": seed, "cache": contest.folder.cache}
-            rolled = partial(backtest, series, scheduler=run.client, **rolling)
+            rolled = partial(backtest, series, scheduler=executor.client, **rolling)
             for name, one in models.items():
                 contest.add_model(name, partial(rolled, model=one, checkpoint=weights.get(name)))
-        contest.run(run)
+        contest.run(executor)
 
     result = Evaluation(contest, partial(like_input, source=next(iter(inputs.values()))))
     if contest.folder.path is not None:

@@ -8,10 +8,10 @@ import pandas as pd
 from tsfm_calib.auditing.display import FIGURES, Ranking, Table
 from tsfm_calib.auditing.wording import NONE, STEP_FEEDBACK, count, number, percent
 from tsfm_calib.correctors import method_names
-from tsfm_calib.evaluation.contest import Contest
-from tsfm_calib.evaluation.entrants import BASELINE
+from tsfm_calib.evaluation.benchmark import Benchmark
+from tsfm_calib.evaluation.candidates import BASELINE
 from tsfm_calib.evaluation.leaderboard import NOISE, UNKNOWN, change_name
-from tsfm_calib.messages import some
+from tsfm_calib.messages import abbreviate
 
 SHOWN = FIGURES | {"crps": ("CRPS", number)}
 CHANGES: dict[str, Callable[[float], str]] = {
@@ -22,7 +22,7 @@ CHANGES: dict[str, Callable[[float], str]] = {
 }
 
 
-def ranking(contest: Contest, board: pd.DataFrame) -> Ranking:
+def ranking(contest: Benchmark, board: pd.DataFrame) -> Ranking:
     several = board["model"].nunique() > 1
     board = board.assign(name=board["model"] + " + " + board["method"] if several else board["method"])
     tables = [_figures_table(contest, board), _changes_table(board[board["versus_native"] != ""])]
@@ -57,22 +57,22 @@ def _headline(board: pd.DataFrame) -> str:
     return f"{lead} (95% confidence: {percent(1 - best['crps_ratio_high'])} to {percent(1 - best['crps_ratio_low'])})."
 
 
-def _points(contest: Contest, board: pd.DataFrame) -> list[str]:
+def _points(contest: Benchmark, board: pd.DataFrame) -> list[str]:
     points = [f"{STEP_FEEDBACK} The baseline uses no outcomes."] if "step" in set(board["feedback"]) else []
     if len(close := board["name"][board["versus_best"] == NOISE]):
-        points.append(f"Within noise of its CRPS: {some(close, 10)}.")
+        points.append(f"Within noise of its CRPS: {abbreviate(close, 10)}.")
     if board["rmsce"].count() > 1:
         steady = board.loc[board["rmsce"].idxmin()]
         caveat = f", within noise of {BASELINE}" if steady["rmsce_versus_native"] == NOISE else ""
         points.append(f"The steadiest coverage is that of {steady['name']} (RMSCE {steady['rmsce']:.3f}{caveat}).")
     if len(harmful := board["name"][board["versus_native"] == "worse"]):
-        points.append(f"Worse than {BASELINE} in CRPS, beyond noise: {some(harmful, 10)}.")
+        points.append(f"Worse than {BASELINE} in CRPS, beyond noise: {abbreviate(harmful, 10)}.")
     if len(late := board["name"][board["calibrated"] < 0.9]):
-        points.append(f"Still warming up in over a tenth of the rows: {some(late, 10)}. Give more origins.")
+        points.append(f"Still warming up in over a tenth of the rows: {abbreviate(late, 10)}. Give more origins.")
     return points + [str(failure) for failure in contest.failures]
 
 
-def _figures_table(contest: Contest, board: pd.DataFrame) -> Table:
+def _figures_table(contest: Benchmark, board: pd.DataFrame) -> Table:
     wanted = ["coverage", "rmsce", "max_undercoverage", "interval_score", "crps", "width"]
     keys = [key for key in wanted if board[key].notna().any()]
     rows = [

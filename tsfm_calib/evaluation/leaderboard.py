@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.evaluation.bootstrap import RATIOS, Estimate, contrast
-from tsfm_calib.evaluation.contest import Contest
-from tsfm_calib.evaluation.influence import FIGURES
-from tsfm_calib.evaluation.trial import Entry
+from tsfm_calib.evaluation.benchmark import Benchmark, Entry
+from tsfm_calib.evaluation.bootstrap import FIGURES, RATIOS, Estimate, contrast
 
 NOISE, UNKNOWN = "within noise", "too little data"
 
 
-def leaderboard(contest: Contest) -> pd.DataFrame:
+def leaderboard(contest: Benchmark) -> pd.DataFrame:
     """A row for each entry, in order of CRPS as a geometric mean over series. The index is its place in the contest."""
     seed, entries = contest.settings["seed"], contest.entries
     table = pd.DataFrame([_row(entry, contest, seed) for entry in entries])
@@ -29,7 +27,7 @@ def change_name(figure: str) -> str:
     return f"{figure}_{'ratio' if figure in RATIOS else 'change'}"
 
 
-def _row(entry: Entry, contest: Contest, seed: int) -> dict[str, Any]:
+def _row(entry: Entry, contest: Benchmark, seed: int) -> dict[str, Any]:
     found, baseline = entry.scores.found, contest.baseline(entry.model)
     row = {"model": entry.model, "method": entry.method, "feedback": contest.settings["feedback"]}
     row |= {"n": found.counts["scored"]}

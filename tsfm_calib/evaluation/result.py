@@ -6,13 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from tsfm_calib.auditing.conclusion import Conclusion
+from tsfm_calib.auditing.conclusion import AuditResult
 from tsfm_calib.auditing.result import Audit
 from tsfm_calib.auditing.text import ranking_text
-from tsfm_calib.evaluation.contest import Contest
+from tsfm_calib.evaluation.benchmark import Benchmark, Entry, Failure
 from tsfm_calib.evaluation.display import ranking
 from tsfm_calib.evaluation.leaderboard import leaderboard
-from tsfm_calib.evaluation.trial import Entry, Failure
 
 
 class Evaluation:
@@ -23,7 +22,7 @@ class Evaluation:
     audits: the audit of each (model, method) on the scored rows, with the model's own quantiles as `before`.
     """
 
-    def __init__(self, contest: Contest, convert: Callable[[pd.DataFrame], Any]) -> None:
+    def __init__(self, contest: Benchmark, convert: Callable[[pd.DataFrame], Any]) -> None:
         board = leaderboard(contest)
         sides = [_sides(contest, contest.entries[place]) for place in board.index]
         self._ranking, self._best = ranking(contest, board), sides[0]
@@ -35,7 +34,7 @@ class Evaluation:
 
     def report(self, path: str | os.PathLike[str], *, title: str = "Evaluation") -> None:
         """Write the leaderboard and the audit of its first entry: one HTML file that needs no network."""
-        from tsfm_calib.report.page import write_report
+        from tsfm_calib.reporting.page import write_report
 
         write_report(path, title, *self._best, self._ranking)
 
@@ -43,11 +42,11 @@ class Evaluation:
         return ranking_text(self._ranking)
 
     def _repr_html_(self) -> str:
-        from tsfm_calib.report.page import ranking_card
+        from tsfm_calib.reporting.page import ranking_card
 
         return ranking_card(self._ranking)
 
 
-def _sides(contest: Contest, entry: Entry) -> tuple[Conclusion, Conclusion | None]:
+def _sides(contest: Benchmark, entry: Entry) -> tuple[AuditResult, AuditResult | None]:
     baseline = contest.baseline(entry.model)
     return entry.scores.found, None if baseline is None or baseline is entry else baseline.scores.found

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tsfm_calib.levels import DECILES, DIGITS
-from tsfm_calib.messages import InputError, some
+from tsfm_calib.messages import InputError, abbreviate
 from tsfm_calib.models.base import Window
 
 FORMS = "Return (H,) points, (H, 9) deciles, a dict from level to (H,) values, or a pair (points, quantiles)."
@@ -44,7 +44,9 @@ class Function:
             raise InputError(f"The model returned a {type(answer).__name__} that is no forecast. {FORMS}") from error
         self.levels = tuple(sorted(columns))
         if not all(0 < level < 1 for level in self.levels):
-            raise InputError(f"The model returned the levels {some(self.levels, 25)}: each must lie between 0 and 1.")
+            raise InputError(
+                f"The model returned the levels {abbreviate(self.levels, 25)}: each must lie between 0 and 1."
+            )
         if point is None and not columns:
             raise InputError(f"The model returned nothing. {FORMS}")
         for values in [*columns.values(), *([] if point is None else [point])]:
@@ -69,7 +71,8 @@ class Function:
         levels = [round(float(level), DIGITS) for level in getattr(self.function, "levels", DECILES)]
         if values.shape[1] != len(levels):
             raise InputError(
-                f"The model returned {values.shape[1]} columns for {len(levels)} levels ({some(levels, 25)}). Drop any "
+                f"The model returned {values.shape[1]} columns for {len(levels)} levels ({abbreviate(levels, 25)}). "
+                "Drop any "
                 "that is no quantile, such as TimesFM's first, or return a dict from level to values."
             )
         return None, dict(zip(levels, values.T, strict=True))

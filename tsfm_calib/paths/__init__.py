@@ -8,18 +8,18 @@ import pandas as pd
 
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.origins import check_rolling
-from tsfm_calib.calibration import calibrate
+from tsfm_calib.calibration.calibrate import calibrate
+from tsfm_calib.calibration.settings import Settings
 from tsfm_calib.correctors import Method, make_corrector
-from tsfm_calib.engine.settings import Settings
+from tsfm_calib.io import Reading, check_out, like_input, read_log, read_series, write_table
 from tsfm_calib.levels import DECILES, Numbers, requested_levels
 from tsfm_calib.limits import MAX_PATHS, check_count
 from tsfm_calib.messages import InputError, note
-from tsfm_calib.models.choice import Choice
+from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.paths.direct import GRID, direct_paths, latest_rows
 from tsfm_calib.paths.draws import TOTALS, Draws, check_room, path_table, quantile_table, totals
 from tsfm_calib.paths.iterative import Walk, check_iterative
 from tsfm_calib.paths.source import Source
-from tsfm_calib.tables import Reading, check_out, like_input, read_log, read_series, write_table
 
 DEFAULT_PATHS = {"direct": 1000, "iterative": 100}  # an iterative path costs a model call per step
 
@@ -98,7 +98,7 @@ def sample_paths(
         draws = from_log(table)
     else:
         check_rolling(horizon, None, origins, refit)
-        choice = Choice("fracast" if model is None else model, checkpoint, context, device, seed, model_option)
+        choice = ModelSpec("fracast" if model is None else model, checkpoint, context, device, seed, model_option)
         extra = Covariates(covariates, estimate)
         table = read_series(df, covariates=extra.columns, **reading)
         check_room(table["unique_id"].nunique() * horizon, paths)

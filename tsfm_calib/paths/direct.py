@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.levels import KEYS, level_name, normal_scores
-from tsfm_calib.messages import InputError, note, some
+from tsfm_calib.messages import InputError, abbreviate, note
 from tsfm_calib.paths.draws import Draws, check_room
 from tsfm_calib.paths.resampling import draw_times, ranks
 
@@ -59,7 +59,8 @@ def direct_paths(log: pd.DataFrame, last: int, paths: int, joint: bool, seed: in
         yield Draws(facts.iloc[rows], np.clip(values, quantiles[rows, :1], quantiles[rows, -1:]))
     if short:
         note(
-            f"Fewer than {FEW_ORIGINS} past origins show how errors move together in {some(sorted(short, key=str))}. "
+            f"Fewer than {FEW_ORIGINS} past origins show how errors move together in "
+            f"{abbreviate(sorted(short, key=str))}. "
             "Totals are rough there; with none at all, the steps are drawn independently."
         )
 

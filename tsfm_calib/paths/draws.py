@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.levels import KEYS, level_name
-from tsfm_calib.messages import InputError, note, some
+from tsfm_calib.messages import InputError, abbreviate, note
 
 MOST_VALUES = 50_000_000  # held at once
 TOTALS = {"horizon": "unique_id", "series": "ds", "all": "cutoff"}  # and the column that tells its totals apart
@@ -62,7 +62,7 @@ def totals(parts: Iterable[Draws], over: str, ids: set[object]) -> Iterator[Draw
         np.add.at(sums, group, np.column_stack([rows["y"].to_numpy(float), values]))
         found = True
         yield Draws(rows.groupby(group)[KEYS].last().assign(y=sums[:, 0]), sums[:, 1:])
-    names = some(sorted(lacking, key=str))
+    names = abbreviate(sorted(lacking, key=str))
     if not found:
         raise InputError(
             f"A total over series needs all of them forecast from one cutoff, and that is not so for {names}. "

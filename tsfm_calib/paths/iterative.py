@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsfm_calib.backtesting.progress import progress
+from tsfm_calib.backtesting.running import progress
+from tsfm_calib.calibration.pool import LONG_HISTORY
+from tsfm_calib.calibration.settings import Settings
 from tsfm_calib.correctors.backtest import Backtest
 from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.correctors.dualres import DualRes
-from tsfm_calib.engine.history import LONG_HISTORY
-from tsfm_calib.engine.settings import Settings
 from tsfm_calib.levels import DECILES
-from tsfm_calib.messages import InputError, note, some
+from tsfm_calib.messages import InputError, abbreviate, note
 from tsfm_calib.paths.draws import Draws
 from tsfm_calib.paths.one_step import OneStep
 from tsfm_calib.paths.resampling import draw_times
@@ -52,7 +52,7 @@ class Walk:
         if not walked:
             raise InputError(f"No series gets paths: each takes {cause}. Give more history, or more --origins.")
         if left:
-            note(f"Left out, as a series' paths take {cause}: {some(left)}.")
+            note(f"Left out, as a series' paths take {cause}: {abbreviate(left)}.")
 
     def _walk(self, seen: np.ndarray, errors: Errors, members: np.ndarray) -> np.ndarray:
         """(M, H, paths) for the `members` among the series `seen`, which `errors` numbers from 0."""

@@ -6,15 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.backtesting.logs import as_log, without_failures
-from tsfm_calib.backtesting.rolling import Forecasts, Roller, Task
+from tsfm_calib.backtesting.backtester import Backtester, Forecasts, Task, as_log, without_failures
 from tsfm_calib.backtesting.running import run_tasks
 from tsfm_calib.backtesting.series import SeriesPanel
+from tsfm_calib.calibration.columns import read_spread
+from tsfm_calib.calibration.pool import MEAN_TO_SIGMA
 from tsfm_calib.correctors.residuals.meta import Facts
-from tsfm_calib.engine.history import MEAN_TO_SIGMA
-from tsfm_calib.engine.spread import read_spread
 from tsfm_calib.levels import KEYS
-from tsfm_calib.messages import InputError, some
+from tsfm_calib.messages import InputError, abbreviate
 from tsfm_calib.models.base import Window
 from tsfm_calib.paths.shocks import FLAWLESS, Errors
 
@@ -22,9 +21,11 @@ from tsfm_calib.paths.shocks import FLAWLESS, Errors
 class OneStep:
     """`roller` has the paths' horizon. `columns` are the covariates that a corrector wants as meta information."""
 
-    def __init__(self, panel: SeriesPanel, roller: Roller, columns: tuple[str, ...]) -> None:
+    def __init__(self, panel: SeriesPanel, roller: Backtester, columns: tuple[str, ...]) -> None:
         if lacking := [name for name in columns if name not in roller.covariates.known]:
-            raise InputError(f"The method selects by {some(lacking)}, which is no known --covariate. Add it as one.")
+            raise InputError(
+                f"The method selects by {abbreviate(lacking)}, which is no known --covariate. Add it as one."
+            )
         self.panel, self.ahead, self.columns, self.horizon = panel, roller, columns, roller.horizon
         self.roller = replace(roller, horizon=1)
         self.ends = roller.cutoffs(self._last(np.arange(len(panel.series))))

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from tsfm_calib.calibration.pool import LEAST_SCALE
 from tsfm_calib.correctors.backtest import Backtest
 from tsfm_calib.correctors.dualres import DualRes
 from tsfm_calib.correctors.residuals.meta import Facts
 from tsfm_calib.correctors.residuals.rescaling import Context
-from tsfm_calib.engine.history import LEAST_SCALE
 from tsfm_calib.paths.resampling import ranks
 
 FLAWLESS = 1e-150  # stands for the scale of a series that was forecast without error

@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.backtesting.backtester import Backtester, as_log, without_failures
 from tsfm_calib.backtesting.covariates import Covariates
-from tsfm_calib.backtesting.logs import as_log, without_failures
 from tsfm_calib.backtesting.origins import affordable, as_pairs, first_origin, spaced
-from tsfm_calib.backtesting.rolling import Roller
 from tsfm_calib.backtesting.running import run_tasks
 from tsfm_calib.backtesting.series import arrange
-from tsfm_calib.messages import InputError, note, some
-from tsfm_calib.models.choice import Choice
+from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.paths.one_step import OneStep
 
 BUDGET = 20_000  # past forecasts, unless the user asks for a number of origins
@@ -22,14 +21,14 @@ class Source:
     def __init__(
         self,
         table: pd.DataFrame,
-        choice: Choice,
+        choice: ModelSpec,
         horizon: int,
         extra: Covariates,
         origins: int | None,
         refit: int | None,
     ) -> None:
         self.panel = arrange(table, horizon, extra.columns)
-        self.roller, self.origins = Roller(self.panel.series, choice, horizon, extra), origins
+        self.roller, self.origins = Backtester(self.panel.series, choice, horizon, extra), origins
         extra.check_future(self.panel.series, horizon)
         self.count = origins or affordable(BUDGET, len(self.panel.series), LEAST_ORIGINS)
         self.refit = refit
@@ -55,7 +54,7 @@ class Source:
         if len(lacking) == len(places):
             raise InputError("No series is long enough for this model and horizon. Give more history.")
         if lacking and not before_end:  # the walk names those that it leaves out
-            note(f"Left out, as too short for this model and horizon: {some(lacking)}.")
+            note(f"Left out, as too short for this model and horizon: {abbreviate(lacking)}.")
         return as_pairs(places, self.roller.horizon)
 
     def _refit(self, pairs: np.ndarray) -> int:

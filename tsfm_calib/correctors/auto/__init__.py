@@ -12,8 +12,8 @@ from tsfm_calib.correctors.auto.memory import EXPERTS, MEMO, Memory, as_records
 from tsfm_calib.correctors.auto.plan import Plan, Scratch
 from tsfm_calib.correctors.auto.regression import refit
 from tsfm_calib.correctors.auto.tuning import Tuning
-from tsfm_calib.correctors.base import Corrector, Tape
-from tsfm_calib.jit import lean_kernel
+from tsfm_calib.correctors.base import Corrector, EventSchedule
+from tsfm_calib.jit import noalloc_kernel
 from tsfm_calib.messages import InputError
 
 
@@ -41,14 +41,14 @@ class Auto(Corrector):
     def memo_width(self) -> int:
         return MEMO.itemsize // 8
 
-    def run(self, tape: Tape) -> None:
+    def run(self, tape: EventSchedule) -> None:
         tuning = self.tuning._replace(gain=self.steering * self.tuning.gain)
         plan, scratch = Plan.of(self, tuning), Scratch.of(len(self.levels))
         _play(tape, as_records(tape.rows.memo, MEMO), Memory.of(self), plan, scratch, tuning)
 
 
-@lean_kernel
-def _play(tape: Tape, memos: np.ndarray, memory: Memory, plan: Plan, scratch: Scratch, tuning: Tuning) -> None:
+@noalloc_kernel
+def _play(tape: EventSchedule, memos: np.ndarray, memory: Memory, plan: Plan, scratch: Scratch, tuning: Tuning) -> None:
     rows, learn, issue = tape.rows, tape.learn, tape.issue
     for t in range(len(tape.ticks)):
         start, stop = tape.ticks[t, 0], tape.ticks[t, 1]

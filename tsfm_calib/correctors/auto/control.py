@@ -6,7 +6,7 @@ from tsfm_calib.correctors.auto.experts import MOST_LEAD
 from tsfm_calib.correctors.auto.features import clipped
 from tsfm_calib.correctors.auto.memory import Record
 from tsfm_calib.correctors.auto.tuning import Tuning
-from tsfm_calib.jit import kernel_part
+from tsfm_calib.jit import inline_kernel
 
 COST, EXPOSURE, GAINED, NATIVE = range(4)  # the pool's discounted sums of losses
 MEMORY = 5000  # independent outcomes
@@ -15,14 +15,14 @@ ALARM_GAIN = 0.1
 CHANCE = 5.0  # an excess of misses that a calibrated forecaster seldom reaches
 
 
-@kernel_part
+@inline_kernel
 def factor(excess: float, gain: float, reaction_time: float, delay: float) -> float:
     """The factor on the width. An excess beyond what chance explains is answered whatever it costs."""
     alarm = ALARM_GAIN * max(excess / math.sqrt(delay) - CHANCE, 0.0)
     return math.exp(gain * excess / math.sqrt(reaction_time) + alarm)
 
 
-@kernel_part
+@inline_kernel
 def account(pool: Record, used: float, loss: float, uncontrolled: float, native: float, weight: float) -> None:
     """Record a row's loss with the controller at throttle `used`, without it, and without any correction."""
     for k in range(4):
@@ -33,7 +33,7 @@ def account(pool: Record, used: float, loss: float, uncontrolled: float, native:
     pool.losses[NATIVE] += weight * min(native, 2 * MOST_LEAD)
 
 
-@kernel_part
+@inline_kernel
 def throttle(pool: Record, tuning: Tuning) -> float:
     """The share of its full gain that the controller can afford, given that its cost grows with the gain's square."""
     cost = (pool.losses[COST] + 5 * tuning.budget) / (pool.losses[EXPOSURE] + 1.25)  # starts from one half

@@ -10,13 +10,13 @@ import numpy as np
 
 from tsfm_calib.correctors.auto.features import clipped
 from tsfm_calib.correctors.auto.memory import EXPERT_COUNT, Record
-from tsfm_calib.jit import kernel_part
+from tsfm_calib.jit import inline_kernel
 
 MEMORY = 1000  # independent outcomes
 MOST_LEAD = 2.0  # so that no one outcome decides
 
 
-@kernel_part
+@inline_kernel
 def pinball(error: float, shift: float, scale: float, shape: np.ndarray, levels: np.ndarray) -> float:
     """The mean loss of the quantiles `shift + scale * shape`."""
     total = 0.0
@@ -26,7 +26,7 @@ def pinball(error: float, shift: float, scale: float, shape: np.ndarray, levels:
     return total / len(levels)
 
 
-@kernel_part
+@inline_kernel
 def fill_losses(
     losses: np.ndarray, memo: Record, error: float, own: np.ndarray, fixed: np.ndarray, levels: np.ndarray
 ) -> None:
@@ -38,14 +38,14 @@ def fill_losses(
     losses[4] = pinball(error, memo.shift, memo.scale, fixed, levels)
 
 
-@kernel_part
+@inline_kernel
 def blend(weights: np.ndarray, shift: float, scale: float) -> tuple[float, float, float]:
     """The mixture's shift, and its factors on the model's shape and on the fixed one."""
     own = weights[0] + (weights[1] + weights[2]) * math.sqrt(scale) + weights[3] * scale
     return (weights[2] / 2 + weights[3] + weights[4]) * shift, own, weights[4] * scale
 
 
-@kernel_part
+@inline_kernel
 def credit(band: Record, losses: np.ndarray, weights: np.ndarray, weight: float) -> None:
     """Add each expert's lead over the mixture, and the mean square of those leads, to a band's record."""
     mean, kept = 0.0, 1 - min(weight / MEMORY, 0.5)
@@ -58,7 +58,7 @@ def credit(band: Record, losses: np.ndarray, weights: np.ndarray, weight: float)
         band.noise += weight * lead * lead / EXPERT_COUNT
 
 
-@kernel_part
+@inline_kernel
 def weigh(band: Record, temperature: float) -> None:
     """A softmax of the number of standard errors by which each expert leads."""
     best, total, sharpness = -np.inf, 0.0, 1 / (temperature * math.sqrt(band.noise + 0.01))

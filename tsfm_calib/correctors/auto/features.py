@@ -6,37 +6,37 @@ import numpy as np
 
 from tsfm_calib.correctors.auto.memory import AHEAD, SCALE, SHIFT, Record
 from tsfm_calib.correctors.auto.seasons import YEAR, index_of, lag_of, long_period, phase_of, recall, store
-from tsfm_calib.jit import kernel_part
+from tsfm_calib.jit import inline_kernel
 
 CLIP = 3.0
 MEAN_SIZE = 0.8  # of a standard normal: sizes are kept as their excess over this
 
 
-@kernel_part
+@inline_kernel
 def clipped(value: float, bound: float = CLIP) -> float:
     """Within +-`bound`; 0 in place of NaN."""
     return min(max(value, -bound), bound) if value == value else 0.0
 
 
-@kernel_part
+@inline_kernel
 def size_of(residual: float) -> float:
     return min(abs(residual), 2 * CLIP) - MEAN_SIZE
 
 
-@kernel_part
+@inline_kernel
 def follow(means: np.ndarray, value: float, rates: tuple[float, ...], least: float = 0.0) -> None:
     for k in range(len(rates)):
         means[k] += max(rates[k], least) * (value - means[k])
 
 
-@kernel_part
+@inline_kernel
 def _follow_warily(means: np.ndarray, value: float, rates: tuple[float, ...]) -> None:
     """An outlier is cut at `CLIP` beyond both zero and the mean, so a lasting error of any size is reached."""
     for k in range(len(rates)):
         means[k] += rates[k] * (min(max(value, min(means[k], 0.0) - CLIP), max(means[k], 0.0) + CLIP) - means[k])
 
 
-@kernel_part
+@inline_kernel
 def observe_outcome(series: Record, time: float, y: float) -> None:
     if series.outcomes > 0:
         series.change = y - series.y
@@ -51,7 +51,7 @@ def observe_outcome(series: Record, time: float, y: float) -> None:
     follow(series.level, y, (0.3, 0.05), 1 / series.outcomes)
 
 
-@kernel_part
+@inline_kernel
 def observe_means(series: Record, phase: Record, bias: float, size: float) -> None:
     """Take in the mean error and size over the forecasts of one outcome."""
     _follow_warily(series.bias, bias, (0.5, 0.15, 0.03))
@@ -60,7 +60,7 @@ def observe_means(series: Record, phase: Record, bias: float, size: float) -> No
     phase.size += 0.08 * (size - phase.size)
 
 
-@kernel_part
+@inline_kernel
 def observe_latest(series: Record, pool: Record, error: float, residual: float, raw_size: float) -> None:
     """Take in the error of the latest forecast of one outcome."""
     _follow_warily(series.fresh_bias, error, (1.0, 0.4, 0.1))
@@ -72,7 +72,7 @@ def observe_latest(series: Record, pool: Record, error: float, residual: float, 
     pool.sums[3] += size_of(residual)
 
 
-@kernel_part
+@inline_kernel
 def observe_step(steps: np.ndarray, step: int, cutoff: float, raw_error: float, error: float, residual: float) -> None:
     own = steps[step]
     own.bias += 0.05 * clipped(error - own.bias)
@@ -81,7 +81,7 @@ def observe_step(steps: np.ndarray, step: int, cutoff: float, raw_error: float, 
     own.cutoff, own.raw_error[0] = cutoff, raw_error
 
 
-@kernel_part
+@inline_kernel
 def close_target(pool: Record) -> None:
     """Fold the sums over the series that share a target time into the pool's moving means."""
     count, errors, squares, sizes = pool.sums[0], pool.sums[1], pool.sums[2], pool.sums[3]
@@ -97,7 +97,7 @@ def close_target(pool: Record) -> None:
             pool.sums[k] = 0.0
 
 
-@kernel_part
+@inline_kernel
 def turbulence(series: Record) -> float:
     """How much more than usual the series has been moving, in standard deviations."""
     if series.move[1] <= 0:
@@ -105,18 +105,18 @@ def turbulence(series: Record) -> float:
     return clipped((math.log(series.move[1]) - series.usual_move[0]) / math.sqrt(series.usual_move[1] + 0.01), 1.5)
 
 
-@kernel_part
+@inline_kernel
 def _log_size(size: float) -> float:
     """Close to the log of a mean size over the usual one, and cheaper."""
     return size / (MEAN_SIZE + 0.1 + 0.4 * size)
 
 
-@kernel_part
+@inline_kernel
 def _log(raw: float) -> float:
     return math.log(raw) if raw > 0 else np.nan
 
 
-@kernel_part
+@inline_kernel
 def fill_shared(x: np.ndarray, logs: np.ndarray, series: Record, pool: Record, year_weight: float) -> None:
     """Fill the features (2, F) that all steps of an origin share, and `logs` (6,) of raw sizes for `fill_row`."""
     angle = 2 * math.pi * series.time / YEAR
@@ -133,7 +133,7 @@ def fill_shared(x: np.ndarray, logs: np.ndarray, series: Record, pool: Record, y
     x[SCALE, 10] = 0.3 * turbulence(series)
 
 
-@kernel_part
+@inline_kernel
 def fill_row(
     x: np.ndarray, logs: np.ndarray, series: Record, step: Record, point: float, scale: float, skew: float
 ) -> None:
@@ -153,7 +153,7 @@ def fill_row(
     x[SCALE, 19] = _log_size(step.size)
 
 
-@kernel_part
+@inline_kernel
 def fill_seasonal(
     x: np.ndarray, series: Record, past: np.ndarray, phases: np.ndarray, index: int, point: float, per_scale: float
 ) -> None:
@@ -172,20 +172,20 @@ def fill_seasonal(
     x[SCALE, 21] = 0.3 * abs(x[SHIFT, 16])
 
 
-@kernel_part
+@inline_kernel
 def fill_revision(x: np.ndarray, ahead: np.ndarray, index: int, point: float, scale: float) -> None:
     """How far the model has moved since its last forecast of this target."""
     x[SHIFT, 22], x[SHIFT, 23] = clipped((recall(ahead, index, AHEAD) - point) / scale), 0.0
     store(ahead, index, point, AHEAD)
 
 
-@kernel_part
+@inline_kernel
 def fill_path(x: np.ndarray, before: Record, cutoff: float, scale: float) -> None:
     """With step feedback, the errors of this forecast's previous two steps."""
     for k in range(2):
         x[SHIFT, 22 + k] = clipped(before.raw_error[k] / scale, 2 * CLIP) if before.cutoff == cutoff else 0.0
 
 
-@kernel_part
+@inline_kernel
 def fill_given_shift(x: np.ndarray, shift: float) -> None:
     x[SCALE, 22], x[SCALE, 23] = min(abs(shift), CLIP), 0.3 * abs(x[SHIFT, 22])

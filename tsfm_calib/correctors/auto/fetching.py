@@ -4,7 +4,7 @@ import numpy as np
 
 from tsfm_calib.correctors.auto.memory import MEMO
 from tsfm_calib.correctors.base import Rows
-from tsfm_calib.jit import kernel_part, prefetch
+from tsfm_calib.jit import inline_kernel, prefetch
 
 LEAD = 6  # rows
 LINE = 64  # bytes that are fetched together
@@ -12,7 +12,7 @@ MEMO_END = MEMO.itemsize
 FEATURES_START = MEMO_END - MEMO["features"].itemsize
 
 
-@kernel_part
+@inline_kernel
 def fetch_to_learn(rows: Rows, memos: np.ndarray, coming: np.ndarray, place: int) -> None:
     _fetch(rows, memos, coming[min(place + 2 * LEAD, len(coming) - 1)])
     i = coming[min(place + LEAD, len(coming) - 1)]
@@ -23,7 +23,7 @@ def fetch_to_learn(rows: Rows, memos: np.ndarray, coming: np.ndarray, place: int
             prefetch(memos, i, offset)
 
 
-@kernel_part
+@inline_kernel
 def fetch_to_issue(rows: Rows, memos: np.ndarray, coming: np.ndarray, place: int) -> None:
     i = coming[min(place + 3 * LEAD, len(coming) - 1)]
     _fetch(rows, memos, i)
@@ -35,7 +35,7 @@ def fetch_to_issue(rows: Rows, memos: np.ndarray, coming: np.ndarray, place: int
     prefetch(rows.quantiles, i + 1, -1)
 
 
-@kernel_part
+@inline_kernel
 def _fetch(rows: Rows, memos: np.ndarray, i: int) -> None:
     prefetch(rows.series, i, 0)
     prefetch(rows.step, i, 0)

@@ -11,7 +11,7 @@ from tsfm_calib.correctors.auto.plan import Plan, Scratch
 from tsfm_calib.correctors.auto.tuning import Tuning
 from tsfm_calib.correctors.base import Rows, publish
 from tsfm_calib.correctors.conformal import make_isotonic
-from tsfm_calib.jit import kernel_part
+from tsfm_calib.jit import inline_kernel
 
 WARM_UP = 10  # rows of a band
 FULLY_STUDIED = 4000  # rows of a band, after which the costly learning takes a falling share of them
@@ -21,7 +21,7 @@ EXCESS_TILT = 0.085  # lets the regime's factor take back some of the controller
 MOST_LOG = 5.0  # bound on the log of any learned factor
 
 
-@kernel_part
+@inline_kernel
 def issue_series(
     rows: Rows,
     memos: np.ndarray,
@@ -68,7 +68,7 @@ def issue_series(
         publish(rows, i)
 
 
-@kernel_part
+@inline_kernel
 def _fill_repayments(offsets: np.ndarray, debts: np.ndarray, delay: float, plan: Plan, rate: float) -> None:
     """The offset of each level that pays off a series' debt of coverage. It is small by chance, but has no bound."""
     for k in range(len(debts)):
@@ -77,7 +77,7 @@ def _fill_repayments(offsets: np.ndarray, debts: np.ndarray, delay: float, plan:
         offsets[k] = -rate * plan.reach[k] * debt * (1 + urgency)
 
 
-@kernel_part
+@inline_kernel
 def _predict(
     rows: Rows, i: int, memo: Record, band: Record, memory: Memory, plan: Plan, scratch: Scratch, tuning: Tuning
 ) -> None:
@@ -97,7 +97,7 @@ def _predict(
     memo.scale = math.exp(features.clipped(regression.predicted(band, SCALE, x), MOST_LOG))
 
 
-@kernel_part
+@inline_kernel
 def _choose_for_study(memo: Record, x: np.ndarray, share: float, draw: float) -> None:
     """Keep the features of a `share` of rows. `draw` runs through an evenly spread sequence, so no seed is needed."""
     memo.studied = 0.0
@@ -107,7 +107,7 @@ def _choose_for_study(memo: Record, x: np.ndarray, share: float, draw: float) ->
             memo.features[SHIFT, k], memo.features[SCALE, k] = x[SHIFT, k], x[SCALE, k]
 
 
-@kernel_part
+@inline_kernel
 def _compose(
     rows: Rows, i: int, memo: Record, band: Record, offsets: np.ndarray, width: float, plan: Plan, scratch: Scratch
 ) -> None:

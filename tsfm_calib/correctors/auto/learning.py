@@ -10,14 +10,14 @@ from tsfm_calib.correctors.auto.memory import Memory, Record
 from tsfm_calib.correctors.auto.plan import Plan, Scratch
 from tsfm_calib.correctors.auto.tuning import Tuning
 from tsfm_calib.correctors.base import Rows
-from tsfm_calib.jit import kernel_part
+from tsfm_calib.jit import inline_kernel
 
 WILD = 1e4  # standardized errors are cut here
 LEAST_RATE = 0.004  # times `Tuning.band_rate`
 LEVEL_SHARE, WIDTH_SHARE = 0.5, 3.0  # of a band's rate
 
 
-@kernel_part
+@inline_kernel
 def learn_outcome(
     rows: Rows,
     memos: np.ndarray,
@@ -80,14 +80,14 @@ def learn_outcome(
         features.observe_latest(series, pool, error, residual, raw_size)
 
 
-@kernel_part
+@inline_kernel
 def review(band: Record, tuning: Tuning) -> None:
     """Bring up to date what a band's rows are issued with."""
     experts.weigh(band, tuning.temperature)
     band.rate = tuning.band_rate * max((band.tracked + 100) ** -0.7, LEAST_RATE)
 
 
-@kernel_part
+@inline_kernel
 def _track(
     issued: np.ndarray, y: float, band: Record, offsets: np.ndarray, weight: float, plan: Plan, scratch: Scratch
 ) -> float:
@@ -103,7 +103,7 @@ def _track(
     return missed
 
 
-@kernel_part
+@inline_kernel
 def _study(
     rows: Rows, i: int, memo: Record, band: Record, pool: Record, error: float, weight: float, plan: Plan, work: Scratch
 ) -> None:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from tsfm_calib.correctors.auto.memory import Record
-from tsfm_calib.jit import kernel_part
+from tsfm_calib.jit import inline_kernel
 
 LEAST_MASS = 0.05
 
 
-@kernel_part
+@inline_kernel
 def observe(series: Record, y: float) -> None:
     if series.outcomes == 0 or y < series.lowest:
         series.gap = series.lowest - y if series.outcomes > 0 else 0.0
@@ -19,7 +19,7 @@ def observe(series: Record, y: float) -> None:
     series.at_lowest += max(0.04, 1 / (series.outcomes + 1)) * ((y == series.lowest) - series.at_lowest)
 
 
-@kernel_part
+@inline_kernel
 def fill_ties(ties: np.ndarray, series: Record, y: float, levels: np.ndarray) -> None:
     """How far an outcome that equals a quantile counts as below it: by the part of its mass that is below the level."""
     mass = series.at_lowest if y == series.lowest and series.at_lowest > LEAST_MASS else 1.0
@@ -27,7 +27,7 @@ def fill_ties(ties: np.ndarray, series: Record, y: float, levels: np.ndarray) ->
         ties[k] = levels[k] / max(mass, levels[k])
 
 
-@kernel_part
+@inline_kernel
 def snap(quantiles: np.ndarray, series: Record, levels: np.ndarray) -> None:
     """Move onto the mass the quantiles below it, and those of its own levels that lie nearest to it."""
     if series.at_lowest > LEAST_MASS:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tsfm_calib.correctors.auto.memory import FEATURES, SCALE, SHIFT, Record
 from tsfm_calib.correctors.auto.tuning import Tuning
-from tsfm_calib.jit import kernel_part
+from tsfm_calib.jit import inline_kernel
 
 ROOT_MEAN = 0.822  # E sqrt|z| for a standard normal z
 REFIT_SHARE = 0.02
@@ -16,7 +16,7 @@ HUBER = 0.7
 LEVERAGE = 20.0  # the squared norm of features at which a row counts half
 
 
-@kernel_part
+@inline_kernel
 def predicted(band: Record, which: int, features: np.ndarray) -> float:
     total = 0.0
     for k in range(FEATURES):
@@ -24,7 +24,7 @@ def predicted(band: Record, which: int, features: np.ndarray) -> float:
     return total
 
 
-@kernel_part
+@inline_kernel
 def study(band: Record, memo: Record, error: float, weight: float) -> None:
     """Add a row as one step of reweighted least squares around what was predicted for it.
 
@@ -38,7 +38,7 @@ def study(band: Record, memo: Record, error: float, weight: float) -> None:
     band.fresh += weight
 
 
-@kernel_part
+@inline_kernel
 def _add(gram: np.ndarray, x: np.ndarray, response: float, weight: float) -> None:
     norm = 0.0
     for k in range(FEATURES):
@@ -50,7 +50,7 @@ def _add(gram: np.ndarray, x: np.ndarray, response: float, weight: float) -> Non
             gram[j, k] += factor * x[k]
 
 
-@kernel_part
+@inline_kernel
 def refit(bands: np.ndarray, targets: float, work: np.ndarray, tuning: Tuning) -> None:
     """Fit each band that has enough new rows, from its own and, with less weight, the other bands'."""
     for b in range(len(bands)):
@@ -71,7 +71,7 @@ def refit(bands: np.ndarray, targets: float, work: np.ndarray, tuning: Tuning) -
         band.fresh, band.fitted_at = 0.0, targets
 
 
-@kernel_part
+@inline_kernel
 def _forget(band: Record, kept: float) -> None:
     band.weight *= kept
     for which in range(2):
@@ -80,7 +80,7 @@ def _forget(band: Record, kept: float) -> None:
                 band.gram[which, j, k] *= kept
 
 
-@kernel_part
+@inline_kernel
 def _solve(system: np.ndarray, ridge: float, solution: np.ndarray) -> None:
     """Cholesky's method, in place on (F + 1, F), whose last row is the right-hand side."""
     for j in range(FEATURES):

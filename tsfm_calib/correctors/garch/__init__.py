@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from tsfm_calib.correctors.base import Corrector, Tape
+from tsfm_calib.correctors.base import Corrector, EventSchedule
 from tsfm_calib.correctors.garch.fit import backcast, fit_garch11
 from tsfm_calib.correctors.garch.innovations import innovation_quantiles
 from tsfm_calib.correctors.garch.orders import fit_any
@@ -17,7 +17,7 @@ from tsfm_calib.correctors.garch.play import EXACT, FIRST_FIT, WILD, Models, pla
 from tsfm_calib.correctors.garch.variance import replay
 from tsfm_calib.correctors.streams import MAX_WINDOW, Streams
 from tsfm_calib.limits import check_count
-from tsfm_calib.messages import some
+from tsfm_calib.messages import abbreviate
 
 MAX_ORDER = 10
 
@@ -60,13 +60,13 @@ class Garch(Corrector):
         fitted = self.state.get("omega", np.zeros((0, 0))) > 0
         if not fitted.any():
             return []
-        names = some(name for name, own in zip(self.ids, fitted, strict=False) if own.any())
+        names = abbreviate(name for name, own in zip(self.ids, fitted, strict=False) if own.any())
         omega = np.median(self.state["omega"][fitted])
         alpha, gamma, beta = np.median(self.state["weights"][fitted].sum(axis=1), axis=0)
         weights = f"omega {omega:.3g}, alpha {alpha:.3f}, gamma {gamma:.3f}, beta {beta:.3f}"
         return [f"Latest GARCH fit of {names}: {weights} (sums over lags, medians over models)."]
 
-    def run(self, tape: Tape) -> None:
+    def run(self, tape: EventSchedule) -> None:
         streams = Streams(self, tape, join_steps=True)
         models = self._models(streams)
         ahead, place = np.empty(models.terms.shape[1:]), np.zeros(3, np.int64)

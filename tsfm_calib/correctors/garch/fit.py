@@ -7,7 +7,7 @@ derivatives in x = (omega, alpha, beta / (1 - alpha)), where the constraints for
 import numpy as np
 
 from tsfm_calib.correctors.garch.likelihood import GRADIENT, HESSIAN, INFORMATION, Sample, differentiate, loss_at
-from tsfm_calib.jit import kernel, kernel_part, lean_kernel
+from tsfm_calib.jit import inline_kernel, kernel, noalloc_kernel
 
 # For residuals whose mean square is 1.
 LOWEST = (1e-8, 0.0, 0.0)
@@ -37,7 +37,7 @@ def fit_garch11(residuals: np.ndarray) -> tuple[float, float, float]:
     return best
 
 
-@lean_kernel
+@noalloc_kernel
 def backcast(residuals: np.ndarray) -> float:
     """The variance assumed before the first residual: a fading mean of the first 75 squares."""
     total, weights, weight = 0.0, 0.0, 1.0
@@ -46,7 +46,7 @@ def backcast(residuals: np.ndarray) -> float:
     return total / weights
 
 
-@kernel_part
+@inline_kernel
 def _descend(sample: Sample, x: np.ndarray, to_beat: float, slopes: np.ndarray, work: np.ndarray) -> float:
     """Move `x` to a local minimum of the loss, and return that loss. Give up near a minimum no lower than `to_beat`."""
     step, origin = work[3], work[4]
@@ -77,7 +77,7 @@ def _descend(sample: Sample, x: np.ndarray, to_beat: float, slopes: np.ndarray, 
     return loss
 
 
-@kernel_part
+@inline_kernel
 def _newton_step(x: np.ndarray, slopes: np.ndarray, curvature: int, work: np.ndarray) -> bool:
     """Put in `work[3]` the step that leaves the box at no bound. False if the curvature is not positive."""
     step, held = work[3], 0  # bit j of `held` keeps x[j] on its bound
@@ -99,12 +99,12 @@ def _newton_step(x: np.ndarray, slopes: np.ndarray, curvature: int, work: np.nda
         held |= leaving
 
 
-@kernel_part
+@inline_kernel
 def _leaves(x: np.ndarray, j: int, direction: float) -> int:
     return int((direction < 0 and x[j] <= LOWEST[j]) or (direction > 0 and x[j] >= HIGHEST[j]))
 
 
-@kernel_part
+@inline_kernel
 def _solve(matrix: np.ndarray, vector: np.ndarray) -> bool:
     """Gauss-Jordan elimination of a 3 x 3 system in place. False unless it is positive definite."""
     for j in range(3):

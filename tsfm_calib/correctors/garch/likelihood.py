@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.jit import kernel_part
+from tsfm_calib.jit import inline_kernel
 
 GRADIENT, HESSIAN, INFORMATION = 0, 1, 4  # rows of the (7, 3) array of derivatives
 
@@ -19,7 +19,7 @@ class Sample(NamedTuple):
     paths: np.ndarray  # (7, T) the variance h at the latest x, then h_w, h_a, h_b, h_wb, h_ab and h_bb
 
 
-@kernel_part
+@inline_kernel
 def loss_at(sample: Sample, x: np.ndarray) -> float:
     """The sum of log h + r^2 / h over the variances h. Fills `sample.paths`."""
     omega, alpha, beta = x[0], x[1], x[2] * (1 - x[1])
@@ -39,7 +39,7 @@ def loss_at(sample: Sample, x: np.ndarray) -> float:
     return loss + np.log(product)
 
 
-@kernel_part
+@inline_kernel
 def differentiate(sample: Sample, x: np.ndarray, slopes: np.ndarray) -> None:
     """Put in `slopes` the derivatives of the loss at `x`, where `loss_at` was last called."""
     squares, paths = sample.squares, sample.paths
@@ -65,13 +65,13 @@ def differentiate(sample: Sample, x: np.ndarray, slopes: np.ndarray) -> None:
     slopes[HESSIAN + 2, 1] -= g_b
 
 
-@kernel_part
+@inline_kernel
 def _store(row: np.ndarray, w: float, a: float, b: float, x: np.ndarray) -> None:
     """The chain rule, from derivatives by (omega, alpha, beta) to those by x."""
     row[0], row[1], row[2] = w, a - x[2] * b, (1 - x[1]) * b
 
 
-@kernel_part
+@inline_kernel
 def _store_matrix(
     rows: np.ndarray, ww: float, wa: float, wb: float, aa: float, ab: float, bb: float, x: np.ndarray
 ) -> None:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.correctors.base import Rows, Tape, publish
+from tsfm_calib.correctors.base import EventSchedule, Rows, publish
 from tsfm_calib.correctors.garch.variance import advance, copy_terms, observe
-from tsfm_calib.jit import kernel_part, lean_kernel
+from tsfm_calib.jit import inline_kernel, noalloc_kernel
 
 FIRST_FIT = 30  # residuals
 EXACT = 1e-9  # residuals this small are rounding, and have no variance to model
@@ -39,8 +39,8 @@ class Models(NamedTuple):
     refit: int
 
 
-@lean_kernel
-def play(tape: Tape, stream: np.ndarray, models: Models, ahead: np.ndarray, place: np.ndarray) -> int:
+@noalloc_kernel
+def play(tape: EventSchedule, stream: np.ndarray, models: Models, ahead: np.ndarray, place: np.ndarray) -> int:
     """Play on from `place` (tick, rows learned, rows issued). Returns a row that waits for a fit, or -1 at the end.
 
     `ahead` (L, 3) is scratch. It carries one variance forecast from step to step.
@@ -70,13 +70,13 @@ def play(tape: Tape, stream: np.ndarray, models: Models, ahead: np.ndarray, plac
     return -1
 
 
-@kernel_part
+@inline_kernel
 def _fit_is_due(models: Models, c: int) -> bool:
     """Every `refit` residuals, and whenever their number has grown by half."""
     return models.seen[c] >= max(FIRST_FIT, models.fitted_at[c] + min(models.refit, models.fitted_at[c] // 2))
 
 
-@kernel_part
+@inline_kernel
 def _learn(rows: Rows, i: int, models: Models, c: int) -> None:
     """A target's residual is that of its latest forecast, which replaces those of older ones as it arrives."""
     residual = (rows.y[i] - rows.point[i]) / rows.scale[i]
@@ -95,7 +95,7 @@ def _learn(rows: Rows, i: int, models: Models, c: int) -> None:
         observe(models.terms[c], _clip(residual, -models.limit[c], models.limit[c]))
 
 
-@kernel_part
+@inline_kernel
 def _learn_step(rows: Rows, i: int, models: Models, c: int, residual: float) -> None:
     """Update the step's record. It starts from what the shared model says, with the weight of `RECENT` outcomes."""
     record, size = models.steps[rows.series[i], rows.step[i]], models.size[c]
@@ -112,7 +112,7 @@ def _learn_step(rows: Rows, i: int, models: Models, c: int, residual: float) -> 
     record[LASTING_EXCESS] += (excess - record[LASTING_EXCESS]) / lasting
 
 
-@kernel_part
+@inline_kernel
 def _issue(rows: Rows, i: int, models: Models, c: int, volatility: float) -> None:
     record = models.steps[rows.series[i], rows.step[i]]
     multiplier = volatility * np.sqrt((1 + record[RECENT_EXCESS]) * (1 + record[LASTING_EXCESS]))
@@ -122,12 +122,12 @@ def _issue(rows: Rows, i: int, models: Models, c: int, volatility: float) -> Non
         rows.issued[i, k] = rows.point[i] + rows.scale[i] * multiplier * (centre + models.spread[c, k])
 
 
-@kernel_part
+@inline_kernel
 def _centre(shared: float, record: np.ndarray, delay: int) -> float:
     """A bias of fresh forecasts need not hold further ahead. In full doubt, a step keeps 1 / delay of it."""
     return shared * (1 - record[DOUBT] * (1 - 1 / delay))
 
 
-@kernel_part
+@inline_kernel
 def _clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)

@@ -7,10 +7,10 @@
 
 import numpy as np
 
-from tsfm_calib.jit import kernel_part, lean_kernel
+from tsfm_calib.jit import inline_kernel, noalloc_kernel
 
 
-@lean_kernel
+@noalloc_kernel
 def advance(omega: float, weights: np.ndarray, terms: np.ndarray, periods: int) -> float:
     """Move `terms` on, with each unseen square at its expectation, and return the last period's variance."""
     for _ in range(periods):
@@ -23,20 +23,20 @@ def advance(omega: float, weights: np.ndarray, terms: np.ndarray, periods: int) 
     return terms[0, 2]
 
 
-@kernel_part
+@inline_kernel
 def observe(terms: np.ndarray, residual: float) -> None:
     """Set the latest period's residual."""
     terms[0, 0], terms[0, 1] = residual**2, min(residual, 0.0) ** 2
 
 
-@kernel_part
+@inline_kernel
 def copy_terms(source: np.ndarray, target: np.ndarray) -> None:
     for lag in range(len(source)):
         for kind in range(3):
             target[lag, kind] = source[lag, kind]
 
 
-@lean_kernel
+@noalloc_kernel
 def replay(
     residuals: np.ndarray,
     omega: float,

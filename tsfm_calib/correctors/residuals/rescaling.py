@@ -7,7 +7,7 @@ import numpy as np
 
 from tsfm_calib.correctors.base import Rows
 from tsfm_calib.correctors.residuals.refitting import STEP, Refitting, latest_of_target, residual_quantiles
-from tsfm_calib.jit import lean_kernel
+from tsfm_calib.jit import noalloc_kernel
 from tsfm_calib.limits import check_count
 
 LEAST_PER_BAND = 400  # neighbouring steps share their normalized residuals until they have this many
@@ -114,7 +114,7 @@ def _bands(counts: np.ndarray) -> np.ndarray:
     return np.minimum(band, max(number - 1, 0))
 
 
-@lean_kernel
+@noalloc_kernel
 def _push(errors: np.ndarray, units: np.ndarray, series: np.ndarray, error: np.ndarray, unit: np.ndarray) -> None:
     for i, s in enumerate(series):
         for lag in range(errors.shape[1] - 1):

@@ -6,14 +6,14 @@ It is steered by the 0.1 and 0.9 quantiles whichever levels are asked for, so th
 import numpy as np
 
 from tsfm_calib.correctors.base import Rows
-from tsfm_calib.jit import lean_kernel
+from tsfm_calib.jit import noalloc_kernel
 
 TAIL = 0.1
 ANCHORS = (TAIL, 0.5, 1 - TAIL)
 FARTHEST = 1.5  # the largest log stretch, either way
 
 
-@lean_kernel
+@noalloc_kernel
 def stretch(quantiles: np.ndarray, series: np.ndarray, logs: np.ndarray) -> None:
     """Stretch rows (N, Q + 3), which end with the ANCHORS, about their medians. `logs` is (S, 2): below and above."""
     for i in range(len(series)):
@@ -24,7 +24,7 @@ def stretch(quantiles: np.ndarray, series: np.ndarray, logs: np.ndarray) -> None
             quantiles[i, k] += gap * (below if gap < 0 else above)
 
 
-@lean_kernel
+@noalloc_kernel
 def steer(rows: Rows, logs: np.ndarray, gain: float) -> None:
     """Add gain * (miss - 0.1) / lateness on each side. The memo ends with the two quantiles as issued.
 

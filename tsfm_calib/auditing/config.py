@@ -1,0 +1,162 @@
+"""What an audit looks at. It is settled once, so that every group of series is summarized alike."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsfm_calib.levels import DIGITS, as_numbers, level_name, quantile_columns, requested_levels
+from tsfm_calib.limits import check_count
+from tsfm_calib.messages import InputError, abbreviate
+
+WINDOW = 90
+MOST_NUMBERS = 24  # a numeric `by` column with more values than this is cut into fifths
+
+
+class Band(NamedTuple):
+    """The outcomes between two quantile levels. Level 0 or 1 leaves that side open."""
+
+    lower: float
+    upper: float
+
+    @property
+    def nominal(self) -> float:
+        return round(self.upper - self.lower, DIGITS)
+
+    @property
+    def miss_rate(self) -> float:
+        return round(1 - self.nominal, DIGITS)
+
+    @property
+    def tolerance(self) -> float:
+        """The error of coverage that is too small to matter: 3 points, or less far out in a tail."""
+        return min(0.03, 0.3 * self.miss_rate)
+
+    @property
+    def ends(self) -> list[float]:
+        return [level for level in self if 0 < level < 1]
+
+    @property
+    def two_sided(self) -> bool:
+        return len(self.ends) == 2
+
+    @property
+    def name(self) -> str:
+        kind = "interval" if self.two_sided else "lower bound" if self.lower else "upper bound"
+        return f"{100 * self.nominal:g}% {kind}"
+
+
+@dataclass(frozen=True)
+class AuditConfig:
+    band: Band  # the one that the figures and the verdict are about
+    levels: tuple[float, ...]  # all that the log has
+    judged: tuple[float, ...]  # the levels whose own error counts in the verdict
+    scored: tuple[float, ...]  # the levels in the pinball loss
+    window: int
+    by: Mapping[str, np.ndarray | None]  # the user's columns, with bin edges where they are numbers
+    feedback: str
+    recalibrated: bool
+    time_type: Any
+    source: str = "LOG"  # how a suggested command names the log
+    shown: Mapping[str, int] = field(default_factory=dict)  # series to picture, and around when; else the worst
+
+    @property
+    def dated(self) -> bool:
+        return self.time_type.kind == "M"
+
+    @property
+    def bands(self) -> list[Band]:
+        """One for each quantile, then the central intervals."""
+        return [*map(tail, self.levels), *central_bands(self.levels)]
+
+    def ticks(self, times: pd.Series) -> np.ndarray:
+        """Times as integers: microseconds since 1970 in UTC, or the log's own."""
+        return times.to_numpy("datetime64[us]").view(np.int64) if self.dated else times.to_numpy(np.int64)
+
+    def times(self, ticks: Any) -> pd.Index:
+        """The inverse of `ticks`."""
+        if not self.dated:
+            return pd.Index(np.asarray(ticks, np.int64))
+        stamps = pd.DatetimeIndex(np.asarray(ticks, np.int64).view("datetime64[us]"))
+        zone = getattr(self.time_type, "tz", None)
+        return stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps
+
+
+def make_plan(
+    log: pd.DataFrame,
+    *,
+    level: float | None = None,
+    quantile: float | None = None,
+    window: int = WINDOW,
+    by: str | Iterable[str] | None = None,
+    sample: pd.DataFrame | None = None,
+) -> AuditConfig:
+    """The plan for a canonical `log`. Any of its rows will do, given a fair `sample` of `by` and `feedback`."""
+    check_audit(level, quantile, window)
+    levels = tuple(quantile_columns(log.columns))
+    band = _choose_band(levels, level, quantile)
+    every_level = not band.two_sided and quantile is None
+    names, sample = [by] if isinstance(by, str) else list(by or ()), log if sample is None else sample
+    for name in names:
+        if name not in log:
+            raise InputError(f"--by {name}: the log has no such column. It has: {abbreviate(log.columns, 30)}.")
+    return AuditConfig(
+        band=band,
+        levels=levels,
+        judged=tuple(one for one in levels if one != 0.5) if every_level else tuple(band.ends),
+        scored=levels,
+        window=window,
+        by={name: _bin_edges(sample, name) for name in names},
+        feedback="step" if is_refreshed(sample) else "origin",
+        recalibrated="calibrated" in log,
+        time_type=log["ds"].dtype,
+    )
+
+
+def is_refreshed(log: pd.DataFrame) -> bool:
+    """Whether the log holds next-period intervals, as `calibrate --feedback step` marks them."""
+    return "feedback" in log and bool(log["feedback"].isin(["step"]).any())
+
+
+def check_audit(level: float | None, quantile: float | None, window: int) -> None:
+    check_count("--window", window, 10**9, least=2)
+    if len(as_numbers("--level", level) + as_numbers("--quantile", quantile)) > 1:
+        raise InputError("Give one --level or one --quantile. The table by level shows all the others.")
+
+
+def tail(level: float) -> Band:
+    """A single quantile as a bound: a lower one under the median, else an upper one."""
+    return Band(level, 1.0) if level < 0.5 else Band(0.0, level)
+
+
+def central_bands(levels: tuple[float, ...]) -> list[Band]:
+    """The central intervals that `levels` form, narrowest first."""
+    pairs = [Band(level, round(1 - level, DIGITS)) for level in reversed(levels) if level < 0.5]
+    return [band for band in pairs if band.upper in levels]
+
+
+def _choose_band(levels: tuple[float, ...], level: float | None, quantile: float | None) -> Band:
+    central = central_bands(levels)
+    if not set(levels) - {0.5}:
+        raise InputError("The log has point forecasts only, so no interval to audit. `calibrate --level 80` adds one.")
+    asked = requested_levels(level, quantile)
+    if missing := [level_name(one) for one in asked if one not in levels]:
+        choices = f"--level {abbreviate((f'{100 * band.nominal:g}' for band in central), 12)}, or " if central else ""
+        raise InputError(
+            f"The log has no quantile {' or '.join(missing)}. Choose {choices}--quantile "
+            f"{abbreviate(map(level_name, levels), 12)}; or add the level with `calibrate`."
+        )
+    if asked:
+        return Band(*asked) if len(asked) == 2 else tail(asked[0])
+    if central:
+        return min(central, key=lambda band: (round(abs(band.nominal - 0.8), DIGITS), -band.nominal))
+    return min(map(tail, levels), key=lambda band: abs(band.nominal - 0.95))
+
+
+def _bin_edges(log: pd.DataFrame, name: str) -> np.ndarray | None:
+    if log[name].dtype.kind not in "iuf" or log[name].nunique() <= MOST_NUMBERS:
+        return None
+    values = log[name].to_numpy(float, na_value=np.nan)
+    return np.unique(np.quantile(values[np.isfinite(values)], [0.2, 0.4, 0.6, 0.8]))

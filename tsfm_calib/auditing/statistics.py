@@ -1,0 +1,189 @@
+"""Tests of whether something known at the origin predicts the errors.
+
+Christoffersen's tests, the dynamic quantile test and ARCH-LM are all score tests of a regression on the past. The
+past here is only what had matured, and each classical statistic is referred to its distribution under the dependence
+that the log shows, by the second-order correction of Rao and Scott.
+
+Coverage with its uncertainty, when forecasts overlap and series move together.
+
+Rows issued at one time form a cell, and two cells are dependent if the later was issued before the earlier matured.
+The variance of the number of misses then gives an effective number of independent rows, and exact binomial tails
+are taken at that number, in the manner of Korn and Graubard's intervals for clustered proportions.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from tsfm_calib.auditing.sums import Clock, GroupedSums, merge_tallies, tally
+
+CONFIDENCE = 0.95
+EDGE = (1 - CONFIDENCE) / 2
+FEWEST_DEGREES = 2
+
+
+class Dependence(NamedTuple):
+    """How far the rows of each of G groups fall short of being independent."""
+
+    inflation: np.ndarray  # (G,) the variance of their mean, over that of independent rows
+    ceiling: np.ndarray  # (G,) the most that `inflation` can be, given how they overlap
+    degrees: np.ndarray  # (G,) of freedom in the estimate: about the number of independent periods, less one
+
+
+def coverage_table(cells: GroupedSums, miss_rate: float, **more: np.ndarray) -> pd.DataFrame:
+    """Each group's coverage, its confidence interval, and the p-value of its being nominal (Kupiec's test).
+
+    `cells.sums` begins with the rows, their misses, and their outcomes on a bound. Such a tie is covered, but a
+    forecaster of counts cannot help it, so the test and `error` count as many ties as misses as suit the forecaster.
+    `more` holds further columns.
+    """
+    n, misses, ties = cells.total(cells.sums[:, :3]).T
+    share = np.clip((miss_rate * n - misses) / np.maximum(ties, 1), 0, 1)
+    rate = (misses + share * ties) / n
+    found = _dependence(cells, cells.sums[:, 1] + share[cells.group] * cells.sums[:, 2], miss_rate)
+    degrees = np.maximum(found.degrees, FEWEST_DEGREES)
+    estimable = found.degrees >= FEWEST_DEGREES
+
+    cautious = n / found.ceiling  # valid whatever the dependence, and exact where there is none
+    estimated = special.stdtr(degrees, special.ndtri(_tail(rate, n / found.inflation, miss_rate)))
+    p_value = 2 * np.fmin(_tail(rate, cautious, miss_rate), np.where(estimable, estimated, 1))
+    discount = (special.ndtri(EDGE) / special.stdtrit(degrees, EDGE)) ** 2
+    effective = np.maximum(cautious, estimable * discount * n / found.inflation)
+    coverage = 1 - misses / n
+    low, high = _clopper_pearson(coverage, effective)
+    columns = {"n": n.astype(np.int64), "coverage": coverage, "low": low, "high": high, "error": miss_rate - rate}
+    columns |= {"p_value": np.minimum(p_value, 1), "effective_n": effective, "inflation": found.inflation}
+    return pd.DataFrame(columns | {"periods": found.degrees + 1} | more, index=cells.labels)
+
+
+def long_run_variance(cells: GroupedSums, errors: np.ndarray) -> np.ndarray:
+    """(G,) the variance of each group's sum of `errors` (C,), which have mean zero.
+
+    The sum of products over dependent cells is unbiased but may come out near zero; a Bartlett form is its floor.
+    """
+    n, later = cells.sums[:, 0], cells.later(errors)
+    bartlett = cells.total((errors + later) ** 2) * cells.total(n) / cells.total(n + cells.later(n))
+    return np.maximum(cells.total(errors * (errors + 2 * later)), bartlett)
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """P-values corrected for their number, whatever their dependence. NaN stands for a test that was not run."""
+    order = np.argsort(p_values)
+    remaining = np.isfinite(p_values).sum() - np.arange(len(order))
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * remaining), 1)
+    return adjusted
+
+
+def _dependence(cells: GroupedSums, misses: np.ndarray, miss_rate: float) -> Dependence:
+    counts = cells.sums[:, 0]
+    n = cells.total(counts)
+    rate = cells.total(misses) / n
+    together, overlapping = cells.total(counts**2), cells.total(counts * cells.later(counts))
+    ceiling, dependent = (together + overlapping) / n, (together + 2 * overlapping) / n**2
+    variance = long_run_variance(cells, misses - rate[cells.group] * counts) / np.maximum(1 - dependent, 1e-9)
+    # Few misses say little of how misses cluster, so lean to the worst case as they get rarer than they should be.
+    doubt = np.clip(1 - np.minimum(rate, 1 - rate) / min(miss_rate, 1 - miss_rate), 0, 1) ** 2
+    inflation = (variance + doubt * ceiling**2) / (n * rate * (1 - rate) + doubt * ceiling)
+    degrees = 1 / dependent - 1
+    return Dependence(np.where(degrees < 1, ceiling, np.clip(inflation, 1, ceiling)), ceiling, degrees)
+
+
+def _tail(rate: np.ndarray, n: np.ndarray, expected: float) -> np.ndarray:
+    """The binomial chance of a `rate` in `n` trials as far from `expected`, on its own side."""
+    count, expected_share = (
+        np.where(rate > expected, rate, 1 - rate) * n,
+        np.where(rate > expected, expected, 1 - expected),
+    )
+    return np.minimum(special.betainc(count, n - count + 1, expected_share), 0.5)
+
+
+def _clopper_pearson(share: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = share * n
+    low = np.where(share > 0, special.betaincinv(count, n - count + 1, EDGE), 0)
+    return low, np.where(share < 1, special.betaincinv(count + 1, n - count, 1 - EDGE), 1)
+
+
+FEWEST_PERIODS = 10
+
+
+class Regression(NamedTuple):
+    """Sums for regressing a response v on K regressors x, of which the first is the constant."""
+
+    cells: GroupedSums  # sums of x (K) and of x v (K)
+    gram: np.ndarray  # (K, K) sums of x x'
+    squares: float  # sum of v^2
+    slack: np.ndarray  # (K,) how far the sums of x v could move if ties were broken otherwise
+
+
+class Outcome(NamedTuple):
+    statistic: float = np.nan
+    p_value: float = np.nan
+    size: float = np.nan  # root mean square of the predictable part of v, less what chance would fit
+
+
+def regression(clock: Clock, regressors: Sequence[np.ndarray], response: np.ndarray, leeway: np.ndarray) -> Regression:
+    """The sums for N rows, whose `response` is known only to within `leeway`."""
+    width = len(regressors) + 1
+    both = np.empty((2 * width, len(response)))
+    x = np.stack([np.ones(len(response)), *regressors], out=both[:width])
+    np.multiply(x, response, out=both[width:])
+    tied = np.flatnonzero(leeway)
+    return Regression(tally(clock, both), x @ x.T, response @ response, np.abs(x[:, tied]) @ leeway[tied])
+
+
+def merge_regressions(parts: Sequence[Regression]) -> Regression:
+    cells, *totals = zip(*parts, strict=True)
+    return Regression(merge_tallies(cells), *(np.sum(total, axis=0) for total in totals))
+
+
+def score_test(sums: Regression, columns: Sequence[int], variance: float | None, inflation: float = 1) -> Outcome:
+    """Test that the regressors in `columns` do not predict v.
+
+    With a `variance`, v has that variance and mean zero under the null hypothesis. Without, both are estimated.
+    `inflation` is the least by which dependence is taken to inflate the variance of a score.
+    """
+    cells, gram, slack, n = sums.cells, sums.gram, sums.slack, sums.gram[0, 0]
+    x, scores = np.split(cells.sums, 2, axis=1)
+    periods = n**2 / (x[:, 0] @ (x[:, 0] + 2 * cells.later(x[:, 0]))) if n else 0
+    if periods < FEWEST_PERIODS:
+        return Outcome()
+    if variance is None:
+        x_mean, v_mean = gram[0] / n, scores[:, 0].sum() / n
+        scores = scores - v_mean * x
+        scores -= scores[:, :1] * x_mean
+        gram, slack = gram - n * np.outer(x_mean, x_mean), slack + np.abs(x_mean) * slack[0]
+        variance = sums.squares / n - v_mean**2
+    spreads, axes = np.linalg.eigh(gram[np.ix_(columns, columns)] * variance)
+    kept = spreads > 1e-9 * n
+    if not kept.any():
+        return Outcome()
+    whiten = axes[:, kept] / np.sqrt(spreads[kept])
+    scores = scores[:, columns]
+    statistic = _least_square(scores.sum(axis=0), slack[list(columns)], whiten @ whiten.T)
+    weights = np.maximum(_score_variances(cells, scores @ whiten), inflation)
+    degrees = weights.sum() ** 2 / (weights**2).sum()
+    p_value = special.fdtrc(degrees, degrees * (periods - 1), statistic / weights.sum())
+    return Outcome(statistic, float(p_value), (max(statistic - weights.sum(), 0) * variance / n) ** 0.5)
+
+
+def _score_variances(cells: GroupedSums, scores: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the long-run covariance of `scores` (C, K).
+
+    They are not centred, so that one freak cell raises its own variance and cannot reject alone.
+    """
+    cross = scores.T @ np.column_stack([cells.later(column) for column in scores.T])
+    own = scores.T @ scores
+    return np.maximum(np.linalg.eigvalsh(own + cross + cross.T), np.linalg.eigvalsh(own))
+
+
+def _least_square(total: np.ndarray, slack: np.ndarray, metric: np.ndarray) -> float:
+    """The least s' metric s for s within `slack` of `total`, by coordinate descent."""
+    least = total.copy()
+    for _ in range(200 * slack.any()):
+        for k in np.flatnonzero(metric.diagonal() > 0):
+            least[k] = np.clip(least[k] - metric[k] @ least / metric[k, k], total[k] - slack[k], total[k] + slack[k])
+    return max(float(least @ metric @ least), 0)

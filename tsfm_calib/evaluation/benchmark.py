@@ -1,0 +1,225 @@
+"""Running every method on every model's log. One that fails is named, and the rest go on.
+
+One method on one model's log: calibrated, written and scored, here or on a worker.
+
+The rows on which every entry is scored.
+
+Where an evaluation keeps its files.
+"""
+
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+
+from tsfm_calib.atomic import check_writable
+from tsfm_calib.auditing.comparison import picturing
+from tsfm_calib.auditing.conclusion import conclude
+from tsfm_calib.auditing.config import AuditConfig, is_refreshed, make_plan
+from tsfm_calib.auditing.summary import summarize
+from tsfm_calib.calibration.calibrate import calibrate
+from tsfm_calib.calibration.settings import output_levels
+from tsfm_calib.evaluation.bootstrap import Scores, influences
+from tsfm_calib.evaluation.candidates import BASELINE
+from tsfm_calib.executor import Executor
+from tsfm_calib.io import write_table
+from tsfm_calib.levels import KEYS, level_name, quantile_columns, requested_levels
+from tsfm_calib.messages import InputError, note, only_notes
+
+
+class Folder:
+    """`leaderboard.csv`, `report.html`, `cache/` and `logs/`. With no `path`, nothing is written."""
+
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        self.path = None if path is None else Path(path).absolute()  # a worker has a folder of its own
+        if self.path is not None:
+            try:
+                (self.path / "logs").mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise InputError(f"Cannot use {path} as a folder: {error.strerror}. Give --out another.") from None
+            check_writable(self.path / "report.html")
+
+    @property
+    def cache(self) -> Path | None:
+        return self.path and self.path / "cache"
+
+    def write_log(self, log: pd.DataFrame, *names: str) -> None:
+        """Write `logs/MODEL.parquet` or `logs/MODEL+METHOD.parquet`. Names are quoted, so none can leave the folder."""
+        if self.path is not None:
+            write_table(log, self.path / "logs" / f"{'+'.join(quote(name, safe='') for name in names)}.parquet")
+
+
+def common_rows(logs: Mapping[str, pd.DataFrame], warm_up: float) -> dict[str, np.ndarray]:
+    """For each model's log, the places of the rows that all the logs can score after their warm-up."""
+    keys = {name: _scorable(name, log, warm_up) for name, log in logs.items()}
+    first, *others = keys.values()
+    shared = first[KEYS]
+    for own in others:
+        try:
+            shared = shared.merge(own[KEYS])
+        except ValueError:  # the logs have different kinds of time
+            shared = shared.iloc[:0]
+        if shared.empty:
+            raise InputError(
+                f"The logs {', '.join(logs)} share no series, cutoff and target after the warm-up, so they cannot be "
+                "ranked together. Evaluate them one at a time."
+            )
+    if len(shared) < (most := max(map(len, keys.values()))):
+        note(f"The models share {len(shared):,} of up to {most:,} rows after the warm-up. Only those are scored.")
+    return {name: (shared.merge(own) if others else own)["place"].to_numpy() for name, own in keys.items()}
+
+
+def _scorable(name: str, log: pd.DataFrame, warm_up: float) -> pd.DataFrame:
+    """The keys and places of the rows past the first `warm_up` share of their series' origins that have an outcome."""
+    origin = log.groupby("unique_id", observed=True)["cutoff"].rank(method="dense")
+    late = origin > warm_up * origin.groupby(log["unique_id"], observed=True).transform("max")
+    forecasts = list(quantile_columns(log.columns).values()) or ["point"]
+    usable = late & np.isfinite(log["y"]) & np.isfinite(log[forecasts]).any(axis=1) & (log["cutoff"] < log["ds"])
+    if not usable.any():
+        raise InputError(
+            f"No forecast of {name} after the warm-up has an outcome. Fill the column y, give --actuals, "
+            "or lower --warm-up."
+        )
+    keys = log.loc[usable, KEYS].assign(place=np.flatnonzero(usable))
+    return keys.astype({"unique_id": str}).drop_duplicates(KEYS)
+
+
+REHEARSAL_ROWS = 1000  # a method is tried on these first, so that its time leaves out the loading of its code
+
+
+class Entry(NamedTuple):
+    model: str
+    method: str
+    scores: Scores
+    calibrated: float  # the share of scored rows that the method had enough history for
+    seconds: float
+
+
+class Failure(NamedTuple):
+    model: str
+    method: str | None  # None if the model itself failed
+    error: str
+
+    @classmethod
+    def of(cls, model: str, method: str | None, error: Exception) -> "Failure":
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        return cls(model, method, " ".join(cause.split()))
+
+    def __str__(self) -> str:
+        return f"{self.model if self.method is None else f'{self.method} on {self.model}'} failed: {self.error}"
+
+
+@dataclass
+class Trial:
+    model: str
+    log: pd.DataFrame
+    scored_rows: np.ndarray
+    plan: AuditConfig
+    methods: Mapping[str, tuple[Any, dict[str, Any]]]  # each with its options
+    settings: dict[str, Any]  # keywords of `calibrate`
+    folder: Folder
+
+    def __call__(self, method: str) -> Entry | Failure:
+        note(f"Scoring {method} on {self.model}.")
+        try:
+            return self._entry(method)
+        except Exception as error:
+            return Failure.of(self.model, method, error)
+
+    def _entry(self, method: str) -> Entry:
+        corrector, option = self.methods[method]
+        run = partial(calibrate, method=corrector, option=option, **self.settings)
+        with only_notes(lambda text: text.startswith("Compiling")), suppress(InputError):
+            run(log=self.log.head(REHEARSAL_ROWS))
+        began = time.perf_counter()
+        log = run(log=self.log)
+        seconds = time.perf_counter() - began
+        self.folder.write_log(log, self.model, method)
+        unshared = [name for level, name in quantile_columns(log.columns).items() if level not in self.plan.levels]
+        scored = log.iloc[self.scored_rows].drop(columns=unshared)
+        scores = Scores(conclude(summarize(scored, self.plan)), influences(scored, self.plan))
+        ready = np.nan if method == BASELINE else float(scored["calibrated"].mean())
+        return Entry(self.model, method, scores, ready, seconds)
+
+
+@dataclass
+class Benchmark:
+    methods: Mapping[str, tuple[Any, dict[str, Any]]]  # each with its options, the baseline first
+    settings: dict[str, Any]  # keywords of `calibrate`
+    window: int
+    warm_up: float
+    folder: Folder
+    logs: dict[str, pd.DataFrame] = field(default_factory=dict)
+    model_seconds: dict[str, float] = field(default_factory=dict)
+    entries: list[Entry] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+
+    def add_model(self, model: str, backtest: Callable[[], pd.DataFrame]) -> None:
+        try:
+            began = time.perf_counter()
+            log = backtest()
+            self.model_seconds[model] = time.perf_counter() - began
+            self.folder.write_log(log, model)
+            self.logs[model] = log
+        except Exception as error:
+            self._record([Failure.of(model, None, error)])
+
+    def run(self, executor: Executor) -> None:
+        for model, log in self.logs.items():
+            if is_refreshed(log) and self.settings["feedback"] != "step":
+                raise InputError(
+                    f"{model} holds next-period intervals, which cannot be ranked against those fixed at the origin. "
+                    "Give the model's own log, or --feedback step."
+                )
+        if self.logs:
+            plan, rows = self._plan(), common_rows(self.logs, self.warm_up)
+            said: defaultdict[str, count] = defaultdict(count)
+            with only_notes(lambda text: next(said[text]) == 0):  # every method would repeat those about the log
+                for model in self.logs:
+                    self._enter(model, plan, rows[model], executor)
+        if not self.entries:
+            causes = {failure.error: str(failure) for failure in reversed(self.failures)}
+            raise InputError(f"Nothing could be scored. {' '.join(causes.values())}")
+
+    def baseline(self, model: str) -> Entry | None:
+        return next((entry for entry in self.entries if (entry.model, entry.method) == (model, BASELINE)), None)
+
+    def _plan(self) -> AuditConfig:
+        """One band for all entries, and one set of levels: those that every calibrated log will have."""
+        level, quantile = self.settings["level"], self.settings["quantile"]
+        asked = requested_levels(level, quantile)
+        given = (tuple(quantile_columns(log.columns)) or (0.5,) for log in self.logs.values())
+        shared = set.intersection(*(set(output_levels(own, asked)) for own in given))
+        if not shared - {0.5}:
+            raise InputError("The logs share no quantile level. Choose the interval to compare, as with --level 80.")
+        sample = next(iter(self.logs.values()))[KEYS].head(1).assign(calibrated=True)
+        sample = sample.assign(feedback=self.settings["feedback"], **dict.fromkeys(map(level_name, shared), 0.0))
+        return make_plan(sample, level=level, quantile=quantile, window=self.window)
+
+    def _enter(self, model: str, plan: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
+        trial = partial(
+            Trial, model, self.logs[model], rows, methods=self.methods, settings=self.settings, folder=self.folder
+        )
+        # The model's own quantiles are never refreshed, so their errors overlap.
+        self._record(executor.map(trial(replace(plan, feedback="origin", recalibrated=False)), [BASELINE]))
+        if baseline := self.baseline(model):
+            plan = picturing(plan, baseline.scores.found)
+        self._record(executor.map(trial(plan), [method for method in self.methods if method != BASELINE]))
+
+    def _record(self, outcomes: Iterable[Entry | Failure]) -> None:
+        for outcome in outcomes:
+            if isinstance(outcome, Entry):
+                self.entries.append(outcome)
+            else:
+                self.failures.append(outcome)
+                note(str(outcome))

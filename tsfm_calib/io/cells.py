@@ -1,0 +1,258 @@
+"""From the text cells of a CSV file or a sheet to a frame of the rows that hold data.
+
+Finding the column names among the first rows of a file.
+
+Text that a spreadsheet would run as a formula, or that trimming would change, is written after an apostrophe.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tsfm_calib import limits
+from tsfm_calib.io import names
+from tsfm_calib.io.dates import looks_like_date
+from tsfm_calib.io.frames import check_names, flat_name
+from tsfm_calib.io.numbers import looks_like_number
+from tsfm_calib.io.table import text_array
+from tsfm_calib.messages import InputError, abbreviate, note
+
+RISKY = r"(?s)^'*([=+\-@]|[\s\p{Z}]|.*[\s\p{Z}]$)"
+NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
+
+
+def escaped(cells: pa.Array) -> pa.Array:
+    risky = pc.and_not(pc.match_substring_regex(cells, RISKY), pc.match_substring_regex(cells, NEGATIVE_NUMBER))
+    return pc.if_else(risky, pc.utf8_replace_slice(cells, 0, 0, "'"), cells)
+
+
+def trimmed(cells: pa.Array) -> pa.Array:
+    """Cells without the spaces around them; one that was escaped, exactly as it was before."""
+    bare = pc.utf8_trim_whitespace(cells)
+    marked = pc.starts_with(cells, "'")
+    if not pc.any(marked).as_py():
+        return bare
+    rest = pc.utf8_slice_codeunits(cells, 1, 2**31)
+    return pc.if_else(pc.and_(marked, pc.match_substring_regex(rest, RISKY)), rest, bare)
+
+
+def is_risky(text: str) -> bool:
+    return bool(pc.match_substring_regex(pa.scalar(text), RISKY).as_py())
+
+
+HEAD_ROWS = 500
+UNIT = re.compile(r"[\[(].*[\])]|\d+[sdn]|[^a-z]*|yyyy.*|units?", re.IGNORECASE)
+
+Row = list[str]
+
+
+class Heading(NamedTuple):
+    names: list[str]
+    start: int  # the first row of data
+    skipped: int  # rows of titles, comments and units
+    found: bool = True
+
+
+def find_heading(rows: list[Row]) -> Heading:
+    """The header is the row that differs in kind from the data below it, and looks most like names."""
+    rows = [[cell if cell.startswith("'") else cell.strip() for cell in row] for row in rows]
+    used = [at for at, row in enumerate(rows) if any(row)]
+    live = [at for at in used if not _is_comment(rows[at])] or used
+    if stacked := _stacked(rows, live[0]):
+        return stacked
+    body = [rows[at] for at in live[len(live) // 2 :][:30]]
+    kinds = _column_kinds(body)
+    width = Counter(map(_width, body)).most_common(1)[0][0]
+
+    full = min(width, 2 * min(map(_filled, body)) - 1)
+    wide_enough = [at for at in live[:60] if 2 * _filled(rows[at]) > full and not width > 1 == _width(rows[at])]
+    above = _possible_headers(rows, wide_enough, kinds)
+    if not above:
+        comments = [at for at in used if at < live[0] and len(rows[at]) == width > 1]
+        if comments:  # as numpy writes a header
+            above, rows[comments[-1]][0] = comments[-1:], rows[comments[-1]][0].lstrip("# ")
+        elif any(kinds):
+            first = next(at for at in live if _width(rows[at]) >= width)
+            return Heading([""] * width, first, used.index(first), found=False)
+    header = max(above or live[:1], key=lambda at: (*_likeness(rows[at]), at if any(kinds) else -at))
+    start = header + 1
+    while start < len(rows) and start <= header + 2 and _is_units(rows[start], kinds):
+        start += 1
+    return Heading(rows[header], start, sum(at < start for at in used) - 1)
+
+
+def _possible_headers(rows: list[Row], among: list[int], kinds: list[str | None]) -> list[int]:
+    if usual := [at for at in among if _has_usual_names(rows[at], kinds)]:
+        return [max(usual, key=lambda at: _likeness(rows[at]))]
+    above: list[int] = []
+    for at in among:
+        faults = 1 if above and "date" not in kinds else 0  # that a row of data may have
+        if _misfits(rows[at], kinds) <= faults and (above or not _counts_up(rows[at])):
+            break
+        above.append(at)
+    return above
+
+
+def _is_comment(row: Row) -> bool:
+    return bool(re.match(r"#(?![\w/]+[!?]?$)|```", row[0]))
+
+
+def _kind(cell: str) -> str | None:
+    if cell.lower() in names.MISSING:
+        return None
+    return "number" if looks_like_number(cell) else "date" if looks_like_date(cell) else "word"
+
+
+def _column_kinds(body: list[Row]) -> list[str | None]:
+    """For each of the first columns "date" or "number", if that is what most rows have."""
+    kinds = []
+    for column in range(min(100, max(map(len, body)))):
+        seen = Counter(kind for row in body if column < len(row) and (kind := _kind(row[column])))
+        kinds.append(next((kind for kind in ("date", "number") if 2 * seen[kind] > seen.total()), None))
+    return kinds
+
+
+def _misfits(row: Row, kinds: list[str | None]) -> int:
+    pairs = list(zip(row, kinds, strict=False))
+    wrong = sum(_kind(cell) not in (kind, None) or (kind == "date" and not cell) for cell, kind in pairs if kind)
+    return wrong + (bool(wrong) and not any(kind and _kind(cell) == kind for cell, kind in pairs))
+
+
+def _has_usual_names(row: Row, kinds: list[str | None]) -> bool:
+    usual = [kind for cell, kind in zip(row, kinds, strict=False) if names.plain(cell) in names.KNOWN]
+    return len(usual) > 2 or any(usual)
+
+
+def _counts_up(row: Row) -> bool:
+    """Whether a first row names its columns 1, 2, 3 or by years, after a name or an empty corner."""
+    steps = [cell for cell in row[1:] if cell.isdecimal()]
+    if len(steps) < 2 or _kind(row[0]) in ("number", "date"):
+        return False
+    return all(int(after) - int(before) == 1 for before, after in pairwise(steps))
+
+
+def _likeness(row: Row) -> tuple[int, ...]:
+    """Ranks rows as headers."""
+    cells = {cell for cell in row if cell}
+    known = sum(names.plain(cell) in names.KNOWN for cell in cells)
+    dated = any(map(looks_like_date, row[:2])) and len(cells) <= 2
+    return not dated, known > 0, len(cells), known, -sum(bool(UNIT.fullmatch(cell)) for cell in cells)
+
+
+def _is_units(row: Row, kinds: list[str | None]) -> bool:
+    return any(kinds) and set(map(_kind, row[:100])) - {None} == {"word"}
+
+
+def _stacked(rows: list[Row], top: int) -> Heading | None:
+    """The two or three header rows of sktime: variable, level and perhaps side, then perhaps the index's names."""
+    if len(rows) < top + 3 or len(rows[top]) != len(rows[top + 1]):
+        return None
+    is_level = [bool(re.fullmatch(r"0\.\d+", cell)) for cell in rows[top + 1]]
+    corner = is_level.index(True) if any(is_level) else 0
+    if not corner or not all(is_level[corner:]) or not all(rows[top][corner:]):
+        return None
+    if any(cell.lower() not in ("", "alpha", "coverage") for cell in rows[top + 1][:corner]):
+        return None
+    start = top + (3 if set(rows[top + 2][corner:]) == {"lower", "upper"} else 2)
+    columns = [flat_name(parts) for parts in list(zip(*rows[top:start], strict=False))[corner:]]
+    index = [""] * corner
+    if start < len(rows) and not any(rows[start][corner:]):
+        index, start = (rows[start] + index)[:corner], start + 1
+    unnamed = ["time" if at == corner - 1 else "" if at else "id" for at in range(corner)]
+    return Heading([name or default for name, default in zip(index, unnamed, strict=True)] + columns, start, 0)
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row))
+
+
+def _width(row: Row) -> int:
+    return max((at + 1 for at, cell in enumerate(row) if cell), default=0)
+
+
+TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)
+MOST_FOOTER_ROWS = 20
+
+
+def as_columns(rows: list[Row], lines: Sequence[int], heading: Heading, name: str, unit: str) -> list[pa.Array]:
+    """Rows of any length as columns. A short row is filled up with empty cells; a long one is refused."""
+    width = len(heading.names)
+    padding = width * len(rows) - sum(map(len, rows))
+    mend = "Save it with one row for each series and time."
+    limits.check_size(f"The short rows of {name} leave {{}} cells empty", padding, limits.MAX_PADDING, mend)
+    short = []
+    for row, line in zip(rows, lines, strict=True):
+        if len(row) == width:
+            continue
+        if row and row[0].startswith("#"):
+            row[:] = ["#"]
+        elif "".join(row[width:]).strip():
+            raise InputError(
+                f"In {name}, {unit} {line:,} has {len(row):,} cells but the header has {width:,}. "
+                "Name every column, and put a value that holds the separator in quotes."
+            )
+        elif len(row) < width and unit == "line" and "".join(row).strip(" \t`"):
+            short.append(line)
+        row[:] = row[:width] + [""] * (width - len(row))
+    if short:
+        note(f"In {name}, {len(short):,} lines are short, and count as empty at their ends: {abbreviate(short)}.")
+    return [pa.array([row[at] for row in rows], pa.large_string()) for at in range(width)]
+
+
+def as_frame(columns: list[pa.Array], lines: np.ndarray, heading: Heading, name: str) -> pd.DataFrame:
+    """A frame of trimmed text, with empty cells missing and `lines` as its index."""
+    columns = [pc.if_else(pc.equal(cells, ""), None, cells) for cells in map(trimmed, columns)]
+    titles = trimmed(pa.array(heading.names, pa.string())).to_pylist()
+    named = [
+        (title or f"column {at + 1}", cells)
+        for at, (title, cells) in enumerate(zip(titles, columns, strict=True))
+        if title or cells.null_count < len(cells)
+    ]
+    check_names([title for title, _ in named], name)
+    frame = pd.DataFrame({title: text_array(cells) for title, cells in named}, index=lines, copy=False)
+    filled = sum((pc.is_valid(cells).to_numpy(False) for _, cells in named), np.zeros(len(lines), np.int32))
+    no_data = {"empty": filled == 0}
+    if len(named) > 1:
+        first, second = (cells for _, cells in named[:2])
+        no_data["of comment"] = _flags(pc.starts_with(first, "#")) & (filled == 1)
+        no_data["repeating the header"] = _flags(pc.and_(pc.equal(first, named[0][0]), pc.equal(second, named[1][0])))
+    no_data["of totals or notes at the end"] = _footer(frame, np.logical_or.reduce(list(no_data.values())))
+    if len(named) == 1:  # an empty line of a lone column is a missing value
+        no_data["empty"] &= np.arange(len(frame)) > np.flatnonzero(filled).max(initial=-1)
+
+    counts = {"of titles, comments or units": heading.skipped} | {why: rows.sum() for why, rows in no_data.items()}
+    if skipped := [f"{count:,} {why}" for why, count in counts.items() if count]:
+        note(f"Rows skipped in {name}: {', '.join(skipped)}.")
+    if not heading.found:
+        note(f"{name} has no header, so its columns are called 'column 1' and so on.")
+    dropped = np.logical_or.reduce(list(no_data.values()))
+    frame = frame[~dropped] if dropped.any() else frame
+    if frame.empty:
+        raise InputError(f"{name} has a header but no rows. Check the export that made it.")
+    return frame
+
+
+def _flags(mask: pa.Array) -> np.ndarray:
+    return mask.fill_null(False).to_numpy(False)
+
+
+def _footer(frame: pd.DataFrame, passed: np.ndarray) -> np.ndarray:
+    """The last rows, as long as each is a lone remark or a total with no date."""
+    footer = np.zeros(len(frame), bool)
+    for at in np.flatnonzero(~passed)[:0:-1][:MOST_FOOTER_ROWS]:
+        row = frame.iloc[at, :50]
+        cells = row.dropna().tolist() or [""]
+        remark = len(cells) == 1 < len(row) and " " in cells[0] and not looks_like_date(cells[0])
+        labels = [column for column, cell in row.dropna().items() if TOTAL.fullmatch(cell)]
+        total = labels and (frame[labels[0]] == row[labels[0]]).sum() == 1 and not any(map(looks_like_date, cells))
+        if not (remark or total or cells == ["```"]):
+            break
+        footer[at] = True
+    return footer

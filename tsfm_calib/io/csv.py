@@ -1,0 +1,143 @@
+"""CSV and its relatives."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from tsfm_calib import limits
+from tsfm_calib.io.cells import HEAD_ROWS, Heading, Row, as_columns, as_frame, find_heading
+from tsfm_calib.io.table import Reading, Table
+from tsfm_calib.io.unpacking import as_utf8
+from tsfm_calib.messages import InputError, note
+
+SEPARATORS = "\t;|, "  # of those that fit equally well, the first: a comma may be a decimal mark
+LONGEST_LINE = 100 * limits.MAX_COLUMNS
+
+
+def read_delimited(data: bytes, name: str, reading: Reading) -> Table:
+    data = as_utf8(data, name, reading.get("encoding"))
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    head = [line.decode() for line in islice(io.BytesIO(data), HEAD_ROWS)]
+    _check_head(head, name)
+    separator = _separator(head)
+    if head[0].lower().startswith("sep="):
+        head[0] = "#"
+    rows, ends = _head_rows(head, separator, name)
+    if not any(cell.strip() for row in rows for cell in row):
+        raise InputError(f"{name} is empty. Check the export that made it.")
+    limits.check_size(f"{name} has {{}} columns", max(map(len, rows)), limits.MAX_COLUMNS, "Save it in long form.")
+    heading = find_heading(rows)
+    above = ends[heading.start]
+    body = data[sum(map(len, islice(io.BytesIO(data), above))) :]
+
+    padded = separator == " " or any(f'{separator} "' in line for line in head)
+    columns = None if padded else _regular_columns(body, separator, len(heading.names))
+    if columns is None:
+        columns, lines = _ragged_columns(body, separator, heading, above, name)
+    else:
+        lines = above + 1 + np.arange(len(columns[0]))
+    if separator == ";" and heading.names[-1].endswith(","):
+        columns[-1], heading.names[-1] = _before_commas(columns[-1], name), heading.names[-1].rstrip(",")
+    return Table(as_frame(columns, lines, heading, name), name, reading, "line", separator)
+
+
+def _head_rows(head: list[str], separator: str, name: str) -> tuple[list[Row], list[int]]:
+    """The first rows, and how many lines lie above each."""
+    # A lone quotation mark in a comment opens no cell.
+    lines = [line.replace('"', "") if line.startswith("#") else line.rstrip(" \n") + "\n" for line in head]
+    reader = _reader(lines, separator, strict=False)
+    rows, ends = [], [0]
+    try:
+        for row in reader:
+            rows.append(row)
+            ends.append(reader.line_num)
+    except csv.Error as error:
+        raise InputError(f"{name} is not a table at line {ends[-1] + 1:,} ({error}). Check its quotes.") from None
+    return rows, ends
+
+
+def _before_commas(cells: pa.Array, name: str) -> pa.Array:
+    """A spreadsheet that took a file with semicolons for a comma-separated one adds columns of its own."""
+    if remarks := pc.sum(pc.match_substring_regex(cells, ",,.*[^,]")).as_py():
+        note(f"In {name}, {remarks:,} lines have text after the stray commas at their ends. It is left out.")
+    return pc.replace_substring_regex(cells, ",,.*|,$", "")
+
+
+def _check_head(head: list[str], name: str) -> None:
+    longest = max(map(len, head), default=0)
+    limits.check_size(f"{name} has a line of {{}} characters", longest, LONGEST_LINE, "Save it in long form.")
+    start = "".join(head[:5]).lstrip()[:20].lower()
+    if not head:
+        raise InputError(f"{name} is empty. Check the export that made it.")
+    if start.startswith("version https://git"):
+        raise InputError(f"{name} is a Git LFS pointer, not the data. Fetch the file with `git lfs pull`.")
+    if re.match(r"\{\s*\"|\[\s*[\[{]|<[!?h]", start):
+        raise InputError(f"{name} holds JSON, HTML or XML, not a table. Save it as CSV, Parquet or xlsx.")
+
+
+def _separator(head: list[str]) -> str:
+    """The mark that splits the most lines into the same number of cells."""
+    if declared := re.fullmatch(r"sep=(.)\n", head[0], re.IGNORECASE):
+        return declared[1]
+    lines = [re.sub(r'"[^"]*"', "x", line.strip("\n ")) for line in head[:200] if line.strip() and line[0] != "#"]
+    lines = lines or ["x"]
+
+    def fit(mark: str) -> float:
+        counts = Counter(len(line.split()) - 1 if mark == " " else line.count(mark) for line in lines)
+        usual, times = max(counts.items(), key=lambda pair: (pair[1], pair[0]))
+        if mark == " ":
+            return 0.01 if usual and times == len(lines) else -1
+        # The header has the mark too, unlike a decimal comma in a lone column.
+        lone = mark == "," and usual == 1 and all(re.fullmatch(r"[^,]*|-?\d+,\d+", line) for line in lines)
+        if lone and "," not in lines[0]:
+            return -1
+        return (len(lines) - counts[0]) / len(lines) * (0.5 if mark == "," else 1) * (usual > 0 or len(counts) > 2)
+
+    best = max(SEPARATORS, key=fit)
+    return best if fit(best) > 0 else "\t"
+
+
+def _reader(lines: Iterable[str], separator: str, strict: bool) -> Any:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _regular_columns(body: bytes, separator: str, width: int) -> list[pa.Array] | None:
+    """The quick way, for a file with one full row on each line."""
+    names = [str(at) for at in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 24),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
+        )
+    except ValueError:
+        return None
+    return table.columns if len(table) == body.count(b"\n") + (not body.endswith(b"\n")) else None
+
+
+def _ragged_columns(
+    body: bytes, separator: str, heading: Heading, above: int, name: str
+) -> tuple[list[pa.Array], np.ndarray]:
+    reader = _reader(io.StringIO(body.decode(), newline=""), separator, strict=True)
+    rows, lines = [], [above + 1]
+    try:
+        for row in reader:
+            rows.append(row)
+            lines.append(above + 1 + reader.line_num)
+    except csv.Error as error:
+        raise InputError(
+            f"In {name}, a quotation mark on line {lines[-1]:,} is not closed where its cell ends ({error}). "
+            "Close it, or check that the file is whole."
+        ) from None
+    return as_columns(rows, lines[:-1], heading, name, "line"), np.array(lines[:-1], int)

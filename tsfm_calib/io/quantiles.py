@@ -1,0 +1,334 @@
+"""Forecasts with a row for each quantile or sample path, as the hubverse writes them.
+
+One model's forecast columns as quantiles named by level, and a point.
+
+What the names of forecast columns mean, as other tools spell them.
+"""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsfm_calib import limits
+from tsfm_calib.io import names
+from tsfm_calib.io.numbers import is_numeric, numbers
+from tsfm_calib.io.table import Table
+from tsfm_calib.levels import DECILES, DIGITS, as_numbers, interval_ends, level_name, quantile_columns
+from tsfm_calib.messages import InputError, abbreviate, note
+
+NUMBER = r"(?P<number>\d*[.,]?\d+(?:e-\d+)?)"
+MODEL = r"(?:(?P<model>.+?)[-_ .]+)??"
+SIDE = r"(?P<side>lo|low|lower|lwr|hi|high|upper|upr)(?:[-_ ]?(?:bound|ci|pi))?"
+PATTERNS = [
+    (kind, re.compile(rf"\s*{pattern}\s*", re.IGNORECASE))
+    for kind, pattern in (
+        ("quantile", r"(?P<number>0?[.,]\d+|\d(?:\.\d+)?e-\d+)"),
+        ("percent", rf"{NUMBER} ?%"),
+        ("quantile", rf"{MODEL}(?P<letter>q|p|quantile|percentile)[-_ =]?{NUMBER}"),
+        ("bound", rf"{MODEL}{SIDE}[-_ .]?{NUMBER}%?"),
+        ("bound", rf"{MODEL}{NUMBER}%?[-_ ]?{SIDE}"),
+        ("bound", rf"{MODEL}(?:(?:ci|pi)[-_ ])?{SIDE}"),
+        ("sample", rf"{MODEL}(?P<letter>s|sample|path|draw)[-_ ]?(?P<number>\d+)"),
+        ("median", rf"{MODEL}median"),
+        ("quantile", r"(?P<model>.+?)[-_ ](?P<number>0\.\d+)"),
+    )
+]
+FEW_SAMPLES = 10  # fewer columns such as s1 and s2 are more likely something else
+
+
+@dataclass
+class Forecast:
+    """One model's columns."""
+
+    quantiles: dict[float, str] = field(default_factory=dict)
+    bounds: list[str] = field(default_factory=list)  # the lower and the upper, of a coverage that is not stated
+    samples: list[str] = field(default_factory=list)
+    median: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.quantiles.values(), *self.bounds, *self.samples, *filter(None, [self.median])]
+
+    def add(self, level: float, column: str) -> None:
+        level = round(level, DIGITS)
+        if level in self.quantiles:
+            raise InputError(f"The columns {self.quantiles[level]} and {column} are both quantile {level}. Keep one.")
+        if 0 < level < 1:
+            self.quantiles[level] = column
+
+
+def forecasts_among(columns: Iterable[str]) -> dict[str, Forecast]:
+    """The models that have quantiles, bounds or samples among `columns`. One with no name has the key ""."""
+    matches: dict[str, dict[str, list[re.Match]]] = defaultdict(lambda: defaultdict(list))
+    for column in columns:
+        for kind, pattern in PATTERNS:
+            if len(column) < 200 and (match := pattern.fullmatch(column)):
+                matches[match.groupdict().get("model") or ""][kind].append(match)
+                break
+    found = {model: _forecast(kinds) for model, kinds in matches.items()}
+    found = {model: one for model, one in found.items() if one.quantiles or one.bounds or one.samples}
+    if "yhat" in found:  # Prophet also bounds its trend and seasons
+        return {"yhat": found["yhat"]}
+    return {model: one for model, one in found.items() if one.quantiles or one.samples} or found
+
+
+def _forecast(kinds: dict[str, list[re.Match]]) -> Forecast:
+    forecast = Forecast(median=next((match.string for match in kinds["median"]), None))
+    for match in kinds["percent"]:
+        forecast.add(_number(match) / 100, match.string)
+    for match in _told_apart(kinds["quantile"]):
+        forecast.add(_level(match), match.string)
+    _add_bounds(forecast, kinds["bound"])
+    samples = kinds["sample"]
+    if len(samples) >= FEW_SAMPLES or (len(samples) > 1 and len(samples[0]["letter"]) > 1):
+        forecast.samples = [match.string for match in samples]
+    return forecast
+
+
+def _number(match: re.Match) -> float:
+    return float(match["number"].replace(",", "."))
+
+
+def _level(match: re.Match) -> float:
+    """q0.1 is 0.1; q5, q05 and q97.5 are percent; q025 and q975 are the digits after the point."""
+    digits = match["number"]
+    if digits.isdigit() and len(digits) > 2:
+        return float(f"0.{digits}")
+    return _number(match) / (1 if _number(match) < 1 else 100)
+
+
+def _told_apart(matches: list[re.Match]) -> list[re.Match]:
+    """Without the names that only look like levels."""
+    whole = [match for match in matches if match["number"].isdigit()]
+    if whole and all(len(match["number"]) == 3 and 10 <= _number(match) < 100 for match in whole) and len(whole) > 1:
+        names = abbreviate(match.string for match in whole)
+        raise InputError(f"{names} may be levels in percent or in thousandths. Name them by level, such as 0.1.")
+    if all(len(match["number"]) == 1 for match in whole):  # q1 to q4 may be quarters, quartiles or deciles
+        return [match for match in matches if match not in whole]
+    extremes = any(match["number"] == "100" for match in whole) and any(len(match["number"]) < 3 for match in whole)
+    return [match for match in matches if not (extremes and match["number"] == "100")]
+
+
+def _add_bounds(forecast: Forecast, matches: list[re.Match]) -> None:
+    sides = [[match for match in matches if (match["side"][0] in "lL") == lower] for lower in (True, False)]
+    lows, highs = ({_number(m): m.string for m in side if m.groupdict().get("number")} for side in sides)
+    whole = 1 if max([*lows, *highs], default=0) < 1 else 100
+    # lower_10 with upper_90 names quantiles; lower_80 with upper_80 names a coverage.
+    by_quantile = lows and highs and max(lows) < whole / 2 < min(highs)
+    for end, side in enumerate((lows, highs)):
+        for number, column in side.items():
+            forecast.add(number / whole if by_quantile else interval_ends(100 * number / whole)[end], column)
+    unstated = [[m.string for m in side if not m.groupdict().get("number")] for side in sides]
+    prices = any(match["side"].lower() == "high" for match in sides[1])
+    if not forecast.quantiles and not prices and all(len(side) == 1 for side in unstated):
+        forecast.bounds = [side[0] for side in unstated]
+
+
+TAILS = (0.05, 0.025, 0.01)  # taken from samples where each tail has at least five
+
+
+class Chosen(NamedTuple):
+    model: str
+    forecast: Forecast
+    point: str | None
+    unused: list[str]  # the columns of other models
+
+
+def sample_quantiles(samples: np.ndarray) -> dict[str, np.ndarray]:
+    """Quantiles by name, from samples (rows, paths) in which NaN is an absent path."""
+    limits.check_size("There are {} sample paths", samples.shape[1], limits.MAX_PATHS, "Give fewer, or quantiles.")
+    tails = [tail for tail in TAILS if tail * samples.shape[1] >= 5]
+    levels = sorted([*DECILES, *tails, *(1 - tail for tail in tails)])
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a row with no path stays empty
+        values = (np.nanquantile if np.isnan(samples).any() else np.quantile)(samples, levels, axis=1)
+    return dict(zip(map(level_name, levels), values, strict=True))
+
+
+def candidates(table: Table, keys: list[str]) -> dict[str, Forecast]:
+    """The models that have columns of their own. Columns named by level alone outrank all others."""
+    columns = [column for column in table.frame.columns if column not in keys]
+    if quantile_columns(columns):
+        columns = [column for column in columns if column[:1] in "0123456789."]
+    found = forecasts_among(columns)
+    if not found and any(table.usual(names.POINT, keys)):
+        return {"": Forecast()}
+    return found or {column: Forecast() for column in columns if is_numeric(table.frame[column])}
+
+
+def choose(table: Table, keys: list[str]) -> Chosen:
+    found = candidates(table, keys)
+    wanted = table.reading.get("forecaster")
+    if not found:
+        raise InputError(
+            f"{table.name} has no forecasts: name quantile columns by level (0.1, q10), bounds by coverage (lo-80, "
+            f"hi-80), or a point forecast `point`. {table.listing}"
+        )
+    if wanted is None and len(found) > 1:
+        raise InputError(f"{table.name} has forecasts of {abbreviate(found, 20)}. Choose one with --forecaster.")
+    model = next(iter(found)) if wanted is None else _meant(table, found, str(wanted))
+    forecast = found.get(model, Forecast())
+    free = [column for column in (model, *(other for other in found if other != model)) if column in table.frame]
+    own = [model] if model in table.frame and model not in keys else []
+    usual = [f"{names.plain(model)}{word}" for word in ("mean", "point") if model] + names.POINT
+    if 0.5 in quantile_columns(forecast.columns):  # in a log that needs no renaming, others are only carried
+        usual = ["point"]
+    point = next((c for c in (*own, *table.usual(usual, keys)) if c == "point" or is_numeric(table.frame[c])), None)
+    others = [column for name, other in found.items() if name != model for column in other.columns]
+    return Chosen(model, forecast, point, others + [c for c in free if c != point and c not in keys])
+
+
+def _meant(table: Table, found: dict[str, Forecast], wanted: str) -> str:
+    close = [model for model in found if names.plain(model) == names.plain(wanted)]
+    if wanted in found or len(close) == 1:
+        return wanted if wanted in found else close[0]
+    if (column := table.find(wanted)) is not None and is_numeric(table.frame[column]):
+        return column  # a model with a point forecast alone
+    has = f"has forecasts of {abbreviate(found, 20)}" if any(found) else "names no model"
+    raise InputError(f"--forecaster names {wanted}, but {table.name} {has}.")
+
+
+def quantiles(table: Table, forecast: Forecast) -> dict[str, pd.Series]:
+    """The forecast's quantile columns by their standard names."""
+    by_level = dict(forecast.quantiles)
+    if forecast.bounds:
+        by_level |= zip(interval_ends(_coverage(table, forecast.bounds)), forecast.bounds, strict=True)
+    if forecast.samples and not by_level:
+        values = sample_quantiles(np.column_stack([numbers(table, column) for column in forecast.samples]))
+        note(f"Took {len(values)} quantiles from the {len(forecast.samples):,} sample paths of {table.name}.")
+        return {name: pd.Series(column, table.frame.index) for name, column in values.items()}
+    if forecast.median:
+        by_level.setdefault(0.5, forecast.median)
+    check_levels(table, len(by_level))
+    return {level_name(level): numbers(table, by_level[level]) for level in sorted(by_level)}
+
+
+def check_levels(table: Table, count: int) -> None:
+    limits.check_size(f"{table.name} has {{}} quantile levels", count, limits.MAX_LEVELS, "Keep fewer.")
+
+
+def _coverage(table: Table, bounds: list[str]) -> float:
+    given = as_numbers("--interval", table.reading.get("interval"))
+    if not given:
+        raise InputError(
+            f"{table.name} does not say what share of outcomes {' and '.join(bounds)} are meant to cover. "
+            "Give it in percent, such as --interval 80."
+        )
+    if len(given) > 1 or not 1 <= given[0] < 100:
+        raise InputError(f"--interval {abbreviate(given)} is no coverage in percent: give one from 1 to below 100.")
+    return given[0]
+
+
+LEVEL = ["outputtypeid", "quantile", "quantilelevel"]
+PATH = ["sample", "sampleid", "path", "pathid", "draw", "trajectory"]
+VALUE = ["value", *names.POINT]
+POINT_TYPES = ["median", "point", "mean"]  # in order of preference
+
+
+def long_columns(table: Table) -> tuple[str, str] | None:
+    """The column of levels or path numbers, and that of values, if the table is long."""
+    which, value = next(table.usual([*LEVEL, *PATH]), None), next(table.usual(VALUE), None)
+    if which is None or value is None or quantile_columns(table.frame.columns):
+        return None
+    keys = list(table.usual([*names.ID, *names.TIME, *names.CUTOFF]))
+    is_long = names.plain(which) in LEVEL or not keys or table.frame.duplicated(keys).any()
+    return (which, value) if is_long else None
+
+
+def widened(table: Table) -> Table:
+    """One row for each forecast, in order of first appearance."""
+    if (found := long_columns(table)) is None:
+        return table
+    which, value = found
+    type_column = next(table.usual(["outputtype", "type"]), None)
+    default = "sample" if names.plain(which) in PATH else "quantile"
+    table, types = _useful_rows(table, type_column, default)
+    shared = [column for column in table.frame.columns if column not in (which, value, type_column)]
+    if not shared:
+        raise InputError(f"{table.name} does not say which time each value is for. {table.listing}")
+    rows = table.frame.groupby(shared, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+    frame = table.frame[shared].take(np.unique(rows, return_index=True)[1])
+    values = numbers(table, value).to_numpy()
+    columns: dict[str, np.ndarray] = {}
+    for kind in np.unique(types):
+        own = np.flatnonzero(types == kind)
+        part = table.holding(table.frame.take(own))
+        codes, titles = _slots(part, which, kind)
+        grid = _grid(part, rows[own], codes, values[own], (len(frame), len(titles)))
+        columns |= sample_quantiles(grid) if kind == "sample" else dict(zip(titles, grid.T, strict=True))
+    frame = pd.concat([frame, pd.DataFrame(columns, frame.index)], axis=1)
+    layout = "hubverse" if type_column else f"one row for each {default}"
+    table = table.holding(frame, layout=layout, keeps_index=False)
+    return _with_tasks(table, shared) if type_column else table
+
+
+def _useful_rows(table: Table, type_column: str | None, default: str) -> tuple[Table, np.ndarray]:
+    types = np.full(len(table.frame), default)
+    if type_column is None:
+        return table, types
+    types = table.frame[type_column].astype(str).str.lower().to_numpy(str)
+    present = set(np.unique(types))
+    useful = [next((kind for kind in kinds if kind in present), "") for kinds in (["quantile", "sample"], POINT_TYPES)]
+    kept = np.isin(types, useful)
+    if not kept.any():
+        raise InputError(
+            f"{table.name} has no quantiles or samples: its {type_column} is {abbreviate(sorted(present))}."
+        )
+    if not kept.all():
+        note(
+            f"Left out {(~kept).sum():,} rows of {table.name} of the type {abbreviate(sorted(present - set(useful)))}."
+        )
+    return table.holding(table.frame[kept]), types[kept]
+
+
+def _slots(table: Table, which: str, kind: str) -> tuple[np.ndarray, list[str]]:
+    """Each row's column in the wide table, and the columns' names."""
+    if kind in POINT_TYPES:
+        return np.zeros(len(table.frame), int), ["point"]
+    if kind == "sample":  # hubs number their paths through the whole file
+        shared = [column for column in table.frame.columns if column != which and names.plain(column) not in VALUE]
+        codes = table.frame.groupby(shared, sort=False, dropna=False, observed=True).cumcount().to_numpy()
+        return codes, [""] * (codes.max() + 1)
+    levels = numbers(table, which).to_numpy(float).round(DIGITS)
+    if (bad := ~((levels > 0) & (levels < 1))).any():
+        raise InputError(f"{table.cell(which, bad.argmax())}, which is no quantile level. Give one between 0 and 1.")
+    distinct, codes = np.unique(levels, return_inverse=True)
+    check_levels(table, len(distinct))
+    return codes, [level_name(level) for level in distinct]
+
+
+def _grid(table: Table, rows: np.ndarray, codes: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    mend = "Give every forecast the same levels, and remove columns that differ between the rows of one forecast."
+    limits.check_size(
+        f"{table.name} leaves {{}} quantiles empty", shape[0] * shape[1] - len(rows), limits.MAX_PADDING, mend
+    )
+    grid = np.full(shape, np.nan)
+    grid[rows, codes] = values
+    if (clash := (grid[rows, codes] != values) & ~np.isnan(values)).any():
+        raise InputError(
+            f"In {table.name}, {table.place(clash.argmax())} and a later one give one quantile of one forecast "
+            "different values. Remove one, or add the column that tells the forecasts apart."
+        )
+    if repeats := int(pd.Series(rows * shape[1] + codes).duplicated().sum()):
+        note(f"Left out {repeats:,} rows of {table.name} that repeat another.")
+    return grid
+
+
+def _with_tasks(table: Table, shared: list[str]) -> Table:
+    """A hub's series is named by its location, and by the other task columns that vary."""
+    frame = table.frame
+    roles = [*table.usual([*names.TIME, *names.CUTOFF, *names.MODEL, "horizon", "locationname", "y"])]
+    roles += [column for column in table.usual(names.OUTCOME) if is_numeric(frame[column])]
+    roles += [table.find(name) or "" for keyword in ("time", "cutoff", "target") for name in table.asked(keyword)]
+    if "target" in frame and frame["target"].astype(str).str.match(r"-?\d+ \w+ ahead ").all():  # before the hubverse
+        frame = frame.assign(target=frame["target"].astype(str).str.replace(r"^-?\d+ \w+ ahead ", "", regex=True))
+    tasks = [column for column in shared if column not in roles and frame[column].notna().all()]
+    place = list(table.usual(names.ID))[:1]
+    varying = [column for column in tasks if frame[column].nunique() > 1 and column not in place]
+    fixed = {column: str(frame[column].iloc[0]) for column in tasks if column not in (*place, *varying)}
+    return table.holding(frame, ids=place + varying, tasks=fixed | {"output_type": "quantile"})

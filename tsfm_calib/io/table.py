@@ -1,0 +1,174 @@
+"""A table as it was found, and how to point at its columns and rows.
+
+The keywords that say how to read a table. Each is also a flag.
+"""
+
+import codecs
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypedDict, cast
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from tsfm_calib.io.names import plain
+from tsfm_calib.messages import InputError, abbreviate
+
+COLUMN_KEYWORDS = ("id", "time", "target")
+DATE_FORMATS = ("dmy", "mdy", "ymd", "excel", "unix")
+CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "mean", "sum")}
+
+
+class Reading(TypedDict, total=False):
+    """Needed only where a table is ambiguous. docs/guides/files.md describes each."""
+
+    id: str | Sequence[str] | None
+    time: str | Sequence[str] | None
+    target: str | Sequence[str] | None
+    cutoff: Any
+    ahead: int | str | None
+    interval: float | None
+    forecaster: str | None
+    date_format: str | None
+    timezone: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    duplicates: str | None
+
+
+def checked(keywords: Mapping[str, Any]) -> Reading:
+    """The keywords that were given a value."""
+    if unknown := keywords.keys() - Reading.__annotations__.keys():
+        known = abbreviate(Reading.__annotations__, 20)
+        raise InputError(
+            f"There is no keyword {abbreviate(sorted(unknown))}. "
+            "Use one that help() shows for this function, or one for "
+            f"reading a table: {known}."
+        )
+    given = {name: value for name, value in sorted(keywords.items()) if value is not None}
+    for name, choices in CHOICES.items():
+        if name in given and given[name] not in choices:
+            raise InputError(f"--{name} is {given[name]!r}: choose {' or '.join(map(repr, choices))}.")
+    if (pattern := str(given.get("date_format", "dmy"))) not in DATE_FORMATS and "%" not in pattern:
+        raise InputError(
+            f"--date-format is {pattern!r}: give {abbreviate(DATE_FORMATS)}, or a pattern such as %d/%m/%Y."
+        )
+    try:
+        "".encode(codecs.lookup(given.get("encoding", "utf-8")).name)
+    except (LookupError, TypeError):
+        raise InputError(f"--encoding {given['encoding']} is unknown: give one such as utf-8 or cp1252.") from None
+    try:
+        if "timezone" in given:
+            pd.Timestamp(0, tz=str(given["timezone"]))
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"--timezone {given['timezone']} is unknown: give one such as Europe/Paris or UTC.") from None
+    return cast(Reading, given)
+
+
+# Text stays in Arrow's memory. From pandas 3 on, that is the default.
+TEXT = pd.StringDtype("pyarrow") if pd.Series([""]).dtype == object else pd.Series([""]).dtype
+STORED_TEXT = pa.array(pd.array([""], TEXT)).type  # pandas 2.1 takes no other
+
+
+@dataclass
+class Table:
+    frame: pd.DataFrame  # its column names are distinct strings
+    name: str  # for messages
+    reading: Reading
+    unit: str | None = None  # "line" or "row" for a file of text cells, whose index then holds their numbers
+    separator: str | None = None
+    ids: list[str] = field(default_factory=list)  # the columns that name a series, where the layout tells
+    tasks: dict[str, str] = field(default_factory=dict)  # hubverse task columns that have one value, and that value
+    layout: str | None = None
+    keeps_index: bool = False  # the index is the user's own
+    start: int = 0  # rows before these, if they are a piece of a larger table
+
+    def holding(self, frame: pd.DataFrame, **changes: Any) -> "Table":
+        return replace(self, frame=frame, **changes)
+
+    def without(self, keywords: Iterable[str]) -> "Table":
+        spent = set(keywords)
+        return self.holding(self.frame, reading={key: value for key, value in self.reading.items() if key not in spent})
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.frame.index[row]:,}" if self.unit else f"row {self.start + row + 1:,}"
+
+    def cell(self, column: str, row: int) -> str:
+        value = str(self.frame[column].iloc[row])
+        return f"In {self.name}, {self.place(row)}, column {column} has {value[:60]!r}"
+
+    @cached_property
+    def _by_plain_name(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for column in self.frame.columns:
+            found.setdefault(plain(column), []).append(column)
+        return found
+
+    def usual(self, names: Iterable[str], taken: Iterable[str | None] = ()) -> Iterator[str]:
+        """The columns that have one of the plain `names`, in their order; of `Y` and `y`, `y` first."""
+        used = set(taken)
+        for name in names:
+            spellings = sorted(self._by_plain_name.get(name, []), key=lambda column: not column.islower())
+            yield from (column for column in spellings if column not in used)
+
+    def find(self, name: object) -> str | None:
+        """The column that the user means by `name`."""
+        if str(name) in self.frame.columns:
+            return str(name)
+        close = self._by_plain_name.get(plain(name), [])
+        return close[0] if len(close) == 1 else None
+
+    def asked(self, keyword: str) -> list[str]:
+        """The names that a keyword gives: one, a list, or several joined by commas."""
+        given: Any = self.reading.get(keyword, [])
+        names = [str(name) for name in (given if isinstance(given, list | tuple | pd.Index) else [given])]
+        return [part.strip() for name in names for part in ([name] if name in self.frame else name.split(","))]
+
+    def fits(self, keyword: str) -> bool:
+        """Whether the table has the columns that a keyword names."""
+        return all(map(self.find, self.asked(keyword)))
+
+    def named(self, keyword: str) -> list[str]:
+        """The columns that a keyword names."""
+        return list(dict.fromkeys(self.column(name, f"--{keyword}") for name in self.asked(keyword)))
+
+    def column(self, name: str, flag: str) -> str:
+        if (found := self.find(name)) is None:
+            raise InputError(f"{flag} names {name}, but {self.name} has no such column. {self.listing}")
+        return found
+
+    @property
+    def listing(self) -> str:
+        return f"Its columns are {abbreviate(self.frame.columns, 25)}."
+
+
+def from_arrow(table: pa.Table) -> pd.DataFrame:
+    """A frame that shares Arrow's memory where it can."""
+    texts = (pa.string(), pa.large_string())
+    fields = [one.with_type(STORED_TEXT) if one.type in texts else one for one in table.schema]
+    table = table.cast(pa.schema(fields, table.schema.metadata))
+    return table.to_pandas(types_mapper={STORED_TEXT: TEXT}.get, date_as_object=False, split_blocks=True)
+
+
+def as_text(column: pd.Series) -> pa.ChunkedArray:
+    """A column's values as Arrow strings."""
+    cells = pa.array(column if isinstance(column.dtype, pd.StringDtype) else column.astype("string"))
+    return (cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])).cast(pa.large_string())
+
+
+def text_array(cells: pa.Array | pa.ChunkedArray) -> Any:
+    return TEXT.__from_arrow__(cells.cast(STORED_TEXT))
+
+
+def spread(names: Iterable[object], codes: np.ndarray) -> Any:
+    """The text column whose rows are `names[codes]`."""
+    return text_array(pa.array([str(name) for name in names], pa.large_string()).take(codes))
+
+
+def sample(column: pd.Series, most: int = 200) -> list:
+    """A few values from all along a column, none of them empty."""
+    few = [value for value in column.array[:: max(1, len(column) // most)].tolist() if pd.isna(value) is not True]
+    return few or column.dropna().iloc[:most].tolist()
