@@ -1,0 +1,97 @@
+"""Every flag reaches its verb, under the verb's keyword and with its value."""
+
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer.main
+
+import tsfm_calib
+from tsfm_calib.cli import build_app
+
+VERBS = {"paths": "sample_paths"} | {name: name for name in ("forecast", "backtest", "calibrate", "audit", "evaluate")}
+REQUIRED = {"out": ["--out", "o.csv"], "horizon": ["--horizon", "2"]}
+# flag: the words after it, the keyword, and the value that the verb must get
+SPECIAL = {
+    "--no-floor": ([], "floor", False),
+    "--floor": ([], "floor", True),
+    "--no-joint": ([], "joint", False),
+    "--joint": ([], "joint", True),
+    "--explain": ([], "explain", True),
+    "--fitted": ([], "fitted", True),
+    "--no-cache": ([], "cache", False),
+    "--covariate": (["a", "--covariate", "b"], "covariates", ["a", "b"]),
+    "--option": (["a=1", "--option", "b = x=y"], "option", {"a": "1", "b": "x=y"}),
+    "--model-option": (["a=1"], "model_option", {"a": "1"}),
+    "--estimate": (["price=last"], "estimate", {"price": "last"}),
+}
+FOR_THE_COMMAND = {"--json", "--check", "--help"}
+COMMANDS = typer.main.get_command(build_app()).commands
+FLAGS = [
+    (verb, flag)
+    for verb in VERBS
+    for parameter in COMMANDS[verb].params
+    for flag in (*parameter.opts, *parameter.secondary_opts)
+    if flag.startswith("--") and flag not in FOR_THE_COMMAND
+]
+
+
+class CalledError(Exception):
+    pass
+
+
+@pytest.fixture
+def received(cli, monkeypatch):
+    """What a verb is called with, by the names of its parameters."""
+
+    def run(verb, *words):
+        real = getattr(tsfm_calib, VERBS[verb])
+
+        def record(*arguments, **keywords):
+            bound = inspect.signature(real).bind(*arguments, **keywords).arguments
+            raise CalledError(bound | bound.pop("reading", {}))
+
+        monkeypatch.setattr(sys.modules[real.__module__], real.__name__, record)
+        needed = [word for one in COMMANDS[verb].params if one.required for word in REQUIRED.get(one.name, [])]
+        with pytest.raises(CalledError) as called:
+            cli(verb, "input.csv", *needed, *words)
+        monkeypatch.undo()
+        return called.value.args[0]
+
+    return run
+
+
+@pytest.mark.parametrize(("verb", "flag"), FLAGS)
+def test_a_flag_reaches_its_verb(received, verb, flag):
+    if flag in SPECIAL:
+        words, keyword, expected = SPECIAL[flag]
+        assert received(verb, flag, *words)[keyword] == expected
+    else:
+        assert received(verb, flag, "17")[flag[2:].replace("-", "_")] in ("17", 17, [17], ["17"], Path("17"))
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_the_command_has_the_verbs_defaults(received, verb):
+    parameters = inspect.signature(getattr(tsfm_calib, VERBS[verb])).parameters
+    first, *_ = parameters
+    got = received(verb)
+    assert got.pop(first) in ("input.csv", ["input.csv"])
+    for name in got.keys() - {*REQUIRED, "on_audit"}:
+        assert (got[name] or None) == ((parameters[name].default if name in parameters else None) or None), name
+
+
+def test_evaluate_takes_a_checkpoint_for_each_model(received):
+    assert received("evaluate", "--checkpoint", "a=x", "--checkpoint", "b=y")["checkpoint"] == {"a": "x", "b": "y"}
+
+
+def test_an_option_without_a_value_is_refused(cli):
+    status, _, err = cli("calibrate", "log.csv", "--out", "o.csv", "--option", "window")
+    assert status == 2
+    assert "--option window has no value" in err
+
+
+def test_help_waits_for_no_heavy_library():
+    code = "import sys, tsfm_calib.cli as cli; cli.build_app(); print({'pandas', 'numba', 'numpy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
