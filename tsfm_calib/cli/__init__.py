@@ -1,16 +1,14 @@
-"""The `tsfm-calib` command. Each subcommand's module imports the library only when it runs."""
+"""The `tsfm-calib` command."""
 
 import logging
 import sys
-from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from tsfm_calib import __version__
+from tsfm_calib.cli.commands import COMMANDS
 from tsfm_calib.messages import InputError, logger
-
-COMMANDS = ["forecast", "backtest", "calibrate", "audit", "evaluate", "paths", "demo", "list"]
 
 
 def _show_version(asked: bool) -> None:
@@ -28,8 +26,8 @@ def _top(
 def build_app() -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_top)
-    for name in COMMANDS:
-        app.command(name)(import_module(f"tsfm_calib.cli.{name}").command)
+    for name, run in COMMANDS.items():
+        app.command(name)(run)
     return app
 
 

@@ -1,32 +1,131 @@
-"""Flags that several commands share."""
+"""The command's flags, each declared once, under the name of the keyword that it becomes."""
 
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+import typer
 
+from tsfm_calib.keywords import Keyword
 from tsfm_calib.messages import InputError
 
-Level = Annotated[list[float] | None, Option(help="Central coverage in percent, such as 80. May be repeated.")]
-Quantile = Annotated[list[float] | None, Option(help="A quantile level between 0 and 1. May be repeated.")]
-MethodName = Annotated[str, Option(help="The corrector. `tsfm-calib list` shows them.")]
-MethodOption = Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="An option of the corrector.")]
-Feedback = Annotated[str, Option(help="origin: use outcomes up to the cutoff. step: up to the period before each row.")]
-Lower = Annotated[float | None, Option(help="No quantile goes below this.")]
-Upper = Annotated[float | None, Option(help="No quantile goes above this.")]
-Floor = Annotated[bool, Option(help="Floor at zero each series that has long been without a negative value.")]
-State = Annotated[Path | None, Option(help="A file from which the calibrator resumes, and to which it is saved.")]
-Explain = Annotated[bool, Option("--explain", help="Add columns and notes that say what the corrector did.")]
-Naming = Annotated[str, Option(help="Column names in the output: quantile or nixtla.")]
-Seed = Annotated[int, Option(help="Seed of every random draw.")]
-Threads = Annotated[int | None, Option(help="Threads to use.", show_default="all cores")]
-Workers = Annotated[int | None, Option(help="Run on a local Dask cluster of this many processes.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on an existing Dask cluster.")]
+REQUIRED = inspect.Parameter.empty
 
 
-def key_values(pairs: list[str] | None, flag: str = "--option") -> dict[str, str]:
+@dataclass(frozen=True)
+class Flag:
+    kind: Any
+    help: str
+    default: Any = None
+    metavar: str | None = None
+    shown: str | bool = True  # what the help gives as the default
+    spelling: str | None = None  # where it is not the keyword's, or to leave a switch without its --no- form
+    parse: Callable[[Any, str], Any] | None = None  # of the value and the flag
+    positional: bool = False
+
+    def parameter(self, name: str) -> inspect.Parameter:
+        """This flag as a parameter of a function, from which typer makes it."""
+        spelled = [self.spelling] if self.spelling else []
+        declare = typer.Argument if self.positional else typer.Option
+        about = declare(*spelled, help=self.help, metavar=self.metavar, show_default=self.shown)
+        kind = Annotated[self.kind | None if self.default is None else self.kind, about]  # type: ignore[name-defined]
+        return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=self.default, annotation=kind)
+
+    def value(self, name: str, given: Any) -> Any:
+        """What the verb gets for the `given` words."""
+        if isinstance(given, list) and not given:
+            return None
+        return self.parse(given, "--" + name.replace("_", "-")) if self.parse and given is not None else given
+
+
+def key_values(pairs: list[str], flag: str) -> dict[str, str]:
     """Repeated KEY=VALUE flags as a dictionary."""
-    for pair in pairs or []:
+    for pair in pairs:
         if "=" not in pair:
             raise InputError(f"{flag} {pair} has no value: write it as key=value.")
-    return {key.strip(): value.strip() for key, _, value in (pair.partition("=") for pair in pairs or [])}
+    return {key.strip(): value.strip() for key, _, value in (pair.partition("=") for pair in pairs)}
+
+
+def one_or_by_name(values: list[str], flag: str) -> str | dict[str, str]:
+    return values[0] if len(values) == 1 and "=" not in values[0] else key_values(values, flag)
+
+
+def argument(metavar: str, text: str, kind: Any = str, default: Any = REQUIRED) -> Flag:
+    return Flag(kind, text, default, metavar, positional=True)
+
+
+def pairs(text: str, metavar: str = "KEY=VALUE") -> Flag:
+    return Flag(list[str], text, metavar=metavar, parse=key_values)
+
+
+def switch(spelling: str, text: str) -> Flag:
+    return Flag(bool, text, False, spelling=spelling)
+
+
+def reading(keywords: dict[str, Keyword]) -> dict[str, Flag]:
+    return {name: Flag(keyword.kind, keyword.help, metavar=keyword.metavar) for name, keyword in keywords.items()}
+
+
+def only(group: dict[str, Flag], *names: str) -> dict[str, Flag]:
+    return {name: group[name] for name in names}
+
+
+SERIES = {
+    "df": argument("SERIES", "A table of series, or - for standard input."),
+    "horizon": Flag(int, "Periods to forecast from each origin.", REQUIRED),
+}
+MODEL = {
+    "model": Flag(str, "The model: a name from `tsfm-calib list`, or module:name.", "fracast"),
+    "checkpoint": Flag(str, "A hub id or a folder of weights.", shown="the official one"),
+    "model_option": pairs("An option of the model."),
+    "context": Flag(int, "The most history that the model is shown."),
+    "device": Flag(str, "auto (the best of cuda, mps and cpu), or a torch device.", "auto"),
+}
+ORIGINS = {
+    "stride": Flag(int, "Periods between origins."),
+    "origins": Flag(int, "Origins of each series.", shown="up to 1,000"),
+    "refit": Flag(int, "Fit a trainable model at every so many origins; 0 is once."),
+}
+COVARIATES = {
+    "covariates": Flag(
+        list[str], "A column whose future is known. May be repeated.", metavar="COLUMN", spelling="--covariate"
+    ),
+    "estimate": pairs(
+        "Stands in for a covariate's unknown future: a column of estimates, last, sample, or the size of noise.",
+        "COVARIATE=RULE",
+    ),
+}
+CACHE = {
+    "cache": Flag(Path, "Keep the model's answers here, and use them again.", metavar="DIR"),
+    "no_cache": switch("--no-cache", "Keep no answers on disk, not even to resume an interrupted run."),
+}
+METHOD = {
+    "method": Flag(str, "The corrector. `tsfm-calib list` shows them.", "auto"),
+    "option": pairs("An option of the corrector."),
+    "feedback": Flag(str, "origin: use outcomes up to the cutoff. step: up to the period before each row.", "origin"),
+}
+LEVELS = {
+    "level": Flag(list[float], "Central coverage in percent, such as 80. May be repeated."),
+    "quantile": Flag(list[float], "A quantile level between 0 and 1. May be repeated."),
+}
+BOUNDS = {
+    "lower": Flag(float, "No quantile goes below this."),
+    "upper": Flag(float, "No quantile goes above this."),
+    "floor": Flag(bool, "Floor at zero each series that has long been without a negative value.", True),
+}
+SCORING = {
+    "level": Flag(float, "The central interval to judge, in percent.", shown="80, or the nearest"),
+    "quantile": Flag(float, "Judge this quantile as a one-sided bound instead."),
+    "window": Flag(int, "Target times in a window of rolling coverage.", 90),
+    "actuals": Flag(str, "The outcomes, if they are not in the log.", metavar="FILE"),
+}
+STATE = {"state": Flag(Path, "A file from which the calibrator resumes, and to which it is saved.")}
+NAMING = {"naming": Flag(str, "Column names in the output: quantile or nixtla.", "quantile")}
+SEED = {"seed": Flag(int, "Seed of every random draw.", 0)}
+CLUSTER = {
+    "workers": Flag(int, "Run on a local Dask cluster of this many processes."),
+    "scheduler": Flag(str, "Run on an existing Dask cluster.", metavar="ADDRESS"),
+}
+EXECUTION = {"threads": Flag(int, "Threads to use.", shown="all cores")} | CLUSTER

@@ -1,0 +1,51 @@
+"""The library keeps the structure that docs/development.md shows."""
+
+import ast
+import re
+import sys
+from collections import Counter
+from graphlib import TopologicalSorter
+from importlib.metadata import packages_distributions, requires
+from pathlib import Path
+
+import tsfm_calib
+
+SOURCE = Path(tsfm_calib.__file__).parent
+TREES = {path.relative_to(SOURCE).with_suffix("").parts: ast.parse(path.read_text()) for path in SOURCE.rglob("*.py")}
+
+
+def imported(tree):
+    """The dotted names that a module imports, also inside its functions."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_between_packages_run_one_way():
+    packages = {parts[0] for parts in TREES} - {"__init__"}
+    needs = {package: set() for package in packages}
+    for (package, *_), tree in TREES.items():
+        if package in packages:
+            names = {name[1] for name in imported(tree) if name[0] == "tsfm_calib" and name[1:]}
+            needs[package] |= names & packages - {package}
+    assert set(TopologicalSorter(needs).static_order()) == packages  # a cycle raises, and names its members
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name.lstrip("_") for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_what_is_imported_is_declared():
+    def normalized(name):
+        return re.split(r"[^\w.-]", name)[0].lower().replace("_", "-")
+
+    declared = {*map(normalized, requires("tsfm-calib")), "distributed", "cloudpickle"}  # the last two: dask's own
+    modules = {name[0] for tree in TREES.values() for name in imported(tree)} - {*sys.stdlib_module_names, "tsfm_calib"}
+    installed = packages_distributions()
+    undeclared = [one for one in modules if one in installed and not declared & {*map(normalized, installed[one])}]
+    assert undeclared == []
