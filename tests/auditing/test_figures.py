@@ -9,10 +9,10 @@ import pytest
 from synthetic import make_log, quantiles
 from tsfm_calib import audit, metrics
 from tsfm_calib.auditing import summary
-from tsfm_calib.auditing.conclusion import conclude
-from tsfm_calib.auditing.config import make_plan
-from tsfm_calib.auditing.result import TABLES, Audit
+from tsfm_calib.auditing.config import make_config
+from tsfm_calib.auditing.result import conclude
 from tsfm_calib.levels import DECILES
+from tsfm_calib.reporting.results import TABLES, Audit
 
 
 @pytest.fixture(scope="module")
@@ -112,9 +112,9 @@ def test_units_and_row_order_change_no_test(ragged):
 
 
 def test_summaries_of_groups_merge_into_that_of_the_whole(ragged):
-    plan = make_plan(ragged, by=["shop", "price"])
+    config = make_config(ragged, by=["shop", "price"])
     groups = [group for _, group in ragged.groupby("unique_id")][::-1]
-    parts = [pickle.loads(pickle.dumps(summary.summarize(group, plan))) for group in groups]
+    parts = [pickle.loads(pickle.dumps(summary.summarize(group, config))) for group in groups]
     merged = summary.merge([summary.merge(parts[:2]), summary.merge(parts[2:])])
     assert_same(Audit(conclude(merged)), audit(ragged, by=["shop", "price"]))
 

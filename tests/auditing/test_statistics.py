@@ -8,7 +8,7 @@ from scipy import stats
 from synthetic import make_log
 from tsfm_calib import audit
 from tsfm_calib.auditing.statistics import holm
-from tsfm_calib.auditing.sums import Clock, tally
+from tsfm_calib.auditing.sums import Timing, sum_by_group
 
 N = 3000
 
@@ -88,9 +88,9 @@ def test_the_chance_range_of_rmsce_surrounds_the_binomial_error():
 def test_cells_are_dependent_when_one_is_issued_before_the_other_matures():
     rng = np.random.default_rng(0)
     issued, group = rng.integers(60, size=200), rng.integers(3, size=200)
-    cells = tally(
-        Clock.of(issued, issued + rng.integers(1, 12, 200)), rng.normal(size=(1, 200)), group, ["a", "b", "c"]
+    cells = sum_by_group(
+        Timing.of(issued, issued + rng.integers(1, 12, 200)), rng.normal(size=(1, 200)), group, ["a", "b", "c"]
     )
-    first, reach, own = cells.first, cells.reach, cells.group
-    dependent = (own[:, None] == own) & (first[:, None] < first) & (first < reach[:, None])
+    first, matured, own = cells.first, cells.matured, cells.group
+    dependent = (own[:, None] == own) & (first[:, None] < first) & (first < matured[:, None])
     np.testing.assert_allclose(cells.later(cells.sums[:, 0]), dependent @ cells.sums[:, 0], atol=1e-12)

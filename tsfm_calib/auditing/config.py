@@ -84,7 +84,7 @@ class AuditConfig:
         return stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps
 
 
-def make_plan(
+def make_config(
     log: pd.DataFrame,
     *,
     level: float | None = None,
@@ -93,7 +93,7 @@ def make_plan(
     by: str | Iterable[str] | None = None,
     sample: pd.DataFrame | None = None,
 ) -> AuditConfig:
-    """The plan for a canonical `log`. Any of its rows will do, given a fair `sample` of `by` and `feedback`."""
+    """The configuration for a canonical `log`. Any rows will do, given a fair `sample` of `by` and `feedback`."""
     check_audit(level, quantile, window)
     levels = tuple(quantile_columns(log.columns))
     band = _choose_band(levels, level, quantile)
@@ -160,3 +160,7 @@ def _bin_edges(log: pd.DataFrame, name: str) -> np.ndarray | None:
         return None
     values = log[name].to_numpy(float, na_value=np.nan)
     return np.unique(np.quantile(values[np.isfinite(values)], [0.2, 0.4, 0.6, 0.8]))
+
+
+# MOVING
+make_plan = make_config

@@ -24,9 +24,9 @@ class Held:
         self.rows, self._log, self._before, self._executor = len(log), log, before, executor
         self._shared: tuple[pd.DataFrame, pd.DataFrame] | None = None
 
-    def summary(self, plan: AuditConfig) -> Summary:
-        return summarize(self._log, plan, self._executor)
+    def summary(self, config: AuditConfig) -> Summary:
+        return summarize(self._log, config, self._executor)
 
-    def shared_summary(self, plan: AuditConfig, side: int) -> Summary | None:
-        self._shared = self._shared or shared_rows(self._before, self._log, plan)
-        return summarize(self._shared[side], plan, self._executor) if len(self._shared[side]) else None
+    def shared_summary(self, config: AuditConfig, side: int) -> Summary | None:
+        self._shared = self._shared or shared_rows(self._before, self._log, config)
+        return summarize(self._shared[side], config, self._executor) if len(self._shared[side]) else None

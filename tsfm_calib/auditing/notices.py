@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig
-from tsfm_calib.auditing.rows import Scored
-from tsfm_calib.auditing.wording import count, moment
+from tsfm_calib.auditing.rows import ScoredRows
+from tsfm_calib.formatting import count, moment
 from tsfm_calib.levels import level_name, quantile_columns
 
 REPEATED = 0.95  # the share of rows in which a level must equal its neighbour to be called a copy
@@ -36,14 +36,14 @@ class Notice(NamedTuple):
     message: str
 
 
-def find_faults(log: pd.DataFrame, rows: Scored, plan: AuditConfig) -> Faults:
+def find_faults(log: pd.DataFrame, rows: ScoredRows, config: AuditConfig) -> Faults:
     columns = {level: log[name].to_numpy() for level, name in quantile_columns(log.columns).items()}
-    ds = plan.ticks(log["ds"])
+    ds = config.ticks(log["ds"])
     flags = {
-        "late_cutoff": plan.ticks(log["cutoff"]) >= ds,
+        "late_cutoff": config.ticks(log["cutoff"]) >= ds,
         "crossed": np.any([low > high for low, high in pairwise(columns.values())], axis=0),
         "infinite": np.any([np.isinf(column) for column in columns.values()], axis=0),
-        "no_bound": np.any([np.isnan(columns[level]) for level in plan.band.ends], axis=0),
+        "no_bound": np.any([np.isnan(columns[level]) for level in config.band.ends], axis=0),
         "duplicate": np.zeros(len(log), bool),
     }
     flags["duplicate"][rows.place[1:][(np.diff(rows.target) == 0) & (np.diff(rows.step) == 0)]] = True
@@ -66,14 +66,14 @@ def merge_faults(parts: Sequence[Faults]) -> Faults:
     return Faults(sum((part.counts for part in parts), Counter()), examples)
 
 
-def word_faults(faults: Faults, plan: AuditConfig) -> list[Notice]:
+def word_faults(faults: Faults, config: AuditConfig) -> list[Notice]:
     notices = []
     for kind, text in FAULTS.items():
         if rows := faults.counts[kind]:
             series, time = faults.examples[kind]
-            where = f"{count(rows, 'row')} (first: {series} at {moment(plan.times([time])[0])})"
+            where = f"{count(rows, 'row')} (first: {series} at {moment(config.times([time])[0])})"
             notices.append(Notice(kind, rows, text.format(rows=where)))
-    return notices + _repeats(faults.counts, plan.levels)
+    return notices + _repeats(faults.counts, config.levels)
 
 
 def _repeats(counts: Counter, levels: tuple[float, ...]) -> list[Notice]:

@@ -8,7 +8,7 @@ from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.statistics import EDGE
 from tsfm_calib.auditing.sums import GroupedSums
 
-Range = tuple[float, float]
+NullRange = tuple[float, float]
 
 DRAWS = 400
 LENGTHS = 5  # series lengths that stand for a ragged panel
@@ -27,7 +27,7 @@ def inflation_if_calibrated(cells: GroupedSums, inflation: np.ndarray) -> np.nda
     counts, misses = cells.sums[:, 0], cells.sums[:, 1]
     n = cells.total(counts)
     rate = cells.total(misses) / n
-    errors, further = misses - rate[cells.group] * counts, cells._replace(reach=2 * cells.reach - cells.first)
+    errors, further = misses - rate[cells.group] * counts, cells._replace(matured=2 * cells.matured - cells.first)
     overlapping = cells.later(counts)
     beyond = cells.total(counts * (further.later(counts) - overlapping))
     covariance = cells.total(errors * (further.later(errors) - cells.later(errors))) / np.maximum(beyond, 1)
@@ -46,23 +46,25 @@ def coverage_range(nominal: float, n: np.ndarray | float) -> tuple[np.ndarray, n
     return np.where(n < 1000, few[0], low), np.where(n < 1000, few[1], high)
 
 
-def rolling_ranges(series: pd.DataFrame, inflation: float, plan: AuditConfig) -> tuple[Range, Range]:
+def rolling_ranges(series: pd.DataFrame, inflation: float, config: AuditConfig) -> tuple[NullRange, NullRange]:
     """The ranges of RMSCE and of MaxUC, as means over `series`, whose pooled rows have this variance `inflation`."""
-    long = series[series["targets"] >= plan.window]
+    long = series[series["targets"] >= config.window]
     if long.empty:
         return (np.nan, np.nan), (np.nan, np.nan)
     own = np.average(long["chance_inflation"], weights=long["n"])
-    per_window = plan.window * long["n"].sum() / long["targets"].sum() / own
+    per_window = config.window * long["n"].sum() / long["targets"].sum() / own
     lengths = np.quantile(long["targets"], (np.arange(LENGTHS) + 0.5) / LENGTHS, method="nearest")
     rng = np.random.default_rng(0)
-    runs = {length: _simulate(rng, length / plan.window, per_window, plan.band.miss_rate) for length in set(lengths)}
+    runs = {
+        length: _simulate(rng, length / config.window, per_window, config.band.miss_rate) for length in set(lengths)
+    }
     draws = np.stack([runs[length] for length in lengths])  # (LENGTHS, 2, DRAWS)
     centres = draws.mean(axis=2, keepdims=True)
     independent = np.clip(len(series) * own / inflation, 1, min(len(long), MOST_SERIES))
     spread = np.quantile(draws - centres, [EDGE, 1 - EDGE], axis=(0, 2)) / np.sqrt(independent)
     ends = centres.mean(axis=(0, 2)) + spread
     ends += np.abs(ends) * DOUBT * (1 - 1 / own) * np.array([[-1], [1]])
-    return (ends[0, 0], ends[1, 0]), (ends[0, 1], min(ends[1, 1], plan.band.nominal))
+    return (ends[0, 0], ends[1, 0]), (ends[0, 1], min(ends[1, 1], config.band.nominal))
 
 
 def _simulate(rng: np.random.Generator, windows: float, per_window: float, miss_rate: float) -> np.ndarray:

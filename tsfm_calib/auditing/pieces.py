@@ -57,11 +57,11 @@ class Dealt:
     groups: list[_Group]
     executor: Executor
 
-    def summary(self, plan: AuditConfig) -> Summary:
-        return merge(condensed(self.executor.map(partial(_summary, plan), self.groups)))
+    def summary(self, config: AuditConfig) -> Summary:
+        return merge(condensed(self.executor.map(partial(_summary, config), self.groups)))
 
-    def shared_summary(self, plan: AuditConfig, side: int) -> Summary | None:
-        parts = self.executor.map(partial(_shared_summary, plan, side), [one for one in self.groups if one.earlier])
+    def shared_summary(self, config: AuditConfig, side: int) -> Summary | None:
+        parts = self.executor.map(partial(_shared_summary, config, side), [one for one in self.groups if one.earlier])
         few = condensed(part for part in parts if part is not None)
         return merge(few) if few else None
 
@@ -89,8 +89,8 @@ def dealt(log: Scan, before: Scan | pd.DataFrame | None, by: Iterable[str], exec
         ]
         rows = int(log.rows.sum())
         if log.actuals is not None:
-            found, outcomes = np.sum(list(executor.map(_matches, groups)), axis=0)
-            tell_matches(log.sample, log.actuals, found, rows, outcomes > 0)
+            result, outcomes = np.sum(list(executor.map(_matches, groups)), axis=0)
+            tell_matches(log.sample, log.actuals, result, rows, outcomes > 0)
         yield Dealt(rows, groups, executor)
 
 
@@ -127,16 +127,16 @@ def _with_outcomes(group: _Group) -> tuple[pd.DataFrame, int]:
 
 
 def _matches(group: _Group) -> tuple[int, int]:
-    log, found = _with_outcomes(group)
-    return found, log["y"].count()
+    log, result = _with_outcomes(group)
+    return result, log["y"].count()
 
 
-def _summary(plan: AuditConfig, group: _Group) -> Summary:
+def _summary(config: AuditConfig, group: _Group) -> Summary:
     with group.turn():
-        return summarize(_with_outcomes(group)[0], plan)
+        return summarize(_with_outcomes(group)[0], config)
 
 
-def _shared_summary(plan: AuditConfig, side: int, group: _Group) -> Summary | None:
+def _shared_summary(config: AuditConfig, side: int, group: _Group) -> Summary | None:
     with group.turn():
-        log = shared_rows(from_arrow(gather(group.earlier)), _with_outcomes(group)[0], plan)[side]
-        return summarize(log, plan) if len(log) else None
+        log = shared_rows(from_arrow(gather(group.earlier)), _with_outcomes(group)[0], config)[side]
+        return summarize(log, config) if len(log) else None

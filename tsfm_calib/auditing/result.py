@@ -1,133 +1,181 @@
-"""What `audit` returns."""
+"""From a summary to the audit's figures, tables, tests and verdict."""
 
-import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.conclusion import AuditResult
-from tsfm_calib.auditing.findings import advice, findings, headline
-from tsfm_calib.auditing.plain import plain
-from tsfm_calib.auditing.text import brief_text, full_text
+from tsfm_calib.auditing.config import AuditConfig, Band, central_bands, tail
+from tsfm_calib.auditing.coverage_tests import run_tests
+from tsfm_calib.auditing.groups import NAMES, UNKNOWN, bin_names
+from tsfm_calib.auditing.notices import Notice, word_faults
+from tsfm_calib.auditing.null_ranges import NullRange, coverage_range, inflation_if_calibrated, rolling_ranges
+from tsfm_calib.auditing.series import BinnedMisses
+from tsfm_calib.auditing.statistics import coverage_table, score_table
+from tsfm_calib.auditing.summary import Summary
+from tsfm_calib.auditing.sums import GroupedSums
+from tsfm_calib.messages import InputError
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-ESTIMATE = ["n", "coverage", "low", "high", "p_value"]
-SCORES = [*ESTIMATE, "below", "above", "interval_score", "pinball_loss", "width"]
-TABLES = ["by_step", "by_series", "by_level", "by_interval", "by_group", "worst_periods", "tests"]
-
-
-def _figure(name: str, doc: str) -> property:
-    return property(lambda self: float(self._found.figures[name]), doc=doc)
-
-
-def _table(build: Callable[[AuditResult], pd.DataFrame], doc: str) -> property:
-    return property(lambda self: self._convert(build(self._found).copy()), doc=doc)
+FEWEST_ROWS = 30
+FEWEST_PERIODS = 15
+PROOF = 3  # "calibrated" needs the confidence interval of coverage to lie within this many tolerances
+WORST_PERIODS = 5
 
 
-def _tidy(table: pd.DataFrame, name: str, columns: list[str]) -> pd.DataFrame:
-    return table.reindex(columns=columns).astype({"n": np.int64}).rename_axis(name).reset_index()
+@dataclass(frozen=True)
+class AuditResult:
+    config: AuditConfig
+    verdict: str
+    counts: dict[str, int]
+    figures: dict[str, float]
+    chance: dict[str, NullRange]
+    pooled: pd.Series  # all rows, as a row of `score_table`
+    groups: dict[str, pd.DataFrame]  # by series, step, regime, width and phase
+    columns: dict[str, pd.DataFrame]  # by the user's columns
+    levels: pd.DataFrame
+    intervals: pd.DataFrame
+    tests: pd.DataFrame
+    rolling: pd.DataFrame
+    rolling_window: int
+    worst_periods: pd.DataFrame
+    notices: list[Notice]
+    strips: dict[str, BinnedMisses]
+    pictures: dict[str, pd.DataFrame]
 
 
-def _by_series(found: AuditResult) -> pd.DataFrame:
-    table = found.groups["series"]
-    window = {end: found.plan.times(table[end]) for end in ("worst_start", "worst_end")}
-    return _tidy(table, "unique_id", [*SCORES, "rmsce", "max_undercoverage"]).assign(**window)
-
-
-def _by_group(found: AuditResult) -> pd.DataFrame:
-    built_in = [(name, table) for name, table in found.groups.items() if name not in ("series", "step")]
-    named = [*built_in, *found.columns.items()] or [("", found.groups["step"].iloc[:0])]
-    tables = [_tidy(table.rename(index=str), "group", SCORES).assign(by=name) for name, table in named]
-    return pd.concat(tables, ignore_index=True)[["by", "group", *SCORES]]
-
-
-class Audit:
-    """The verdict on a forecast log, with its figures and tidy tables. Print it to read it."""
-
-    def __init__(
-        self,
-        found: AuditResult,
-        before: AuditResult | None = None,
-        convert: Callable[[pd.DataFrame], Any] = lambda frame: frame,
-    ) -> None:
-        self._found, self._before, self._convert = found, before, convert
-        self.verdict = found.verdict  # "calibrated", "miscalibrated" or "inconclusive"
-        self.nominal = found.plan.band.nominal  # the coverage that the audited interval or bound should have
-        self.feedback = found.plan.feedback  # "step" for next-period intervals, else "origin"
-        self.chance = dict(found.chance)  # the 95% range of each main figure, were the forecasts calibrated
-        self.findings = findings(found)
-        self.notices = [notice.message for notice in found.notices]  # on broken input
-        self.before = Audit(before, convert=convert) if before else None
-
-    coverage = _figure("coverage", "The share of outcomes within the bounds, averaged over series.")
-    rmsce = _figure("rmsce", "The root mean square error of rolling coverage, averaged over series.")
-    max_undercoverage = _figure("max_undercoverage", "The largest shortfall of rolling coverage, averaged likewise.")
-    interval_score = _figure("interval_score", "The mean interval score, in the data's units.")
-    pinball_loss = _figure("pinball_loss", "The mean pinball loss over all levels, in the data's units.")
-    width = _figure("width", "The mean width of the interval.")
-
-    by_step = _table(lambda found: _tidy(found.groups["step"], "step", SCORES), "Coverage and scores at each step.")
-    by_series = _table(_by_series, "The figures of each series, worst first.")
-    by_level = _table(
-        lambda found: _tidy(found.levels, "level", ["n", "share", "low", "high", "p_value"]),
-        "The share of outcomes below each quantile.",
+def conclude(summary: Summary) -> AuditResult:
+    config, series = summary.config, summary.series.table
+    notices = word_faults(summary.faults, config)
+    if series.empty:
+        causes = [notice.message for notice in notices if notice.kind in ("late_cutoff", "no_bound")]
+        hint = " ".join(causes) or "Fill the column y, or give the outcomes with --actuals."
+        raise InputError(f"No row of the log has both a forecast and its outcome, so none can be audited. {hint}")
+    pooled = score_table(summary.totals["all"], config.band).iloc[0]
+    bands = _band_rows(summary) | {config.band: pooled}
+    groups, columns = _group_tables(summary), _column_tables(summary)
+    tests = run_tests(summary, bands, groups, columns)
+    inflation = inflation_if_calibrated(summary.totals["all"], pooled["inflation"]).item()
+    rolling, window = rolling_coverage(summary.totals["target"], config, inflation)
+    counts = {name: summary.faults.counts[name] for name in ("rows", "no_outcome")}
+    figures = series[["coverage", "rmsce", "max_undercoverage"]].mean().to_dict()
+    return AuditResult(
+        config=config,
+        verdict=_verdict(tests, pooled, config.band),
+        counts=counts | {"scored": int(pooled["n"]), "series": len(series)},
+        figures=figures | pooled[["below", "above", "interval_score", "pinball_loss", "width"]].to_dict(),
+        chance=_chance(series, inflation, config),
+        pooled=pooled,
+        groups=groups,
+        columns=columns,
+        levels=_level_table(bands, config),
+        intervals=pd.DataFrame({band.nominal: bands[band] for band in central_bands(config.levels) if band in bands}).T,
+        tests=tests,
+        rolling=rolling,
+        rolling_window=window,
+        worst_periods=worst_periods(rolling, window, config.band.nominal),
+        notices=notices,
+        strips=summary.series.strips,
+        pictures=summary.series.pictures,
     )
-    by_interval = _table(lambda found: _tidy(found.intervals, "nominal", ESTIMATE), "Each central interval's coverage.")
-    by_group = _table(_by_group, "Coverage by volatility, width, calendar phase and the columns in `by`.")
-    rolling = _table(lambda found: found.rolling, "Coverage of all series in each window, with its chance range.")
-    worst_periods = _table(lambda found: found.worst_periods, "The windows with the lowest coverage.")
-    tests = _table(lambda found: found.tests, "Each test's statistic, p-values, size and result.")
 
-    def to_dict(self) -> dict[str, Any]:
-        """All but `rolling`, as strict JSON holds it: a figure that does not exist is None."""
-        return plain(self._contents())
 
-    def _contents(self) -> dict[str, Any]:
-        found, in_pandas = self._found, Audit(self._found)
-        return {
-            "verdict": self.verdict,
-            "headline": headline(found),
-            "findings": self.findings,
-            "advice": advice(found),
-            "notices": [notice._asdict() for notice in found.notices],
-            "nominal": self.nominal,
-            "quantiles": found.plan.band.ends,
-            "window": found.plan.window,
-            "feedback": self.feedback,
-            "counts": found.counts,
-            **found.figures,
-            "chance": self.chance,
-            **{name: getattr(in_pandas, name) for name in TABLES},
-            "before": self.before and self.before._contents(),
-        }
+def margin(pooled: pd.Series) -> float:
+    """The largest error of coverage that the confidence interval leaves open."""
+    return max(abs(pooled[end] - pooled["coverage"] + pooled["error"]) for end in ("low", "high"))
 
-    def brief(self) -> str:
-        """The main figures as a short table, before and after if there is a `before`."""
-        return brief_text(self._found, self._before)
 
-    def plot(self) -> "Figure":
-        """A figure of rolling coverage, of reliability by level, and of coverage by step and regime."""
-        from tsfm_calib.reporting.figures import overview
+def _verdict(tests: pd.DataFrame, pooled: pd.Series, band: Band) -> str:
+    if pooled["n"] < FEWEST_ROWS:
+        return "inconclusive"
+    if tests["failed"].any():
+        return "miscalibrated"
+    proven = margin(pooled) <= PROOF * band.tolerance and pooled["periods"] >= FEWEST_PERIODS
+    return "calibrated" if proven else "inconclusive"
 
-        return overview(self._found, self._before)
 
-    def report(self, path: str | os.PathLike[str], *, title: str = "Interval audit") -> None:
-        """Write the report: one HTML file that needs no network."""
-        from tsfm_calib.reporting.page import write_report
+def _chance(series: pd.DataFrame, inflation: float, config: AuditConfig) -> dict[str, NullRange]:
+    rows = len(series) ** 2 / (1 / series["n"]).sum()  # what a plain mean over series of unequal length is worth
+    low, high = coverage_range(config.band.nominal, rows / inflation)
+    rmsce, shortfall = rolling_ranges(series, inflation, config)
+    return {"coverage": (float(low), float(high)), "rmsce": rmsce, "max_undercoverage": shortfall}
 
-        write_report(path, title, self._found, self._before)
 
-    def __str__(self) -> str:
-        return full_text(self._found, self._before)
+def _band_rows(summary: Summary) -> dict[Band, pd.Series]:
+    cells, rows = summary.totals["bands"], {}
+    for band, sums in zip(summary.config.bands, np.split(cells.sums, len(summary.config.bands), axis=1), strict=True):
+        if sums[:, 0].any():
+            rows[band] = coverage_table(cells._replace(sums=sums), band.miss_rate).iloc[0]
+    return rows
 
-    def __repr__(self) -> str:
-        return self.brief()
 
-    def _repr_html_(self) -> str:
-        from tsfm_calib.reporting.page import notebook_card
+def _level_table(bands: dict[Band, pd.Series], config: AuditConfig) -> pd.DataFrame:
+    """For each level, the share of outcomes below its quantile. One that equals it counts as inside the band."""
+    table = pd.DataFrame({level: bands[tail(level)] for level in config.levels if tail(level) in bands}).T
+    flipped = 1 - table[["coverage", "high", "low"]].to_numpy()
+    shares = np.where(table.index.to_numpy()[:, None] < 0.5, flipped, table[["coverage", "low", "high"]])
+    return table.assign(share=shares[:, 0], low=shares[:, 1], high=shares[:, 2])
 
-        return notebook_card(self._found, self._before)
+
+def _group_tables(summary: Summary) -> dict[str, pd.DataFrame]:
+    tables = {"series": summary.series.table}
+    for name, cells in summary.groups.items():
+        table = score_table(cells, summary.config.band)
+        if name in ("regime", "width"):
+            table = table.drop(index=UNKNOWN, errors="ignore")
+        if name in NAMES:
+            table.index = [NAMES[name][label] for label in table.index]
+        if name == "step" or len(table) > 1 + (name == "hour"):  # clock changes give daily data two hours
+            tables[name] = table
+    return tables
+
+
+def _column_tables(summary: Summary) -> dict[str, pd.DataFrame]:
+    tables = {}
+    for name, edges in summary.config.by.items():
+        table = score_table(summary.columns[name], summary.config.band)
+        if edges is None:
+            by_number = partial(pd.to_numeric, errors="coerce")
+            tables[name] = table.sort_index().sort_index(key=by_number, kind="stable")
+        else:
+            tables[name] = table.set_axis([bin_names(edges)[label] for label in table.index])
+    return tables
+
+
+def rolling_coverage(cells: GroupedSums, config: AuditConfig, inflation: float) -> tuple[pd.DataFrame, int]:
+    """Coverage in each window of consecutive target times, with its chance range; and the window's length.
+
+    A log that is shorter than two of the config's windows gets one a quarter of its own length.
+    """
+    times = len(cells.first)
+    window = config.window if times >= 2 * config.window else max(times // 4, 1)
+    running = np.vstack([[0, 0], cells.sums.cumsum(axis=0)])
+    n, misses = (running[window:] - running[:-window]).T
+    sizes, which = np.unique(n, return_inverse=True)
+    low, high = coverage_range(config.band.nominal, sizes / inflation)
+    columns = {"start": config.times(cells.first[: len(n)]), "end": config.times(cells.matured[window - 1 :])}
+    columns |= {"n": n.astype(np.int64), "coverage": 1 - misses / n, "chance_low": low[which]}
+    return pd.DataFrame(columns | {"chance_high": high[which]}), window
+
+
+def worst_periods(rolling: pd.DataFrame, window: int, nominal: float) -> pd.DataFrame:
+    """The windows furthest below nominal coverage that share no time."""
+    coverage = rolling["coverage"].to_numpy(copy=True)
+    chosen: list[int] = []
+    while len(chosen) < WORST_PERIODS and coverage.min() < nominal - 1e-9:
+        worst = int(coverage.argmin())
+        chosen.append(worst)
+        coverage[max(worst - window + 1, 0) : worst + window] = np.inf
+    return rolling.iloc[chosen].reset_index(drop=True)
+
+
+# MOVING
+AuditResult.plan = property(lambda self: self.config)  # type: ignore
+
+
+def __getattr__(name):  # type: ignore
+    if name != "Audit":
+        raise AttributeError(name)
+    from tsfm_calib.reporting.results import Audit
+
+    return Audit

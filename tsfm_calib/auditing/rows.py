@@ -1,4 +1,4 @@
-"""A log's rows as ordered arrays, each placed on its own series' calendar."""
+"""A log's rows as ordered arrays, each placed among its own series' periods, and the scores of each row."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig, Band
-from tsfm_calib.auditing.sums import Clock
+from tsfm_calib.auditing.sums import Timing
 from tsfm_calib.levels import quantile_columns
 
 
-class Calendar(NamedTuple):
+class Periods(NamedTuple):
     """Every cutoff and target time of each of S series: P periods in all, ordered by series, then time."""
 
     ids: pd.Index  # (S,)
@@ -19,15 +19,15 @@ class Calendar(NamedTuple):
     time: np.ndarray  # (P,)
 
 
-class Scored(NamedTuple):
+class ScoredRows(NamedTuple):
     """The N rows that can be scored, ordered by series, cutoff and target."""
 
-    calendar: Calendar
-    clock: Clock  # its `times` are those of the whole calendar
+    periods: Periods
+    timing: Timing  # its `times` are those of all periods
     place: np.ndarray  # (N,) position in the log
     issued: np.ndarray  # (N,) the last period whose outcome the forecast could use
     target: np.ndarray  # (N,) the period that it is for
-    target_time: np.ndarray  # (N,) index into `clock.times`
+    target_time: np.ndarray  # (N,) index into `timing.times`
     step: np.ndarray  # (N,) periods from cutoff to target
     latest: np.ndarray  # the rows that are the latest forecast of their period, in order of period
     y: np.ndarray  # (N,)
@@ -44,22 +44,35 @@ class Scored(NamedTuple):
         return np.stack([given, given & ~inside, inside & ((self.y == lower) | (self.y == upper))])
 
 
-def scored_rows(log: pd.DataFrame, plan: AuditConfig) -> Scored:
+class RowScores(NamedTuple):
+    """What each of N rows adds to a table, or the sums of that over the rows of N groups."""
+
+    n: np.ndarray  # 1 for a row
+    missed: np.ndarray
+    on_bound: np.ndarray
+    below: np.ndarray  # missed on the lower side
+    finite: np.ndarray  # has finite quantiles; if not, the three below are zero
+    width: np.ndarray
+    outside: np.ndarray  # distance from the interval
+    pinball: np.ndarray  # mean over levels
+
+
+def scored_rows(log: pd.DataFrame, config: AuditConfig) -> ScoredRows:
     """The rows of a canonical `log` that have an outcome, the audited bounds, and a cutoff before their target."""
     series, ids = pd.factorize(log["unique_id"])
-    cutoff, ds = plan.ticks(log["cutoff"]), plan.ticks(log["ds"])
+    cutoff, ds = config.ticks(log["cutoff"]), config.ticks(log["ds"])
     codes, times = pd.factorize(np.concatenate([cutoff, ds]), sort=True)
     codes = codes.reshape(2, -1)
-    periods, keys = _ranks((series * len(times) + codes).ravel(), len(ids) * len(times))
-    origin, target = periods.reshape(2, -1)
+    ranks, keys = _ranks((series * len(times) + codes).ravel(), len(ids) * len(times))
+    origin, target = ranks.reshape(2, -1)
     owner, time_code = np.divmod(keys, len(times))
     starts = np.searchsorted(owner, np.arange(len(ids) + 1))
-    calendar = Calendar(pd.Index(np.asarray(ids), dtype=object), starts, owner, times[time_code])
+    periods = Periods(pd.Index(np.asarray(ids), dtype=object), starts, owner, times[time_code])
 
     y = log["y"].to_numpy(float)
     quantiles = {level: log[name].to_numpy(float) for level, name in quantile_columns(log.columns).items()}
     usable = np.isfinite(y) & (cutoff < ds)
-    for level in plan.band.ends:
+    for level in config.band.ends:
         usable &= ~np.isnan(quantiles[level])
     order = np.argsort(origin * len(keys) + target, kind="stable")  # one pass if the log is in order
     place = order[usable[order]]
@@ -69,9 +82,25 @@ def scored_rows(log: pd.DataFrame, plan: AuditConfig) -> Scored:
     last = np.full(len(keys), -1)
     np.maximum.at(last, target, np.arange(len(target)))
     latest = last[last >= 0]
-    issued = target - 1 if plan.feedback == "step" else origin
-    clock = Clock(times, time_code[issued], calendar.time[target])
-    return Scored(calendar, clock, place, issued, target, time_code[target], target - origin, latest, y, quantiles)
+    issued = target - 1 if config.feedback == "step" else origin
+    timing = Timing(times, time_code[issued], periods.time[target])
+    return ScoredRows(periods, timing, place, issued, target, time_code[target], target - origin, latest, y, quantiles)
+
+
+def row_scores(rows: ScoredRows, config: AuditConfig) -> RowScores:
+    lower, upper = rows.bounds(config.band)
+    y, (given, missed, on_bound) = rows.y, rows.outcomes(config.band).astype(float)
+    width, outside, pinball = np.zeros((3, len(y)))
+    with np.errstate(invalid="ignore"):  # infinite bounds
+        for level in config.scored:
+            error = y - rows.quantiles[level]
+            pinball += error * (level - (error < 0))
+        pinball /= len(config.scored)
+        if config.band.two_sided:
+            width, outside = upper - lower, np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
+    finite = np.isfinite(pinball)
+    width[~finite] = outside[~finite] = pinball[~finite] = 0
+    return RowScores(given, missed, on_bound, (y < lower).astype(float), finite.astype(float), width, outside, pinball)
 
 
 def _ranks(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -82,3 +111,8 @@ def _ranks(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     seen = np.zeros(size, bool)
     seen[keys] = True
     return (np.cumsum(seen) - 1)[keys], np.flatnonzero(seen)
+
+
+# MOVING
+Scored = ScoredRows
+ScoredRows.calendar, ScoredRows.clock = ScoredRows.periods, ScoredRows.timing  # type: ignore

@@ -1,14 +1,12 @@
-"""Tests of whether something known at the origin predicts the errors.
-
-Christoffersen's tests, the dynamic quantile test and ARCH-LM are all score tests of a regression on the past. The
-past here is only what had matured, and each classical statistic is referred to its distribution under the dependence
-that the log shows, by the second-order correction of Rao and Scott.
-
-Coverage with its uncertainty, when forecasts overlap and series move together.
+"""Coverage with its uncertainty, and tests of whether errors can be predicted, when rows are dependent.
 
 Rows issued at one time form a cell, and two cells are dependent if the later was issued before the earlier matured.
 The variance of the number of misses then gives an effective number of independent rows, and exact binomial tails
 are taken at that number, in the manner of Korn and Graubard's intervals for clustered proportions.
+
+Christoffersen's tests, the dynamic quantile test and ARCH-LM are all score tests of a regression on what had matured.
+Each classical statistic is referred to its distribution under that dependence, by the second-order correction of Rao
+and Scott.
 """
 
 from collections.abc import Sequence
@@ -18,11 +16,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tsfm_calib.auditing.sums import Clock, GroupedSums, merge_tallies, tally
+from tsfm_calib.auditing.config import Band
+from tsfm_calib.auditing.rows import RowScores
+from tsfm_calib.auditing.sums import GroupedSums, Timing, merge_sums, sum_by_group
 
 CONFIDENCE = 0.95
 EDGE = (1 - CONFIDENCE) / 2
 FEWEST_DEGREES = 2
+FEWEST_PERIODS = 10  # independent ones, for a score test
 
 
 class Dependence(NamedTuple):
@@ -43,20 +44,39 @@ def coverage_table(cells: GroupedSums, miss_rate: float, **more: np.ndarray) -> 
     n, misses, ties = cells.total(cells.sums[:, :3]).T
     share = np.clip((miss_rate * n - misses) / np.maximum(ties, 1), 0, 1)
     rate = (misses + share * ties) / n
-    found = _dependence(cells, cells.sums[:, 1] + share[cells.group] * cells.sums[:, 2], miss_rate)
-    degrees = np.maximum(found.degrees, FEWEST_DEGREES)
-    estimable = found.degrees >= FEWEST_DEGREES
+    dependence = _dependence(cells, cells.sums[:, 1] + share[cells.group] * cells.sums[:, 2], miss_rate)
+    degrees = np.maximum(dependence.degrees, FEWEST_DEGREES)
+    estimable = dependence.degrees >= FEWEST_DEGREES
 
-    cautious = n / found.ceiling  # valid whatever the dependence, and exact where there is none
-    estimated = special.stdtr(degrees, special.ndtri(_tail(rate, n / found.inflation, miss_rate)))
+    cautious = n / dependence.ceiling  # valid whatever the dependence, and exact where there is none
+    estimated = special.stdtr(degrees, special.ndtri(_tail(rate, n / dependence.inflation, miss_rate)))
     p_value = 2 * np.fmin(_tail(rate, cautious, miss_rate), np.where(estimable, estimated, 1))
     discount = (special.ndtri(EDGE) / special.stdtrit(degrees, EDGE)) ** 2
-    effective = np.maximum(cautious, estimable * discount * n / found.inflation)
+    effective = np.maximum(cautious, estimable * discount * n / dependence.inflation)
     coverage = 1 - misses / n
     low, high = _clopper_pearson(coverage, effective)
     columns = {"n": n.astype(np.int64), "coverage": coverage, "low": low, "high": high, "error": miss_rate - rate}
-    columns |= {"p_value": np.minimum(p_value, 1), "effective_n": effective, "inflation": found.inflation}
-    return pd.DataFrame(columns | {"periods": found.degrees + 1} | more, index=cells.labels)
+    columns |= {"p_value": np.minimum(p_value, 1), "effective_n": effective, "inflation": dependence.inflation}
+    return pd.DataFrame(columns | {"periods": dependence.degrees + 1} | more, index=cells.labels)
+
+
+def score_table(cells: GroupedSums, band: Band) -> pd.DataFrame:
+    """Coverage and scores of each group, from sums of `RowScores`."""
+    return coverage_table(cells, band.miss_rate, **mean_scores(RowScores(*cells.total(cells.sums).T), band))
+
+
+def mean_scores(sums: RowScores, band: Band) -> dict[str, np.ndarray]:
+    """The shares missed on each side and the mean scores, from each group's sums."""
+    scored = np.where(sums.finite > 0, sums.finite, np.nan)
+    bounded = scored if band.two_sided else np.nan
+    return {
+        "below": sums.below / sums.n,
+        "above": (sums.missed - sums.below) / sums.n,
+        "on_bound": sums.on_bound / sums.n,
+        "width": sums.width / bounded,
+        "interval_score": (sums.width + 2 / band.miss_rate * sums.outside) / bounded,
+        "pinball_loss": sums.pinball / scored,
+    }
 
 
 def long_run_variance(cells: GroupedSums, errors: np.ndarray) -> np.ndarray:
@@ -107,10 +127,7 @@ def _clopper_pearson(share: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, np.n
     return low, np.where(share < 1, special.betaincinv(count + 1, n - count, 1 - EDGE), 1)
 
 
-FEWEST_PERIODS = 10
-
-
-class Regression(NamedTuple):
+class RegressionSums(NamedTuple):
     """Sums for regressing a response v on K regressors x, of which the first is the constant."""
 
     cells: GroupedSums  # sums of x (K) and of x v (K)
@@ -119,28 +136,30 @@ class Regression(NamedTuple):
     slack: np.ndarray  # (K,) how far the sums of x v could move if ties were broken otherwise
 
 
-class Outcome(NamedTuple):
+class ScoreTest(NamedTuple):
     statistic: float = np.nan
     p_value: float = np.nan
     size: float = np.nan  # root mean square of the predictable part of v, less what chance would fit
 
 
-def regression(clock: Clock, regressors: Sequence[np.ndarray], response: np.ndarray, leeway: np.ndarray) -> Regression:
+def regression(
+    timing: Timing, regressors: Sequence[np.ndarray], response: np.ndarray, leeway: np.ndarray
+) -> RegressionSums:
     """The sums for N rows, whose `response` is known only to within `leeway`."""
     width = len(regressors) + 1
     both = np.empty((2 * width, len(response)))
     x = np.stack([np.ones(len(response)), *regressors], out=both[:width])
     np.multiply(x, response, out=both[width:])
     tied = np.flatnonzero(leeway)
-    return Regression(tally(clock, both), x @ x.T, response @ response, np.abs(x[:, tied]) @ leeway[tied])
+    return RegressionSums(sum_by_group(timing, both), x @ x.T, response @ response, np.abs(x[:, tied]) @ leeway[tied])
 
 
-def merge_regressions(parts: Sequence[Regression]) -> Regression:
+def merge_regressions(parts: Sequence[RegressionSums]) -> RegressionSums:
     cells, *totals = zip(*parts, strict=True)
-    return Regression(merge_tallies(cells), *(np.sum(total, axis=0) for total in totals))
+    return RegressionSums(merge_sums(cells), *(np.sum(total, axis=0) for total in totals))
 
 
-def score_test(sums: Regression, columns: Sequence[int], variance: float | None, inflation: float = 1) -> Outcome:
+def score_test(sums: RegressionSums, columns: Sequence[int], variance: float | None, inflation: float = 1) -> ScoreTest:
     """Test that the regressors in `columns` do not predict v.
 
     With a `variance`, v has that variance and mean zero under the null hypothesis. Without, both are estimated.
@@ -150,7 +169,7 @@ def score_test(sums: Regression, columns: Sequence[int], variance: float | None,
     x, scores = np.split(cells.sums, 2, axis=1)
     periods = n**2 / (x[:, 0] @ (x[:, 0] + 2 * cells.later(x[:, 0]))) if n else 0
     if periods < FEWEST_PERIODS:
-        return Outcome()
+        return ScoreTest()
     if variance is None:
         x_mean, v_mean = gram[0] / n, scores[:, 0].sum() / n
         scores = scores - v_mean * x
@@ -160,14 +179,14 @@ def score_test(sums: Regression, columns: Sequence[int], variance: float | None,
     spreads, axes = np.linalg.eigh(gram[np.ix_(columns, columns)] * variance)
     kept = spreads > 1e-9 * n
     if not kept.any():
-        return Outcome()
+        return ScoreTest()
     whiten = axes[:, kept] / np.sqrt(spreads[kept])
     scores = scores[:, columns]
     statistic = _least_square(scores.sum(axis=0), slack[list(columns)], whiten @ whiten.T)
     weights = np.maximum(_score_variances(cells, scores @ whiten), inflation)
     degrees = weights.sum() ** 2 / (weights**2).sum()
     p_value = special.fdtrc(degrees, degrees * (periods - 1), statistic / weights.sum())
-    return Outcome(statistic, float(p_value), (max(statistic - weights.sum(), 0) * variance / n) ** 0.5)
+    return ScoreTest(statistic, float(p_value), (max(statistic - weights.sum(), 0) * variance / n) ** 0.5)
 
 
 def _score_variances(cells: GroupedSums, scores: np.ndarray) -> np.ndarray:

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig
-from tsfm_calib.auditing.groups import built_in_groups, column_groups
-from tsfm_calib.auditing.history import LAGS, lagged, unusualness, volatility
+from tsfm_calib.auditing.groups import LAGS, built_in_groups, column_groups, lagged, unusualness, volatility
 from tsfm_calib.auditing.notices import Faults, find_faults, merge_faults
-from tsfm_calib.auditing.rows import Scored, scored_rows
-from tsfm_calib.auditing.scores import row_scores
+from tsfm_calib.auditing.rows import RowScores, ScoredRows, row_scores, scored_rows
 from tsfm_calib.auditing.series import SeriesFigures, merge_series, series_figures
-from tsfm_calib.auditing.statistics import Regression, merge_regressions, regression
-from tsfm_calib.auditing.sums import Clock, GroupedSums, merge_tallies, tally
+from tsfm_calib.auditing.statistics import RegressionSums, merge_regressions, regression
+from tsfm_calib.auditing.sums import GroupedSums, Timing, merge_sums, sum_by_group
 from tsfm_calib.executor import SERIAL, Executor
 from tsfm_calib.levels import normal_scores
 
@@ -26,18 +24,18 @@ LARGEST_SCORE = 3  # likewise for how unusual a width is
 
 
 class Summary(NamedTuple):
-    plan: AuditConfig
+    config: AuditConfig
     faults: Faults
     series: SeriesFigures
-    tallies: dict[str, GroupedSums]  # "all" rows, the "latest" for each period, all "bands", and by "target" time
+    totals: dict[str, GroupedSums]  # "all" rows, the "latest" for each period, all "bands", and by "target" time
     groups: dict[str, GroupedSums]
     columns: dict[str, GroupedSums]  # by the user's own columns
-    regressions: dict[str, Regression]  # of the misses in "all" and "latest" rows, and of "squares" of errors
+    regressions: dict[str, RegressionSums]  # of the misses in "all" and "latest" rows, and of "squares" of errors
 
 
-def summarize(log: pd.DataFrame, plan: AuditConfig, executor: Executor = SERIAL) -> Summary:
+def summarize(log: pd.DataFrame, config: AuditConfig, executor: Executor = SERIAL) -> Summary:
     """The summary of a canonical log of whole series. It takes a bounded amount of memory beside the log."""
-    return merge(condensed(executor.map(partial(_summarize_group, plan=plan), series_groups(log))))
+    return merge(condensed(executor.map(partial(_summarize_group, config=config), series_groups(log))))
 
 
 def condensed(parts: Iterable[Summary]) -> list[Summary]:
@@ -59,12 +57,12 @@ def merge(parts: Sequence[Summary]) -> Summary:
     if len(parts) == 1:
         return head
     return Summary(
-        head.plan,
+        head.config,
         merge_faults([part.faults for part in parts]),
-        merge_series([part.series for part in parts], head.plan),
-        {name: merge_tallies([part.tallies[name] for part in parts]) for name in head.tallies},
-        {name: merge_tallies([part.groups[name] for part in parts]) for name in head.groups},
-        {name: merge_tallies([part.columns[name] for part in parts]) for name in head.columns},
+        merge_series([part.series for part in parts], head.config),
+        {name: merge_sums([part.totals[name] for part in parts]) for name in head.totals},
+        {name: merge_sums([part.groups[name] for part in parts]) for name in head.groups},
+        {name: merge_sums([part.columns[name] for part in parts]) for name in head.columns},
         {name: merge_regressions([part.regressions[name] for part in parts]) for name in head.regressions},
     )
 
@@ -84,39 +82,44 @@ def series_groups(log: pd.DataFrame) -> Iterator[pd.DataFrame]:
         start = end
 
 
-def _summarize_group(log: pd.DataFrame, plan: AuditConfig) -> Summary:
-    rows = scored_rows(log, plan)
-    clock, values = rows.clock, row_scores(rows, plan)
-    centre, scale = _centre_and_scale(rows, plan)
+def _summarize_group(log: pd.DataFrame, config: AuditConfig) -> Summary:
+    rows = scored_rows(log, config)
+    timing, scores = rows.timing, row_scores(rows, config)
+    values, flags = np.stack(scores), np.stack([scores.n, scores.missed, scores.on_bound])
+    centre, scale = _centre_and_scale(rows, config)
     wide = unusualness(rows, scale)
-    tallies = {
-        "all": tally(clock, values),
-        "latest": tally(clock.take(rows.latest), values[:3, rows.latest]),
-        "bands": tally(clock, np.concatenate([rows.outcomes(band) for band in plan.bands])),
-        "target": tally(Clock(clock.times, rows.target_time, clock.reach), values[:2]),
+    totals = {
+        "all": sum_by_group(timing, values),
+        "latest": sum_by_group(timing.take(rows.latest), flags[:, rows.latest]),
+        "bands": sum_by_group(timing, np.concatenate([rows.outcomes(band) for band in config.bands])),
+        "target": sum_by_group(
+            Timing(timing.times, rows.target_time, timing.target), np.stack([scores.n, scores.missed])
+        ),
     }
-    groups = built_in_groups(rows, plan, unusualness(rows, volatility(rows)), wide)
-    columns = {name: column_groups(log[name].iloc[rows.place], edges) for name, edges in plan.by.items()}
-    on_all = _miss_regression(rows, plan, values, wide, slice(None))
+    groups = built_in_groups(rows, config, unusualness(rows, volatility(rows)), wide)
+    columns = {name: column_groups(log[name].iloc[rows.place], edges) for name, edges in config.by.items()}
+    on_all = _miss_regression(rows, config, scores, wide, slice(None))
     regressions = {
         "all": on_all,
-        "latest": on_all if len(rows.latest) == len(wide) else _miss_regression(rows, plan, values, wide, rows.latest),
+        "latest": on_all
+        if len(rows.latest) == len(wide)
+        else _miss_regression(rows, config, scores, wide, rows.latest),
         "squares": _square_regression(rows, centre, scale),
     }
     return Summary(
-        plan,
-        find_faults(log, rows, plan),
-        series_figures(rows, plan, values),
-        tallies,
-        {name: tally(clock, values, *grouping) for name, grouping in groups.items()},
-        {name: tally(clock, values, *grouping) for name, grouping in columns.items()},
+        config,
+        find_faults(log, rows, config),
+        series_figures(rows, config, values),
+        totals,
+        {name: sum_by_group(timing, values, *grouping) for name, grouping in groups.items()},
+        {name: sum_by_group(timing, values, *grouping) for name, grouping in columns.items()},
         regressions,
     )
 
 
-def _centre_and_scale(rows: Scored, plan: AuditConfig) -> tuple[np.ndarray, np.ndarray]:
+def _centre_and_scale(rows: ScoredRows, config: AuditConfig) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of the normal that has the audited bounds, or the one bound and the median."""
-    low, high = plan.band if plan.band.two_sided else sorted([*plan.band.ends, 0.5])
+    low, high = config.band if config.band.two_sided else sorted([*config.band.ends, 0.5])
     if low == high or 0.5 in {low, high} - set(rows.quantiles):
         return np.full(len(rows.y), np.nan), np.full(len(rows.y), np.nan)
     z_low, z_high = normal_scores([low, high])
@@ -126,20 +129,20 @@ def _centre_and_scale(rows: Scored, plan: AuditConfig) -> tuple[np.ndarray, np.n
 
 
 def _miss_regression(
-    rows: Scored, plan: AuditConfig, values: np.ndarray, wide: np.ndarray, chosen: np.ndarray | slice
-) -> Regression:
+    rows: ScoredRows, config: AuditConfig, scores: RowScores, wide: np.ndarray, chosen: np.ndarray | slice
+) -> RegressionSums:
     """Excess misses on their lags, their recent average and the width. An outcome on a bound is half a miss."""
-    leeway = values[2, chosen] / 2
-    excess = values[1, chosen] + leeway - plan.band.miss_rate
-    past = lagged(rows.calendar, rows.target[chosen], rows.issued[chosen], excess)
+    leeway = scores.on_bound[chosen] / 2
+    excess = scores.missed[chosen] + leeway - config.band.miss_rate
+    past = lagged(rows.periods, rows.target[chosen], rows.issued[chosen], excess)
     width = np.where(np.isnan(wide[chosen]), 0, np.clip(wide[chosen], -LARGEST_SCORE, LARGEST_SCORE))
-    return regression(rows.clock.take(chosen), [*past, width], excess, leeway)
+    return regression(rows.timing.take(chosen), [*past, width], excess, leeway)
 
 
-def _square_regression(rows: Scored, centre: np.ndarray, scale: np.ndarray) -> Regression:
+def _square_regression(rows: ScoredRows, centre: np.ndarray, scale: np.ndarray) -> RegressionSums:
     """Squared standardized errors on their lags, in the latest forecast of each period."""
     chosen = rows.latest[((scale > 0) & (scale < np.inf))[rows.latest]]
     errors = (rows.y[chosen] - centre[chosen]) / scale[chosen]
     excess = np.minimum(np.abs(errors), LARGEST_ERROR) ** 2 - 1
-    past = lagged(rows.calendar, rows.target[chosen], rows.issued[chosen], excess)
-    return regression(rows.clock.take(chosen), list(past[:LAGS]), excess, np.zeros(len(chosen)))
+    past = lagged(rows.periods, rows.target[chosen], rows.issued[chosen], excess)
+    return regression(rows.timing.take(chosen), list(past[:LAGS]), excess, np.zeros(len(chosen)))

@@ -8,24 +8,24 @@ import pandas as pd
 
 from tsfm_calib.jit import noalloc_kernel
 
-MOST_SUMS = 2**19  # past this size, a tally joins neighbouring times
+MOST_SUMS = 2**19  # past this size, neighbouring times share a cell
 FEWEST_TIMES = 16
 
 
-class Clock(NamedTuple):
+class Timing(NamedTuple):
     """When each of N rows was issued, and when its outcome became known."""
 
     times: np.ndarray  # (T,) distinct and rising
     issued: np.ndarray  # (N,) index into `times`
-    reach: np.ndarray  # (N,) the target time
+    target: np.ndarray  # (N,) the time itself
 
     @classmethod
-    def of(cls, issued: np.ndarray, reach: np.ndarray) -> "Clock":
+    def of(cls, issued: np.ndarray, target: np.ndarray) -> "Timing":
         codes, times = pd.factorize(issued, sort=True)
-        return cls(times, codes, reach)
+        return cls(times, codes, target)
 
-    def take(self, index: np.ndarray | slice) -> "Clock":
-        return Clock(self.times, self.issued[index], self.reach[index])
+    def take(self, index: np.ndarray | slice) -> "Timing":
+        return Timing(self.times, self.issued[index], self.target[index])
 
 
 class GroupedSums(NamedTuple):
@@ -34,7 +34,7 @@ class GroupedSums(NamedTuple):
     labels: pd.Index  # (G,) names of the groups
     group: np.ndarray  # (C,) index into `labels`
     first: np.ndarray  # (C,) the cell's earliest time of issue
-    reach: np.ndarray  # (C,) its latest target time
+    matured: np.ndarray  # (C,) its latest target time
     sums: np.ndarray  # (C, K)
     shift: int = 0  # a cell holds the times that agree in `time >> shift`
 
@@ -53,47 +53,47 @@ class GroupedSums(NamedTuple):
         These are the only errors with which a calibrated forecaster's can be correlated.
         """
         sums = np.empty(len(values))
-        _sum_later(self.starts, self.first, self.reach, np.ascontiguousarray(values), sums)
+        _sum_later(self.starts, self.first, self.matured, np.ascontiguousarray(values), sums)
         return sums
 
 
-def tally(
-    clock: Clock, values: np.ndarray, group: np.ndarray | int = 0, labels: Iterable = ("all",), shift: int = 0
+def sum_by_group(
+    timing: Timing, values: np.ndarray, group: np.ndarray | int = 0, labels: Iterable = ("all",), shift: int = 0
 ) -> GroupedSums:
     """Sum `values` (K, N) by `group` (N,) and time of issue."""
     names = pd.Index(labels)
     groups = np.count_nonzero(np.bincount(group)) if isinstance(group, np.ndarray) else 1
     most = max(MOST_SUMS // (max(groups, 1) * len(values)), FEWEST_TIMES)
-    used = np.bincount(clock.issued, minlength=len(clock.times)) > 0
-    while np.count_nonzero(np.diff(clock.times[used] >> shift)) >= most:
+    used = np.bincount(timing.issued, minlength=len(timing.times)) > 0
+    while np.count_nonzero(np.diff(timing.times[used] >> shift)) >= most:
         shift += 1
     bins = np.zeros(len(used), np.int64)
-    bins[used] = pd.factorize(clock.times[used] >> shift)[0]
+    bins[used] = pd.factorize(timing.times[used] >> shift)[0]
     width = bins.max(initial=0) + 1
     owner = np.repeat(np.arange(len(names)), width)
-    return tally_cells(clock, values, group * width + bins[clock.issued], owner, names)._replace(shift=shift)
+    return sum_cells(timing, values, group * width + bins[timing.issued], owner, names)._replace(shift=shift)
 
 
-def tally_cells(clock: Clock, values: np.ndarray, cell: np.ndarray, owner: np.ndarray, labels: pd.Index) -> GroupedSums:
+def sum_cells(timing: Timing, values: np.ndarray, cell: np.ndarray, owner: np.ndarray, labels: pd.Index) -> GroupedSums:
     """Sum `values` (K, N) into each row's `cell`. `owner` gives the group of each cell; empty ones are dropped."""
     most = np.iinfo(np.int64).max
-    first, reach = np.full(len(owner), most), np.full(len(owner), -most)
+    first, matured = np.full(len(owner), most), np.full(len(owner), -most)
     sums = np.zeros((len(owner), len(values)))
-    _add(cell, clock.times, clock.issued, clock.reach, np.ascontiguousarray(values), first, reach, sums)
+    _add(cell, timing.times, timing.issued, timing.target, np.ascontiguousarray(values), first, matured, sums)
     filled = np.flatnonzero(first < most)
     present = np.bincount(owner[filled], minlength=len(labels)) > 0
     group = (np.cumsum(present) - 1)[owner[filled]]
-    return GroupedSums(labels[present], group, first[filled], reach[filled], sums.take(filled, axis=0))
+    return GroupedSums(labels[present], group, first[filled], matured[filled], sums.take(filled, axis=0))
 
 
-def merge_tallies(parts: Sequence[GroupedSums]) -> GroupedSums:
-    """The tally of all the parts' rows, whichever way they were split."""
+def merge_sums(parts: Sequence[GroupedSums]) -> GroupedSums:
+    """The sums of all the parts' rows, whichever way they were split."""
     codes, labels = pd.factorize(parts[0].labels.append([part.labels for part in parts[1:]]), sort=True)
     offsets = np.cumsum([0] + [len(part.labels) for part in parts[:-1]])
     group = np.concatenate([codes[offset + part.group] for offset, part in zip(offsets, parts, strict=True)])
-    clock = Clock.of(np.concatenate([part.first for part in parts]), np.concatenate([part.reach for part in parts]))
+    timing = Timing.of(np.concatenate([part.first for part in parts]), np.concatenate([part.matured for part in parts]))
     sums = np.concatenate([part.sums for part in parts])
-    return tally(clock, sums.T, group, labels, max(part.shift for part in parts))
+    return sum_by_group(timing, sums.T, group, labels, max(part.shift for part in parts))
 
 
 @noalloc_kernel
@@ -104,19 +104,21 @@ def _add(
     target: np.ndarray,
     values: np.ndarray,
     first: np.ndarray,
-    reach: np.ndarray,
+    matured: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     for i in range(len(cell)):
         c = cell[i]
         first[c] = min(first[c], times[issued[i]])
-        reach[c] = max(reach[c], target[i])
+        matured[c] = max(matured[c], target[i])
         for k in range(len(values)):
             sums[c, k] += values[k, i]
 
 
 @noalloc_kernel
-def _sum_later(starts: np.ndarray, first: np.ndarray, reach: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
+def _sum_later(
+    starts: np.ndarray, first: np.ndarray, matured: np.ndarray, values: np.ndarray, sums: np.ndarray
+) -> None:
     for g in range(len(starts) - 1):
         end, running = starts[g], 0.0  # `running` is the sum of the cells from c + 1 up to `end`
         for c in range(starts[g], starts[g + 1]):
@@ -124,10 +126,14 @@ def _sum_later(starts: np.ndarray, first: np.ndarray, reach: np.ndarray, values:
                 running -= values[c]
             else:
                 end, running = c + 1, 0.0
-            while end < starts[g + 1] and first[end] < reach[c]:
+            while end < starts[g + 1] and first[end] < matured[c]:
                 running += values[end]
                 end += 1
-            while end > c + 1 and first[end - 1] >= reach[c]:
+            while end > c + 1 and first[end - 1] >= matured[c]:
                 end -= 1
                 running -= values[end]
             sums[c] = running
+
+
+# MOVING
+Timing.reach = Timing.target  # type: ignore

@@ -1,15 +1,24 @@
-"""The audit's charts. Each draws one or two audits, named in `sides`, on the axes that it is given."""
+"""The audit's charts, and the figures made of them for the report and for `.plot()`.
 
+A chart draws one or two audits, named in `sides`, on the axes that it is given.
+"""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
 from typing import Any
 
+import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
 
-from tsfm_calib.auditing.conclusion import AuditResult
 from tsfm_calib.auditing.config import AuditConfig
+from tsfm_calib.auditing.result import AuditResult
 
 Sides = dict[str, AuditResult]
 
@@ -17,25 +26,54 @@ INK, GREY, PALE, BLUE, ORANGE, RED = "#1d2733", "#5b6675", "#e4e8ee", "#1f66b3",
 HEAT = LinearSegmentedColormap.from_list("coverage", [RED, "#f7f5f2", BLUE]).with_extremes(bad="white")
 MOST_POINTS = 1200
 MOST_COLUMNS = 40
+Drawing = Callable[[Figure], None]
+
+STYLE: dict[Any, Any] = {
+    "axes.axisbelow": True,
+    "axes.edgecolor": PALE,
+    "axes.facecolor": "white",
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "axes.labelcolor": GREY,
+    "axes.spines.left": False,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 9.5,
+    "axes.titleweight": "bold",
+    "figure.constrained_layout.use": True,
+    "figure.facecolor": "white",
+    "font.family": "sans-serif",
+    "font.size": 9.5,
+    "grid.color": "#eef0f4",
+    "legend.frameon": False,
+    "svg.fonttype": "none",  # the browser's fonts cover every script
+    "svg.hashsalt": "tsfm_calib",  # the same audit gives the same file
+    "text.color": INK,
+    "text.usetex": False,
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "ytick.major.size": 0,
+}
 
 
 def rolling(ax: Axes, sides: Sides) -> None:
     """Coverage through time, over the range that chance allows."""
     last = list(sides.values())[-1]
-    times, shown = _line(last.plan, last.rolling)
+    times, shown = _line(last.config, last.rolling)
     ax.fill_between(times, shown["chance_low"], shown["chance_high"], color=PALE, lw=0, label="If calibrated")
-    for name, colour, found in _coloured(sides):
-        times, shown = _line(found.plan, found.rolling)
+    for name, colour, result in _coloured(sides):
+        times, shown = _line(result.config, result.rolling)
         ax.plot(times, shown["coverage"], color=colour, lw=1.2, marker="o" * (len(shown) < 30), ms=3, label=name)
-    _coverage_axis(ax, last.plan)
-    _time_axis(ax, last.plan)
+    _coverage_axis(ax, last.config)
+    _time_axis(ax, last.config)
     _legend(ax)
 
 
-def bands(ax: Axes, found: AuditResult, series: str, colour: str) -> None:
+def bands(ax: Axes, result: AuditResult, series: str, colour: str) -> None:
     """A series' outcomes in their band, with the misses marked."""
-    picture = found.pictures[series]
-    times, y = _clock(found.plan, picture["ds"]), picture["y"].to_numpy()
+    picture = result.pictures[series]
+    times, y = _clock(result.config, picture["ds"]), picture["y"].to_numpy()
     drawn = picture[["y", "lower", "upper"]].to_numpy()
     lower, upper = np.clip(drawn[:, 1:], drawn[np.isfinite(drawn)].min(), drawn[np.isfinite(drawn)].max()).T
     missed = (y < picture["lower"]) | (y > picture["upper"])
@@ -45,41 +83,41 @@ def bands(ax: Axes, found: AuditResult, series: str, colour: str) -> None:
         ax.plot(times[part], y[part], color=INK, lw=0.7, marker="." * (len(part) < 3))
     ax.plot(times[missed], y[missed], "o", color=RED, ms=2.8)
     ax.set_title(f"{missed.sum()} of {len(y)} missed", loc="right", color=GREY, weight="normal")
-    _time_axis(ax, found.plan)
+    _time_axis(ax, result.config)
 
 
-def heat_map(ax: Axes, found: AuditResult, names: list[str], longest_name: int) -> Any:
+def heat_map(ax: Axes, result: AuditResult, names: list[str], longest_name: int) -> Any:
     """Coverage of the series `names` through time. Returns the mesh, for a colour bar."""
-    plan, strips = found.plan, [found.strips[name] for name in names]
+    config, strips = result.config, [result.strips[name] for name in names]
     times = np.concatenate([strip.ds for strip in strips])
-    rows, targets = found.groups["series"][["n", "targets"]].max()
+    rows, targets = result.groups["series"][["n", "targets"]].max()
     columns = int(np.clip(min(rows // 12, targets // 4), 4, MOST_COLUMNS))  # so that a cell is more than noise
     edges = np.linspace(times.min(), times.max() + 1, columns + 1)
     n = np.array([np.histogram(strip.ds, edges, weights=strip.n)[0] for strip in strips])
     misses = np.array([np.histogram(strip.ds, edges, weights=strip.misses)[0] for strip in strips])
-    reach = min(10 * plan.band.tolerance, plan.band.nominal)
+    reach = min(10 * config.band.tolerance, config.band.nominal)
     mesh = ax.pcolormesh(
-        _clock(plan, edges) if plan.dated else edges,
+        _clock(config, edges) if config.dated else edges,
         np.arange(len(names) + 1),
         1 - misses / np.where(n > 0, n, np.nan),
         cmap=HEAT,
-        vmin=plan.band.nominal - reach,
-        vmax=plan.band.nominal + reach,
+        vmin=config.band.nominal - reach,
+        vmax=config.band.nominal + reach,
         edgecolors="white",
         linewidth=0.4,
     )
     ax.set_yticks(np.arange(len(names)) + 0.5, [literal(name, longest_name) for name in names])
     ax.set_ylim(len(names), 0)
     ax.grid(visible=False)
-    _time_axis(ax, plan)
+    _time_axis(ax, config)
     return mesh
 
 
 def reliability(ax: Axes, sides: Sides) -> None:
     """How far the share of outcomes below each quantile is from its level."""
-    for name, colour, found in _coloured(sides):
-        levels = found.levels.index.to_numpy(float)
-        share, low, high = (100 * (found.levels[key].to_numpy(float) - levels) for key in ("share", "low", "high"))
+    for name, colour, result in _coloured(sides):
+        levels = result.levels.index.to_numpy(float)
+        share, low, high = (100 * (result.levels[key].to_numpy(float) - levels) for key in ("share", "low", "high"))
         ax.fill_between(levels, low, high, color=colour, alpha=0.15, lw=0)
         ax.plot(levels, share, "o-", color=colour, ms=3.5, lw=1.2, label=name)
     ax.axhline(0, color=GREY, lw=0.8, ls="--")
@@ -91,8 +129,8 @@ def breakdown(ax: Axes, sides: Sides, by: str) -> None:
     """Coverage in each group, with its confidence interval."""
     last = list(sides.values())[-1]
     labels = last.groups[by].index
-    for k, (name, colour, found) in enumerate(_coloured(sides)):
-        table = found.groups.get(by, last.groups[by].iloc[:0]).reindex(labels)
+    for k, (name, colour, result) in enumerate(_coloured(sides)):
+        table = result.groups.get(by, last.groups[by].iloc[:0]).reindex(labels)
         x = labels.to_numpy(float) if by == "step" else np.arange(len(labels))
         if len(labels) > 12:
             ax.fill_between(x, table["low"], table["high"], color=colour, alpha=0.15, lw=0)
@@ -108,7 +146,7 @@ def breakdown(ax: Axes, sides: Sides, by: str) -> None:
         every = -(-len(labels) // 7) if by != "hour" else -(-len(labels) // 4)
         ax.set_xticks(np.arange(len(labels))[::every], labels[::every])
         ax.set_xlim(-0.6, len(labels) - 0.4)
-    _coverage_axis(ax, last.plan)
+    _coverage_axis(ax, last.config)
     _legend(ax)
 
 
@@ -128,16 +166,16 @@ def _coloured(sides: Sides) -> list[tuple[str, str, AuditResult]]:
     return list(zip(names, colours(sides), sides.values(), strict=True))
 
 
-def _line(plan: AuditConfig, windows: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
+def _line(config: AuditConfig, windows: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
     """Few enough of the rolling `windows` to draw, with every trough and peak, and broken where the log has gaps."""
-    coverage, ticks = windows["coverage"].to_numpy(), plan.ticks(windows["end"])
+    coverage, ticks = windows["coverage"].to_numpy(), config.ticks(windows["end"])
     gaps = _gaps(ticks)
     parts = np.array_split(np.arange(len(ticks)), min(len(ticks), MOST_POINTS // 2))
     kept = np.unique([part[pick(coverage[part])] for part in parts for pick in (np.argmin, np.argmax)])
     breaks = np.unique(np.searchsorted(kept, gaps).clip(max=len(kept) - 1))
     values = windows[["coverage", "chance_low", "chance_high"]].iloc[kept]
     shown = pd.DataFrame(np.insert(values.to_numpy(), breaks, np.nan, axis=0), columns=values.columns)
-    return _clock(plan, np.insert(ticks[kept], breaks, ticks[kept][breaks])), shown
+    return _clock(config, np.insert(ticks[kept], breaks, ticks[kept][breaks])), shown
 
 
 def _gaps(ticks: np.ndarray) -> np.ndarray:
@@ -146,14 +184,14 @@ def _gaps(ticks: np.ndarray) -> np.ndarray:
     return np.flatnonzero(spaces > max(5 * np.median(spaces), spaces.sum() / 100)) + 1 if len(spaces) else spaces
 
 
-def _clock(plan: AuditConfig, ticks: Any) -> np.ndarray:
-    times = plan.times(ticks)
-    return (times.tz_localize(None) if plan.dated else times).to_numpy()
+def _clock(config: AuditConfig, ticks: Any) -> np.ndarray:
+    times = config.times(ticks)
+    return (times.tz_localize(None) if config.dated else times).to_numpy()
 
 
-def _time_axis(ax: Axes, plan: AuditConfig) -> None:
+def _time_axis(ax: Axes, config: AuditConfig) -> None:
     most = 8 if ax.figure.bbox.width / ax.figure.dpi > 6 else 4
-    if plan.dated:
+    if config.dated:
         locator = dates.AutoDateLocator(minticks=2, maxticks=most + 1)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     else:
@@ -161,8 +199,8 @@ def _time_axis(ax: Axes, plan: AuditConfig) -> None:
     ax.margins(x=0.01)
 
 
-def _coverage_axis(ax: Axes, plan: AuditConfig) -> None:
-    nominal, room = plan.band.nominal, 2 * plan.band.tolerance
+def _coverage_axis(ax: Axes, config: AuditConfig) -> None:
+    nominal, room = config.band.nominal, 2 * config.band.tolerance
     ax.axhline(nominal, color=GREY, lw=0.8, ls="--")
     low, high = ax.get_ylim()
     ax.set_ylim(max(min(low, nominal - room), -0.01), min(max(high, nominal + room), 1 + room / 6))
@@ -180,3 +218,57 @@ def _legend(ax: Axes) -> None:
         ax.legend(
             loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0.1, handlelength=1.2, columnspacing=1
         )
+
+
+def named_sides(result: AuditResult, before: AuditResult | None) -> Sides:
+    after = "After (next-period)" if result.config.feedback == "step" else "After"
+    return {"Before": before, after: result} if before else {"": result}
+
+
+def overview(result: AuditResult, before: AuditResult | None) -> Figure:
+    from matplotlib import pyplot
+
+    sides = named_sides(result, before)
+    groups = [by for by in ("step", "regime") if by in result.groups]
+    with matplotlib.rc_context(STYLE):
+        figure, axes = pyplot.subplot_mosaic([["rolling"] * (1 + len(groups)), ["levels", *groups]], figsize=(11, 6))
+        rolling(axes["rolling"], sides)
+        reliability(axes["levels"], sides)
+        for by in groups:
+            breakdown(axes[by], sides, by)
+        kind = "next-period " * (result.config.feedback == "step")
+        axes["rolling"].set_title(f"Rolling coverage of the {kind}{result.config.band.name}: {result.verdict}")
+    return figure
+
+
+def series_figure(figure: Figure, sides: Sides, series: str) -> None:
+    axes = figure.subplots(len(sides), sharex=True, sharey=True, squeeze=False)[:, 0]
+    for ax, colour, (name, result) in zip(axes, colours(sides), sides.items(), strict=True):
+        bands(ax, result, series, colour)
+        ax.set_title(name)
+
+
+def heat_figure(figure: Figure, sides: Sides) -> None:
+    axes = figure.subplots(len(sides), sharex=True, squeeze=False)[:, 0]
+    for ax, (name, result) in zip(axes, sides.items(), strict=True):
+        mesh = heat_map(ax, result, list(result.strips), 28 if figure.get_figwidth() > 6 else 13)
+        ax.set_title(name)
+    height = figure.get_figheight()
+    bar = figure.colorbar(
+        mesh, ax=axes, location="bottom", shrink=0.6, aspect=30, fraction=0.5 / height, pad=0.1 / height
+    )
+    low, high = mesh.get_clim()
+    bar.ax.set_xlim(low, min(high, 1))
+    bar.set_ticks([low, (low + high) / 2, min(high, 1)])
+    bar.ax.xaxis.set_major_formatter(as_percent)
+    bar.ax.spines[:].set_visible(False)
+
+
+def as_image(draw: Drawing, width: float, height: float) -> str:
+    """A drawing of this size in inches, as an SVG data URI. As an image it can run no script."""
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about glyphs that only the browser needs, and tick spacing
+        figure, file = Figure((width, height)), io.BytesIO()
+        draw(figure)
+        figure.savefig(file, format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -2,13 +2,17 @@
 
 import pandas as pd
 
-from tsfm_calib.auditing.conclusion import PROOF, AuditResult, margin
 from tsfm_calib.auditing.config import tail
 from tsfm_calib.auditing.coverage_tests import SIGNIFICANCE
-from tsfm_calib.auditing.wording import count, moment, percent
+from tsfm_calib.auditing.result import PROOF, AuditResult, margin
+from tsfm_calib.formatting import count, moment, percent
 from tsfm_calib.levels import level_name
 
 MANY_TIES = 0.02
+STEP_FEEDBACK = (
+    "These are next-period intervals: each used the outcomes up to the period before its target (feedback: step). "
+    "Do not rank them against intervals fixed at the origin."
+)
 PLACES = {
     "series": "in series {}",
     "step": "at step {}",
@@ -20,40 +24,40 @@ PLACES = {
 }
 
 
-def headline(found: AuditResult) -> str:
-    name, covers = found.plan.band.name, percent(found.figures["coverage"])
-    if found.verdict == "calibrated":
+def headline(result: AuditResult) -> str:
+    name, covers = result.config.band.name, percent(result.figures["coverage"])
+    if result.verdict == "calibrated":
         return f"The {name} can be trusted on this log: it covers {covers}, and no test finds a material error."
-    if found.verdict == "inconclusive" and margin(found.pooled) <= PROOF * found.plan.band.tolerance:
+    if result.verdict == "inconclusive" and margin(result.pooled) <= PROOF * result.config.band.tolerance:
         return (
             f"The log spans too little time to tell. The {name} covers {covers} so far, but other periods may differ."
         )
-    if found.verdict == "inconclusive":
+    if result.verdict == "inconclusive":
         return (
             f"There is too little data to tell. The {name} covers {covers}, but the true rate may be anywhere from "
-            f"{percent(found.pooled['low'], 0)} to {percent(found.pooled['high'], 0)}."
+            f"{percent(result.pooled['low'], 0)} to {percent(result.pooled['high'], 0)}."
         )
-    if found.tests["failed"].iloc[0]:
-        faults = ("narrow", "wide") if found.plan.band.two_sided else ("tight", "loose")
-        return f"The {name} is too {faults[bool(found.pooled['error'] > 0)]}: it covers {covers}."
+    if result.tests["failed"].iloc[0]:
+        faults = ("narrow", "wide") if result.config.band.two_sided else ("tight", "loose")
+        return f"The {name} is too {faults[bool(result.pooled['error'] > 0)]}: it covers {covers}."
     return f"The {name} covers {covers} on average, but that hides errors that chance does not explain."
 
 
-def findings(found: AuditResult) -> list[str]:
+def findings(result: AuditResult) -> list[str]:
     """Where the intervals fail, then what else a reader should know."""
-    plan, pooled = found.plan, found.pooled
-    sentences = [*_tails(found), *_swings(found)]
-    for name, table in found.groups.items():
-        sentences += _odd_group(found, table, PLACES[name])
-    for name, table in found.columns.items():
-        sentences += _odd_group(found, table, f"where {name} is {{}}")
-    if found.verdict == "calibrated" and found.tests["adjusted_p_value"].iloc[0] < SIGNIFICANCE:
-        sentences.append(f"Coverage differs from nominal, but by under {100 * plan.band.tolerance:.2g} points.")
-    if found.verdict == "calibrated" and _unsteady(found):
+    config, pooled = result.config, result.pooled
+    sentences = [*_tails(result), *_swings(result)]
+    for name, table in result.groups.items():
+        sentences += _odd_group(result, table, PLACES[name])
+    for name, table in result.columns.items():
+        sentences += _odd_group(result, table, f"where {name} is {{}}")
+    if result.verdict == "calibrated" and result.tests["adjusted_p_value"].iloc[0] < SIGNIFICANCE:
+        sentences.append(f"Coverage differs from nominal, but by under {100 * config.band.tolerance:.2g} points.")
+    if result.verdict == "calibrated" and _unsteady(result):
         sentences.append("Rolling coverage strays more than chance explains, though too little to fail a test.")
-    if found.verdict == "inconclusive" and pooled["effective_n"] < 0.8 * pooled["n"]:
+    if result.verdict == "inconclusive" and pooled["effective_n"] < 0.8 * pooled["n"]:
         sentences.append(
-            f"The {count(found.counts['scored'], 'row')} overlap or share their dates, and are worth about "
+            f"The {count(result.counts['scored'], 'row')} overlap or share their dates, and are worth about "
             f"{pooled['effective_n']:,.0f} independent ones."
         )
     if pooled["on_bound"] > MANY_TIES:
@@ -61,65 +65,65 @@ def findings(found: AuditResult) -> list[str]:
             f"{percent(pooled['on_bound'], 0)} of outcomes equal a bound. They count as covered, and the excess "
             "coverage that they bring is not held against the forecasts."
         )
-    if pd.isna(found.figures["rmsce"]):
-        sentences.append(f"RMSCE and MaxUC need a series with {plan.window} target times. Try a smaller --window.")
+    if pd.isna(result.figures["rmsce"]):
+        sentences.append(f"RMSCE and MaxUC need a series with {config.window} target times. Try a smaller --window.")
     return sentences
 
 
-def advice(found: AuditResult) -> str:
-    log = found.plan.source
-    if found.verdict == "calibrated" and found.notices:
+def advice(result: AuditResult) -> str:
+    log = result.config.source
+    if result.verdict == "calibrated" and result.notices:
         return "The interval needs no repair, but mend the problems in the log before you rely on the rest of it."
-    if found.verdict == "calibrated" and _unsteady(found) and not found.plan.recalibrated:
+    if result.verdict == "calibrated" and _unsteady(result) and not result.config.recalibrated:
         return f"No repair is urgent. `tsfm-calib evaluate {log} --out results` shows whether one would still help."
-    if found.verdict == "calibrated":
+    if result.verdict == "calibrated":
         return f"Nothing needs repair. Run `tsfm-calib audit {log} --check` as outcomes arrive, to catch a drift."
-    if found.verdict == "inconclusive":
+    if result.verdict == "inconclusive":
         return "Audit a longer log: `tsfm-calib backtest SERIES --horizon H --origins N --out LOG` makes one."
-    if _steered(found):
+    if _steered(result):
         return (
             "If single forecasts matter more to you than rolling coverage, calibrate the model's own log with "
             "`--method auto --option steering=0`."
         )
-    if found.plan.recalibrated:
+    if result.config.recalibrated:
         return "Compare other methods on the model's own log: `tsfm-calib evaluate LOG --out results`."
     return f"Run `tsfm-calib calibrate {log} --out new.parquet`, then `tsfm-calib audit new.parquet --before {log}`."
 
 
-def _unsteady(found: AuditResult) -> bool:
-    return found.figures["rmsce"] > found.chance["rmsce"][1] and found.pooled["on_bound"] <= MANY_TIES
+def _unsteady(result: AuditResult) -> bool:
+    return result.figures["rmsce"] > result.chance["rmsce"][1] and result.pooled["on_bound"] <= MANY_TIES
 
 
-def _steered(found: AuditResult) -> bool:
-    return found.plan.recalibrated and found.figures["rmsce"] < found.chance["rmsce"][0]
+def _steered(result: AuditResult) -> bool:
+    return result.config.recalibrated and result.figures["rmsce"] < result.chance["rmsce"][0]
 
 
-def _tails(found: AuditResult) -> list[str]:
-    failed, sentences = set(found.tests["scope"][found.tests["failed"]]), []
-    for level in found.plan.judged:
+def _tails(result: AuditResult) -> list[str]:
+    failed, sentences = set(result.tests["scope"][result.tests["failed"]]), []
+    for level in result.config.judged:
         if f"quantile {level_name(level)}" in failed:
-            seen, due = percent(1 - found.levels.at[level, "coverage"]), 100 * tail(level).miss_rate
+            seen, due = percent(1 - result.levels.at[level, "coverage"]), 100 * tail(level).miss_rate
             side = "below" if level < 0.5 else "above"
             sentences.append(f"{seen} of outcomes fall {side} the {level_name(level)} quantile, where {due:g}% should.")
     return sentences
 
 
-def _swings(found: AuditResult) -> list[str]:
-    tests, sentences = found.tests, []
+def _swings(result: AuditResult) -> list[str]:
+    tests, sentences = result.tests, []
     failed = tests[tests["failed"] & tests["test"].str.match("christoffersen|dynamic")]
     swing = (failed["error"].max() ** 2 - tests["error"].iloc[0] ** 2) if len(failed) else 0
-    if swing > found.plan.band.tolerance**2:
+    if swing > result.config.band.tolerance**2:
         sentences.append(
             "Misses can be foreseen: past misses and the interval's width predict swings in coverage of about "
             f"{100 * swing**0.5:.2g} points."
         )
-        if _steered(found):
+        if _steered(result):
             sentences.append(
                 "Rolling coverage is steadier than chance would leave it: the corrector makes up for runs of misses "
                 "and of hits. That holds the average, at some cost to single forecasts."
             )
-    if found.verdict == "miscalibrated":
-        for period in found.worst_periods.head(1).query("coverage < chance_low").itertuples():
+    if result.verdict == "miscalibrated":
+        for period in result.worst_periods.head(1).query("coverage < chance_low").itertuples():
             sentences.append(
                 f"The worst period, {moment(period.start)} to {moment(period.end)}, has {percent(period.coverage)} "
                 "coverage."
@@ -127,11 +131,11 @@ def _swings(found: AuditResult) -> list[str]:
     return sentences
 
 
-def _odd_group(found: AuditResult, table: pd.DataFrame, place: str) -> list[str]:
+def _odd_group(result: AuditResult, table: pd.DataFrame, place: str) -> list[str]:
     """The group that is furthest off, if that is beyond chance, material, and unlike the log as a whole."""
-    tolerance, overall = found.plan.band.tolerance, found.pooled["error"]
+    tolerance, overall = result.config.band.tolerance, result.pooled["error"]
     odd = table[
-        (table["p_value"] * len(table) * len(found.groups) < SIGNIFICANCE)
+        (table["p_value"] * len(table) * len(result.groups) < SIGNIFICANCE)
         & (table["error"].abs() > tolerance)
         & ((table["error"] - overall).abs() > tolerance)
     ]
