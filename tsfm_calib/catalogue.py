@@ -1,12 +1,16 @@
-"""The models and methods that there are, as text."""
+"""What `tsfm-calib list` prints: the models and methods that there are."""
 
 import inspect
+import textwrap
 from typing import Any
 
-from tsfm_calib.correctors import corrector_class, method_names
+from tsfm_calib.correctors import METHODS
 from tsfm_calib.messages import InputError
-from tsfm_calib.models.registry import find_model, missing_install, model_names
+from tsfm_calib.models import MODELS
+from tsfm_calib.registry import Registry, missing_install, options_of
 
+WIDTH = 110
+OWN_FLAGS = ("checkpoint", "context", "device", "seed")
 PURPOSES = {
     "auto": "The default: corrects location, scale and shape online, across steps and series.",
     "native": "No correction: the model's own quantiles, ordered and bounded.",
@@ -22,34 +26,57 @@ PURPOSES = {
 
 
 def catalogue() -> str:
+    """A table of the models, one of the methods, their options, and how to install what is missing."""
+    hints: dict[str, list[str]] = {}
     models = [("Model", "Installed", "Covariates", "Default weights", "Licence of the weights")]
-    mends: dict[str, list[str]] = {}
-    for name in model_names():
-        try:
-            kind = find_model(name)
-            mend = missing_install(kind)
-        except InputError as error:  # another package's broken entry must not hide the rest
-            kind, mend = None, str(error)
-        if mend:
-            mends.setdefault(mend, []).append(name)
+    model_classes, method_classes = _classes(MODELS, hints), _classes(METHODS, hints)
+    missing = {name for names in hints.values() for name in names}
+    for name, kind in model_classes.items():
         licence = getattr(kind, "licence", None)
         weights = getattr(kind, "official", None) or ("in its package" if licence else "-")
-        covariates = getattr(kind, "takes_covariates", False)
-        models.append((name, "no" if mend else "yes", "yes" if covariates else "no", weights, licence or "-"))
-
+        covariates = "yes" if getattr(kind, "takes_covariates", False) else "no"
+        models.append((name, "no" if name in missing else "yes", covariates, weights, licence or "-"))
     methods = [("Method", "Installed", "What it does")]
-    for name in method_names():
-        try:
-            kind = corrector_class(name)
-            mend = missing_install(kind)
-        except (ImportError, AttributeError) as error:
-            kind, mend = None, f"cannot be imported: {error}"
-        if mend:
-            mends.setdefault(mend, []).append(name)
-        methods.append((name, "no" if mend else "yes", PURPOSES.get(name) or _summary(kind)))
+    for name, kind in method_classes.items():
+        methods.append((name, "no" if name in missing else "yes", PURPOSES.get(name) or _summary(kind)))
+    parts = [
+        _aligned(models),
+        _options("Options of the models, with their defaults (--model-option KEY=VALUE):", model_classes, OWN_FLAGS),
+        _aligned(methods),
+        _options("Options of the methods, with their defaults (--option KEY=VALUE):", method_classes),
+        "\n".join(f"For {', '.join(names)}: {hint}" for hint, names in hints.items()),
+    ]
+    return "\n\n".join(filter(None, parts))
 
-    lines = [f"For {', '.join(names)}: {mend}" for mend, names in mends.items()]
-    return "\n\n".join(filter(None, [_aligned(models), _aligned(methods), "\n".join(lines)]))
+
+def _classes(registry: Registry, hints: dict[str, list[str]]) -> dict[str, Any]:
+    """Each name's class, or None. The names that cannot be run are added to `hints`, under what would help."""
+    classes = dict.fromkeys(registry.names())
+    for name in classes:
+        try:
+            classes[name] = registry.find(name)
+            hint = missing_install(classes[name])
+        except InputError as error:  # another package's broken entry must not hide the rest
+            hint = str(error)
+        if hint:
+            hints.setdefault(hint, []).append(name)
+    return classes
+
+
+def _options(title: str, classes: dict[str, Any], hidden: tuple[str, ...] = ()) -> str:
+    lines, width = [title], max(map(len, classes)) + 4
+    for name, kind in classes.items():
+        options = options_of(kind) if isinstance(kind, type) else {}
+        text = " ".join(f"{key}={_spelled(default)}" for key, default in options.items() if key not in hidden)
+        lines += textwrap.wrap(text, WIDTH, initial_indent=f"  {name}".ljust(width), subsequent_indent=" " * width)
+    return "\n".join(lines)
+
+
+def _spelled(default: Any) -> str:
+    """A default as the command line would give it."""
+    if isinstance(default, tuple):
+        return ",".join(map(str, default))
+    return str(default).lower() if default is None or isinstance(default, bool) else str(default)
 
 
 def _summary(kind: Any) -> str:

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tsfm_adapters.hardware import best_device, out_of_memory, seeded_inference
 from tsfm_adapters.units import in_safe_units
 from tsfm_adapters.weights import loading, locate
+from tsfm_calib.device import choose_device, out_of_memory, seeded_inference
 from tsfm_calib.levels import DECILES, DIGITS
 from tsfm_calib.limits import MAX_HORIZON, check_count
 from tsfm_calib.messages import InputError, note
@@ -44,7 +44,7 @@ class Adapter(ABC):
         self.revision: str | None  # the hub's commit: cached answers hold for one alone
         source = self.checkpoint or self.official
         with loading(type(self).__name__, source):
-            self.device = best_device(self.device)
+            self.device = choose_device(self.device)
             place, self.revision = (None, None) if source is None else locate(source)
             levels, longest = self._load(place)
         self.levels = tuple(round(float(level), DIGITS) for level in levels)

@@ -91,11 +91,11 @@ def test_a_context_beyond_the_models_is_cut_with_a_note(checkpoint, caplog):
 @pytest.mark.parametrize(("cuda", "mps", "best"), [(True, True, "cuda"), (False, True, "mps"), (False, False, "cpu")])
 def test_the_best_device_is_taken(cuda, mps, best, monkeypatch):
     torch = pytest.importorskip("torch")
-    from tsfm_adapters.hardware import best_device
+    from tsfm_calib.device import choose_device
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    assert best_device("auto") == best
+    assert choose_device("auto") == best
 
 
 @pytest.mark.parametrize("device", ["cuda:99", "abacus"])

@@ -8,13 +8,13 @@ import pytest
 
 from tsfm_calib import backtest
 from tsfm_calib.levels import DECILES, level_name
-from tsfm_calib.models.registry import BUILT_IN, model_names
+from tsfm_calib.models import MODELS
 
 ASKED = os.environ.get("TSFM_CALIB_OFFICIAL", "").split(",")
 COLUMNS = [level_name(level) for level in DECILES]
 
 
-@pytest.mark.parametrize("name", [name for name in model_names() if name not in BUILT_IN])
+@pytest.mark.parametrize("name", [name for name in MODELS.names() if name not in MODELS.built_in])
 def test_official_weights_forecast_a_noisy_wave(name):
     if name not in ASKED and "all" not in ASKED:
         pytest.skip("set TSFM_CALIB_OFFICIAL=all and HF_HUB_OFFLINE=0 to run the official weights")

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from tsfm_calib.correctors.residuals.rescaling import Context, Rescaling
+from tsfm_calib.device import choose_device
 from tsfm_calib.levels import normal_scores
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError
-from tsfm_calib.neural import require_torch
 
 if TYPE_CHECKING:
-    from tsfm_calib.neural.error_scale import ErrorScale
+    from tsfm_calib.neural.networks import ErrorScale
 
 
 @dataclass
@@ -37,20 +37,17 @@ class VolDy(Rescaling):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_torch("The method voldy")
         check_count("Option patch", self.patch, self.lags)
         check_count("Option hidden", self.hidden, 512)
         check_count("Option epochs", self.epochs, 1000)
         if not 0 <= self.decay <= 100:
             raise InputError(f"Option decay is {self.decay!r}: give a number from 0 to 100.")
         if self.device != "auto":
-            from tsfm_calib.neural.training import pick_device
-
-            pick_device(self.device)
+            choose_device(self.device, float64=True)
 
     @cached_property
     def network(self) -> "ErrorScale":
-        from tsfm_calib.neural.error_scale import starting_network
+        from tsfm_calib.neural.networks import starting_network
 
         shape = self.patch, self.hidden, self.head
         return starting_network(*shape, self.device, self.seed, self.state.get("weights"))

@@ -11,15 +11,13 @@ from typing import Any
 
 import pandas as pd
 
-from tsfm_calib.correctors import BUILT_IN, corrector_class, method_name
+from tsfm_calib.correctors import METHODS, method_name
 from tsfm_calib.io import Reading, read_series_or_logs
 from tsfm_calib.messages import InputError
-from tsfm_calib.models.loading import model_name
-from tsfm_calib.models.registry import find_model
+from tsfm_calib.models.loading import DEFAULT_MODEL, find_model, model_name
 
 BASELINE = "native"
-DEFAULT_MODEL = "fracast"
-DEFAULT_METHODS = [name for name in BUILT_IN if name != "voldy"]  # which needs torch, and trains for minutes
+DEFAULT_METHODS = [name for name in METHODS.built_in if name != "voldy"]  # which needs torch, and trains for minutes
 
 
 def named_inputs(data: Any) -> dict[str, Any]:
@@ -79,7 +77,7 @@ def _stem(name: str) -> str:
 
 
 def _option_names(method: Any) -> set[str]:
-    kind = corrector_class(method) if isinstance(method, str) else method
+    kind = METHODS.find(method) if isinstance(method, str) else method
     return {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
 
 

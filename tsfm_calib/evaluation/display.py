@@ -7,7 +7,7 @@ import pandas as pd
 
 from tsfm_calib.auditing.display import FIGURES, Ranking, Table
 from tsfm_calib.auditing.wording import NONE, STEP_FEEDBACK, count, number, percent
-from tsfm_calib.correctors import method_names
+from tsfm_calib.correctors import METHODS
 from tsfm_calib.evaluation.benchmark import Benchmark
 from tsfm_calib.evaluation.candidates import BASELINE
 from tsfm_calib.evaluation.leaderboard import NOISE, UNKNOWN, change_name
@@ -39,7 +39,7 @@ def _advice(board: pd.DataFrame) -> str:
         return "Evaluate on more origins before you choose."
     if best["method"] == BASELINE:
         return "No correction lowers the CRPS, so `--method native` will do if its coverage is steady enough for you."
-    if best["method"] not in method_names():
+    if best["method"] not in METHODS.names():
         return f"Pass {best['method']} as the `method` of `forecast` or `calibrate`."
     return f"Give `{flags}` to `tsfm-calib forecast` or `tsfm-calib calibrate`."
 

@@ -1,20 +1,38 @@
 """From whatever the user calls a model to a `Forecaster`."""
 
-import inspect
-import typing
 from collections.abc import Mapping
 from typing import Any
 
 from tsfm_calib.messages import InputError
 from tsfm_calib.models.base import Forecaster
 from tsfm_calib.models.function import Function
-from tsfm_calib.models.registry import find_model, missing_install
 from tsfm_calib.models.regression import Regression
-from tsfm_calib.options import converted
+from tsfm_calib.registry import Registry, option_keys, options_of, require_installed, typed_options
+
+DEFAULT_MODEL = "fracast"
+MODELS = Registry(
+    "model",
+    "tsfm_calib.models",
+    {
+        "seasonal-naive": "tsfm_calib.models.naive:SeasonalNaive",
+        "linear": "tsfm_calib.models.regression:Linear",
+        "voldy-vae": "tsfm_calib.models.voldy_vae:VolDyVae",
+    },
+)
+
+
+def find_model(name: str) -> Any:
+    """What a model's name, or a path such as `package.module:function`, stands for."""
+    if ":" in name and all(part.isidentifier() for part in name.replace(":", ".", 1).split(".")):
+        return MODELS.load(name, name)
+    if name not in (names := MODELS.names()):
+        hint = " A hub id or a folder goes in --checkpoint." if "/" in name else ""
+        raise InputError(f"There is no model {name!r}. Choose one of: {', '.join(names)}; or module:name.{hint}")
+    return MODELS.find(name)
 
 
 def load_model(
-    model: Any = "fracast",
+    model: Any = DEFAULT_MODEL,
     *,
     checkpoint: Any = None,
     context: int | None = None,
@@ -26,25 +44,19 @@ def load_model(
 
     A class is given those of `checkpoint`, `context`, `device` and `seed` that it takes, and `option`.
     """
-    name = model_name(model)
+    owner = f"The model {model_name(model)}"
     found = find_model(model) if isinstance(model, str) else model
-    options = {key.replace("-", "_"): value for key, value in (option or {}).items()}
-    if checkpoint is not None and not (isinstance(found, type) and "checkpoint" in _parameters(found)):
-        raise InputError(f"The model {name} has no weights to load: leave out --checkpoint, or choose another --model.")
+    if checkpoint is not None and not (isinstance(found, type) and "checkpoint" in options_of(found)):
+        raise InputError(f"{owner} has no weights to load: leave out --checkpoint, or choose another --model.")
     if hasattr(found, "get_params") and hasattr(found, "fit") and not hasattr(found, "levels"):
-        return Regression.around(found, _typed(Regression, options) | {"seed": seed}, options)
+        return Regression.around(found, seed, option_keys(option))
     if isinstance(found, type) and hasattr(found, "predict"):
-        if command := missing_install(found):
-            what = f"the extra tsfm-calib[{extra}]" if (extra := getattr(found, "extra", None)) else "a library"
-            raise InputError(f"The model {name} needs {what}, which is not installed. Run: {command}")
-        known = _parameters(found)
-        for key in options.keys() - set(known):
-            raise InputError(f"The model {name} has no option {key!r}. Its options are: {', '.join(known) or 'none'}.")
+        require_installed(found, owner)
         shared = {"checkpoint": checkpoint, "context": context, "device": device, "seed": seed}
-        taken = {key: value for key, value in shared.items() if key in known and value is not None}
-        return found(**taken | _typed(found, options))
-    if options:
-        raise InputError(f"The model {name} is ready-made, and takes no options: leave out --model-option.")
+        taken = {key: value for key, value in shared.items() if key in options_of(found) and value is not None}
+        return found(**taken | typed_options(found, option, owner))
+    if option:
+        raise InputError(f"{owner} is ready-made, and takes no options: leave out --model-option.")
     if isinstance(found, Forecaster):
         return found
     if callable(found):
@@ -58,13 +70,3 @@ def model_name(model: Any) -> str:
         return model
     model = getattr(model, "func", model)  # a functools.partial
     return getattr(model, "__name__", type(model).__name__)
-
-
-def _parameters(kind: type) -> list[str]:
-    return list(inspect.signature(kind).parameters)
-
-
-def _typed(kind: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The options that `kind` takes, each as the type that it declares."""
-    hints = typing.get_type_hints(kind.__init__)
-    return {key: converted(key, options[key], hints.get(key, Any)) for key in _parameters(kind) if key in options}

@@ -12,6 +12,7 @@ from tsfm_calib.limits import MAX_HORIZON, check_count
 from tsfm_calib.messages import InputError
 from tsfm_calib.models.base import Window
 from tsfm_calib.models.naive import filled_forward, find_season
+from tsfm_calib.registry import options_of, typed_options
 
 MOST_DEFAULT_LAGS = 336
 
@@ -40,11 +41,12 @@ class Regression:
         self._horizon = 0
 
     @classmethod
-    def around(cls, regressor: Any, own: dict[str, Any], options: dict[str, Any]) -> "Regression":
-        """Wrap a regressor or its class. Those of `options` that are not in `own` are the regressor's parameters."""
+    def around(cls, regressor: Any, seed: int, options: dict[str, Any]) -> "Regression":
+        """Wrap a regressor or its class. Those of `options` that are no fields here are the regressor's parameters."""
         from sklearn.base import clone
 
-        model = cls(**own)
+        own = typed_options(cls, {key: options[key] for key in options.keys() & options_of(cls)}, "The model")
+        model = cls(**own | {"seed": seed})
         model.regressor = regressor() if isinstance(regressor, type) else clone(regressor)
         known = model.regressor.get_params()
         for key in options.keys() - own.keys() - known.keys():

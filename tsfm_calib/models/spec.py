@@ -15,16 +15,18 @@ import numpy as np
 from tsfm_calib import __version__
 from tsfm_calib.limits import check_count
 from tsfm_calib.models.base import Forecaster, Traits
-from tsfm_calib.models.loading import load_model, model_name
-from tsfm_calib.models.registry import find_model
+from tsfm_calib.models.loading import DEFAULT_MODEL, find_model, load_model, model_name
+from tsfm_calib.registry import option_keys
 
 LONGEST_CONTEXT = 10**7
-_LAST_LOADED: dict[str, Forecaster] = {}  # shared by the unpickled copies of one choice, so that a worker loads it once
+_LAST_LOADED: dict[str, Forecaster] = {}  # shared by the unpickled copies of one spec, so that a worker loads it once
 
 
 @dataclass
 class ModelSpec:
-    model: Any = "fracast"
+    """The arguments of `load_model`, checked at once. A pickled copy leaves the loaded model behind."""
+
+    model: Any = DEFAULT_MODEL
     checkpoint: str | os.PathLike[str] | None = None
     context: int | None = None
     device: str = "auto"
@@ -56,7 +58,7 @@ class ModelSpec:
         return self._loaded
 
     def examined(self) -> "ModelSpec":
-        """This choice, with all that takes a loaded model worked out. A driver asks a worker for it, and loads none."""
+        """This spec, with all that takes a loaded model worked out. A driver asks a worker for it, and loads none."""
         _ = self.traits, self.trainable, self.fingerprint
         return self
 
@@ -70,12 +72,16 @@ class ModelSpec:
         return hasattr(self.forecaster, "fit")
 
     @property
+    def name(self) -> str:
+        return model_name(self.model)
+
+    @property
     def label(self) -> str:
         """The model with the settings that shape its forecasts, as a saved state records it."""
-        name = " ".join(repr(self.model).split()) if hasattr(self.model, "get_params") else model_name(self.model)
+        name = " ".join(repr(self.model).split()) if hasattr(self.model, "get_params") else self.name
         folder = self._folder()
         settings = {"checkpoint": folder.name if folder else self.checkpoint, "context": self.context}
-        settings |= {key.replace("-", "_"): value for key, value in (self.option or {}).items() if key != "batch"}
+        settings |= {key: value for key, value in option_keys(self.option).items() if key != "batch"}
         return " ".join([name, *(f"{key}={settings[key]}" for key in sorted(settings) if settings[key] is not None)])
 
     @functools.cached_property

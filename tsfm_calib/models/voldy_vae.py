@@ -6,17 +6,17 @@ from typing import Literal
 
 import numpy as np
 
+from tsfm_calib.device import choose_device
 from tsfm_calib.levels import DECILES, normal_scores
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError
 from tsfm_calib.models.base import Window
-from tsfm_calib.neural import require_torch
 
 HELD_OUT = 0.2  # the latest share of each series, which decides when training stops
 MOST_HELD_OUT = 1024  # windows
 BATCH = 64
 SAMPLES = 100
-WILDEST = 20  # in standard deviations of the window; one nearly flat window would otherwise own the loss
+CLIP = 20  # in standard deviations of the window; one nearly flat window would otherwise own the loss
 CHUNK = 16  # windows forecast at once
 
 
@@ -39,7 +39,6 @@ class VolDyVae:
     refit = 0  # training takes minutes
 
     def __post_init__(self) -> None:
-        require_torch("The model voldy-vae")
         for name in ("context", "patch", "latent", "hidden", "epochs", "patience"):
             check_count(name, getattr(self, name), 4096)
         if self.head not in ("gru", "lstm", "mlp"):
@@ -48,19 +47,19 @@ class VolDyVae:
         self._horizon = 0
 
     def fit(self, windows: Sequence[Window], horizon: int) -> None:
-        """Train from fresh weights on every stretch of the histories."""
-        from tsfm_calib.neural.training import Schedule, pick_device, seeded, train
-        from tsfm_calib.neural.vae import Vae
+        """Train from fresh weights on every window of the histories."""
+        from tsfm_calib.neural.networks import Vae
+        from tsfm_calib.neural.training import Schedule, seeded, train
 
         splits = [(window.history, int(len(window.history) * (1 - HELD_OUT))) for window in windows]
-        early = _Stretches([(values[:split], 0) for values, split in splits], self.context, horizon)
-        late = _Stretches(splits, self.context, horizon)
+        early = _Examples([(values[:split], 0) for values, split in splits], self.context, horizon)
+        late = _Examples(splits, self.context, horizon)
         if min(len(early.starts), len(late.starts)) == 0:
             raise InputError("voldy-vae has too few varying values to learn from. Give longer series or fewer origins.")
 
         rng = np.random.default_rng(self.seed)
         shape = self.context, horizon, self.patch, self.latent, self.hidden, self.head
-        network = seeded(lambda: Vae(*shape), rng, pick_device(self.device))
+        network = seeded(lambda: Vae(*shape), rng, choose_device(self.device))
         held_out = late.draw(MOST_HELD_OUT, rng)
         noise = self._latent_noise(len(held_out[0]), rng)
         train(
@@ -93,7 +92,7 @@ class VolDyVae:
         return rng.standard_normal((count, self.context // self.patch, self.latent))
 
 
-class _Stretches:
+class _Examples:
     """Every (past, future) pair of some series, each given with the place of its first target."""
 
     def __init__(self, series: list[tuple[np.ndarray, int]], context: int, horizon: int) -> None:
@@ -112,7 +111,7 @@ class _Stretches:
         starts = rng.choice(self.starts, min(count, len(self.starts)), replace=False)
         values = self.values[starts[:, None] + self.span]
         center, spread = _moments(values[:, : self.context])
-        values = np.clip((values - center) / spread, -WILDEST, WILDEST)
+        values = np.clip((values - center) / spread, -CLIP, CLIP)
         return values[:, : self.context], values[:, self.context :]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tsfm_calib.messages import InputError
+from tsfm_calib.device import choose_device
 
 Network = TypeVar("Network", bound=nn.Module)
 GRADIENT_CLIP = 0.5
@@ -21,17 +21,11 @@ class Schedule(NamedTuple):
     decay: float = 0.0  # each batch takes the share rate * decay off every weight, but not off the biases
 
 
-def pick_device(name: str) -> torch.device:
-    """The device that `name` gives; `auto` is a CUDA GPU if there is one."""
-    try:
-        device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
-        torch.zeros(1, device=device)
-    except (RuntimeError, AssertionError, ImportError):
-        raise InputError(f"The device {name!r} cannot be used here. Give auto, cpu, or a GPU such as cuda.") from None
-    return device
+def pick_device(name: str) -> str:
+    return choose_device(name, float64=True)
 
 
-def seeded(build: Callable[[], Network], rng: np.random.Generator, device: torch.device) -> Network:
+def seeded(build: Callable[[], Network], rng: np.random.Generator, device: str) -> Network:
     """The network that `build` makes, with weights uniform within 1 / sqrt(inputs) and no biases."""
     with torch.device("meta"):
         network = build()

@@ -1,4 +1,4 @@
-"""The device that a model runs on, its memory and its random numbers."""
+"""The torch device that a model or network runs on, its memory and its random numbers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,19 +10,25 @@ from tsfm_calib.messages import InputError
 MEMORY_WORDS = ("out of memory", "can't allocate memory", "not enough memory", "invalid buffer size")
 
 
-def best_device(name: str) -> str:
-    """The device called `name` if it works. For "auto", the best of CUDA, MPS and the CPU."""
+def choose_device(name: str, *, float64: bool = False) -> str:
+    """The device called `name` if it works. For "auto", the first of CUDA, MPS and the CPU that does.
+
+    MPS has no `float64`. The workers of a local cluster take the CUDA GPUs in turn.
+    """
     import torch
 
     if name == "auto" and torch.cuda.is_available():
         gpu = worker_number() % max(torch.cuda.device_count(), 1)
         return f"cuda:{gpu}" if gpu else "cuda"
     if name == "auto":
-        return "mps" if torch.backends.mps.is_available() else "cpu"
+        return "mps" if torch.backends.mps.is_available() and not float64 else "cpu"
     try:
-        torch.zeros(1, device=name).cpu()
+        probe = torch.zeros(1, device=name)
+        probe.cpu()
     except (RuntimeError, AssertionError, ImportError):
         raise InputError(f"The device {name!r} cannot be used here. Give auto, cpu, or a GPU such as cuda.") from None
+    if float64 and probe.device.type == "mps":
+        raise InputError(f"This network computes in float64, which the device {name!r} lacks. Run it on cpu or cuda.")
     return str(name)
 
 
