@@ -21,10 +21,10 @@ def check_count(name: str, value: object, most: int, least: int = 1) -> None:
         raise InputError(f"{name} is {value!r}: give a whole number from {least} to {most:,}.")
 
 
-def check_size(what: str, count: int, most: int, mend: str) -> None:
+def check_size(what: str, count: int, most: int, hint: str) -> None:
     """Refuse an input that has `count` of something. `what` is a sentence with {} for the count."""
     if count > most:
-        raise InputError(f"{what.replace('{}', f'{count:,}')}, and the limit is {most:,}. {mend}")
+        raise InputError(f"{what.replace('{}', f'{count:,}')}, and the limit is {most:,}. {hint}")
 
 
 def thread_count(threads: int | None) -> int:

@@ -10,7 +10,17 @@ _filters: ContextVar[tuple[Callable[[str], bool], ...]] = ContextVar("filters", 
 
 
 class InputError(ValueError):
-    """Bad input or usage. The message names the cause, the place and the mend."""
+    """Bad input or usage. The message names the cause, the place and the remedy.
+
+    Examples
+    --------
+    >>> import tsfm_calib
+    >>> try:
+    ...     tsfm_calib.metrics.coverage([1, 2], [0, 0, 0], 5)
+    ... except tsfm_calib.InputError as error:
+    ...     print(error)
+    y has shape (2,) and a forecast (3,): give one forecast per outcome.
+    """
 
 
 def note(text: str) -> None:

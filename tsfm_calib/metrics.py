@@ -30,7 +30,23 @@ __all__ = [
 
 
 def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float:
-    """The share of outcomes in [lower, upper], bounds included."""
+    """The share of outcomes in [lower, upper], bounds included.
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    lower : (...) array or number
+        The lower bounds.
+    upper : (...) array or number
+        The upper bounds.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.coverage([10, 14], [8, 8], [12, 12])
+    0.5
+    """
     y, lower, upper = _known(y, lower, upper)
     return _mean(np.where(np.isnan(lower) | np.isnan(upper), np.nan, (lower <= y) & (y <= upper)))
 
@@ -39,6 +55,23 @@ def interval_score(y: ArrayLike, lower: ArrayLike, upper: ArrayLike, level: floa
     """Mean of width + (2 / a) * distance outside the interval, for a central `level` percent = 100 (1 - a).
 
     Gneiting and Raftery, "Strictly Proper Scoring Rules, Prediction, and Estimation".
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    lower : (...) array or number
+        The lower bounds.
+    upper : (...) array or number
+        The upper bounds.
+    level : float
+        The nominal coverage of the intervals, in percent.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.interval_score([10, 14], [8, 8], [12, 12], level=80)
+    14.0
     """
     if not 1 <= level < 100:
         raise InputError(f"level is {level!r}: give the interval's coverage in percent, such as 80.")
@@ -47,12 +80,44 @@ def interval_score(y: ArrayLike, lower: ArrayLike, upper: ArrayLike, level: floa
 
 
 def pinball_loss(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
-    """Mean over outcomes and levels t of max(t (y - q), (t - 1) (y - q))."""
+    """Mean over outcomes and levels t of max(t (y - q), (t - 1) (y - q)).
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    quantiles : (..., Q) array
+        The forecasts.
+    levels : (Q,) array
+        The levels of the quantiles, between 0 and 1.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.pinball_loss([10, 14], [[8, 12], [8, 12]], [0.1, 0.9])
+    0.7
+    """
     return _mean(_pinball(*_known_quantiles(y, quantiles, levels)))
 
 
 def weighted_quantile_loss(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
-    """2 * pinball loss / mean |y|. On the deciles, this is the "CRPS" in the tables of GluonTS and DualRes."""
+    """2 * pinball loss / mean |y|. On the deciles, this is the "CRPS" in the tables of GluonTS and DualRes.
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    quantiles : (..., Q) array
+        The forecasts.
+    levels : (Q,) array
+        The levels of the quantiles, between 0 and 1.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> round(metrics.weighted_quantile_loss([10, 14], [[8, 12], [8, 12]], [0.1, 0.9]), 3)
+    0.117
+    """
     return _ratio(2 * pinball_loss(y, quantiles, levels), _mean(np.abs(*_known(y))))
 
 
@@ -60,12 +125,43 @@ def crps_from_quantiles(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -
     """CRPS = 2 * the integral of the pinball loss over levels, taken as its mean over the given ones.
 
     It nears the exact CRPS as evenly spaced levels grow many. Compare forecasts only at the same levels.
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    quantiles : (..., Q) array
+        The forecasts.
+    levels : (Q,) array
+        The levels of the quantiles, between 0 and 1.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.crps_from_quantiles([10, 14], [[8, 12], [8, 12]], [0.1, 0.9])
+    1.4
     """
     return 2 * pinball_loss(y, quantiles, levels)
 
 
 def crps_from_samples(y: ArrayLike, samples: ArrayLike, *, fair: bool = False) -> float:
-    """Mean of E|X - y| - E|X - X'| / 2. With `fair`, X and X' are distinct draws, which removes the bias of few."""
+    """Mean of E|X - y| - E|X - X'| / 2. With `fair`, X and X' are distinct draws, which removes the bias of few.
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    samples : (..., M) array
+        Draws from each forecast.
+    fair : bool
+        Correct for the number of draws.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.crps_from_samples([10], [[8, 12]])
+    1.0
+    """
     y, samples = _known_rows(y, samples, "samples")
     count = samples.shape[1]
     errors = np.sort(samples - y, axis=1)
@@ -77,6 +173,21 @@ def energy_score(y: ArrayLike, samples: ArrayLike, *, beta: float = 1.0) -> floa
     """Mean of E|X - y|^beta - E|X - X'|^beta / 2, for vectors y (..., D) and samples (..., D, M).
 
     DualRes reports beta = 1.7. A vector with any missing outcome is left out.
+
+    Parameters
+    ----------
+    y : (..., D) array
+        The outcomes.
+    samples : (..., D, M) array
+        Draws from each forecast.
+    beta : float
+        The power of the distances, between 0 and 2.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.energy_score([0, 0], [[0, 3], [0, 4]])
+    1.25
     """
     from scipy.spatial.distance import pdist
 
@@ -93,14 +204,46 @@ def energy_score(y: ArrayLike, samples: ArrayLike, *, beta: float = 1.0) -> floa
 
 
 def ace(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
-    """Absolute coverage error: the mean over levels t of |share of outcomes at or below the quantile - t|."""
+    """Absolute coverage error: the mean over levels t of |share of outcomes at or below the quantile - t|.
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    quantiles : (..., Q) array
+        The forecasts.
+    levels : (Q,) array
+        The levels of the quantiles, between 0 and 1.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.ace([10, 14], [[8, 12], [8, 12]], [0.1, 0.9])
+    0.25
+    """
     y, quantiles, levels = _known_quantiles(y, quantiles, levels)
     shares = [coverage(y[:, 0], -np.inf, column) for column in quantiles.T]
     return _mean(np.abs(shares - levels))
 
 
 def qice(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
-    """Quantile interval calibration error as VolDy-VAE defines it: `ace` in percentage points."""
+    """Quantile interval calibration error as VolDy-VAE defines it: `ace` in percentage points.
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    quantiles : (..., Q) array
+        The forecasts.
+    levels : (Q,) array
+        The levels of the quantiles, between 0 and 1.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.qice([10, 14], [[8, 12], [8, 12]], [0.1, 0.9])
+    25.0
+    """
     return 100 * ace(y, quantiles, levels)
 
 
@@ -109,6 +252,21 @@ def maec(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
 
     DualRes uses the intervals of 10% to 90%, that is the levels 0.05, 0.1, ... 0.95. Its printed formula omits the
     division by their number.
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    quantiles : (..., Q) array
+        The forecasts.
+    levels : (Q,) array
+        The levels of the quantiles, between 0 and 1.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> round(metrics.maec([10, 14], [[8, 12], [8, 12]], [0.1, 0.9]), 3)
+    0.3
     """
     y, quantiles, levels = _known_quantiles(y, quantiles, levels)
     column = dict(zip(levels.round(DIGITS), quantiles.T, strict=True))
@@ -123,7 +281,21 @@ def maec(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
 
 
 def nd(y: ArrayLike, point: ArrayLike) -> float:
-    """Normalized deviation, also called NMAE: sum |y - point| / sum |y|."""
+    """Normalized deviation, also called NMAE: sum |y - point| / sum |y|.
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    point : (...) array or number
+        The point forecasts.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.nd([10, 30], [12, 28])
+    0.1
+    """
     y, point = _known(y, point)
     return _ratio(_mean(np.abs(y - point)), _mean(np.abs(y)))
 
@@ -132,19 +304,61 @@ nmae = nd
 
 
 def nrmse(y: ArrayLike, point: ArrayLike) -> float:
-    """Root mean squared error / mean |y|."""
+    """Root mean squared error / mean |y|.
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    point : (...) array or number
+        The point forecasts.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.nrmse([10, 30], [12, 28])
+    0.1
+    """
     y, point = _known(y, point)
     return _ratio(_mean((y - point) ** 2) ** 0.5, _mean(np.abs(y)))
 
 
 def normalized_sharpness(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float:
-    """Mean width / standard deviation of the outcomes, of one variable. VolDy-VAE averages it over variables."""
+    """Mean width / standard deviation of the outcomes, of one variable. VolDy-VAE averages it over variables.
+
+    Parameters
+    ----------
+    y : (...) array
+        The outcomes.
+    lower : (...) array or number
+        The lower bounds.
+    upper : (...) array or number
+        The upper bounds.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> metrics.normalized_sharpness([10, 14], [8, 8], [12, 12])
+    2.0
+    """
     y, lower, upper = _known(y, lower, upper)
     return _ratio(_mean(upper - lower), _mean((y - _mean(y)) ** 2) ** 0.5)
 
 
 def scale_smoothness(scale: ArrayLike) -> float:
-    """The correlation of predicted scales (..., H) with those one step later, averaged over the paths that vary."""
+    """The correlation of predicted scales (..., H) with those one step later, averaged over the paths that vary.
+
+    Parameters
+    ----------
+    scale : (..., H) array
+        The predicted scale at each of at least 3 steps.
+
+    Examples
+    --------
+    >>> from tsfm_calib import metrics
+    >>> round(metrics.scale_smoothness([1, 2, 3, 5]), 3)
+    0.982
+    """
     paths = np.atleast_2d(np.asarray(scale, float))
     if paths.shape[-1] < 3:
         raise InputError(f"scale has shape {paths.shape}: its last axis needs at least 3 steps.")
