@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tsfm_calib.auditing import audit
+    from tsfm_calib.auditor import audit
     from tsfm_calib.backtesting import backtest
     from tsfm_calib.calibration.calibrate import calibrate
     from tsfm_calib.calibration.calibrator import Calibrator
@@ -38,7 +38,7 @@ _HOMES = {
     "Corrector": "correctors.base",
     "Forecaster": "models.base",
     "InputError": "messages",
-    "audit": "auditing",
+    "audit": "auditor",
     "backtest": "backtesting",
     "calibrate": "calibration.calibrate",
     "evaluate": "evaluation",

@@ -96,11 +96,11 @@ def calibrate(**keywords: Any) -> None:
 )
 def audit(as_json: bool, check: bool, **keywords: Any) -> None:
     """Say whether a log's intervals can be trusted, and where they fail."""
-    from tsfm_calib.auditing.plain import json_pieces
-
     result = tsfm_calib.audit(**keywords)
-    sys.stdout.writelines(json_pieces(result._contents()) if as_json else [str(result)])
-    print()
+    if as_json:
+        result.write_json(sys.stdout)
+    else:
+        print(result)
     if keywords["report"]:
         note(f"Wrote {keywords['report']}.")
     if check and result.verdict == "miscalibrated":
