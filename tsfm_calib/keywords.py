@@ -1,9 +1,12 @@
-"""The keywords that say how to read a table, described once for the command's help and for the docstrings."""
+"""The keywords that say how to read a table: their types, their help and their checks."""
 
+import codecs
 import inspect
 import textwrap
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypedDict, TypeVar, cast
+
+from tsfm_calib.messages import InputError, abbreviate
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,6 +34,62 @@ FOR_LOGS = FOR_SERIES | {
     "interval": Keyword("PERCENT", "The coverage of bounds whose names do not state it.", float),
     "forecaster": Keyword("NAME", "The model to take from a file that has several."),
 }
+COLUMN_KEYWORDS = ("id", "time", "target")
+DATE_FORMATS = ("dmy", "mdy", "ymd", "excel", "unix")
+CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "mean", "sum")}
+
+
+class Reading(TypedDict, total=False):
+    """Needed only where a table is ambiguous. docs/guides/files.md describes each."""
+
+    id: str | Sequence[str] | None
+    time: str | Sequence[str] | None
+    target: str | Sequence[str] | None
+    cutoff: Any
+    ahead: int | str | None
+    interval: float | None
+    forecaster: str | None
+    date_format: str | None
+    timezone: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    duplicates: str | None
+
+
+def checked(keywords: Mapping[str, Any]) -> Reading:
+    """The keywords that were given a value. One that is unknown, or has an impossible value, is refused."""
+    if unknown := keywords.keys() - Reading.__annotations__.keys():
+        known = abbreviate(Reading.__annotations__, 20)
+        raise InputError(
+            f"There is no keyword {abbreviate(sorted(unknown))}. "
+            "Use one that help() shows for this function, or one for "
+            f"reading a table: {known}."
+        )
+    given = {name: value for name, value in sorted(keywords.items()) if value is not None}
+    for name, choices in CHOICES.items():
+        if name in given and given[name] not in choices:
+            raise InputError(f"--{name} is {given[name]!r}: choose {' or '.join(map(repr, choices))}.")
+    if (pattern := str(given.get("date_format", "dmy"))) not in DATE_FORMATS and "%" not in pattern:
+        raise InputError(
+            f"--date-format is {pattern!r}: give {abbreviate(DATE_FORMATS)}, or a pattern such as %d/%m/%Y."
+        )
+    try:
+        "".encode(codecs.lookup(given.get("encoding", "utf-8")).name)
+    except (LookupError, TypeError):
+        raise InputError(f"--encoding {given['encoding']} is unknown: give one such as utf-8 or cp1252.") from None
+    if "timezone" in given:
+        _check_zone(given["timezone"])
+    return cast(Reading, given)
+
+
+def _check_zone(zone: object) -> None:
+    import pandas as pd  # late, as the command's help is built from this module
+
+    try:
+        pd.Timestamp(0, tz=str(zone))
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"--timezone {zone} is unknown: give one such as Europe/Paris or UTC.") from None
 
 
 def documents(keywords: dict[str, Keyword]) -> Callable[[Function], Function]:

@@ -2,8 +2,8 @@
 
 import csv
 import io
+import random
 import unicodedata
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -72,21 +72,41 @@ SCRAPS = [*(bytes([mark]) for mark in b',;\t\n\r"#-/:. 09e\0\xff'), b"", b"inf",
 KEYWORDS = [{}, {}, {"ahead": 1}, {"timezone": "Asia/Tokyo"}, {"duplicates": "sum"}, {"date_format": "excel"}]
 
 
-@settings(seeded, max_examples=400)
-@given(
-    text=st.sampled_from(FILES),
-    edits=st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), st.sampled_from(SCRAPS)), max_size=4),
-    keywords=st.sampled_from(KEYWORDS),
-)
-def test_a_damaged_file_gives_a_sound_table_or_a_message(text, edits, keywords):
-    data = text.encode()
-    for place, cut, scrap in edits:
-        at = int(place * len(data))
-        data = data[:at] + scrap + data[at + cut :]
-    with suppress(InputError):
-        found = read_series_or_logs(io.BytesIO(data), **keywords)
-        for frame in found.values() if isinstance(found, dict) else [found]:
+def read_tables(data, **keywords):
+    found = read_series_or_logs(io.BytesIO(data), **keywords)
+    return list(found.values()) if isinstance(found, dict) else [found]
+
+
+def test_a_damaged_file_gives_a_sound_table_or_a_message():
+    rng, refused = random.Random(0), 0
+    for _ in range(400):
+        text = rng.choice(FILES)
+        needed = {"ahead": 1} if text.startswith(",v") else {}
+        data = text.encode()
+        assert read_tables(data, **needed)
+        for _ in range(rng.randint(1, 3)):
+            at = rng.randrange(len(data) + 1)
+            data = data[:at] + rng.choice(SCRAPS) + data[at + rng.choice([0, 0, 1, 12]) :]
+        try:
+            frames = read_tables(data, **needed | rng.choice(KEYWORDS))
+        except InputError:
+            refused += 1
+            continue
+        for frame in frames:
             assert len(frame)
             assert frame["ds"].dtype.kind in "iM"
             assert frame["y"].dtype.kind == "f"
             assert frame[["unique_id", "ds"]].notna().all(axis=None)
+    assert 40 < refused < 360  # both ways out are taken
+
+
+@seeded
+@given(row=st.integers(0, 19), scrap=st.sampled_from(["7", "x", "1e999", "-", "1.2.3", "", "'", "5 kg"]))
+def test_a_damaged_value_is_named_or_changes_no_other(row, scrap):
+    lines = [f"{time},{scrap if time == row else time + 0.5}" for time in range(20)]
+    try:
+        (frame,) = read_tables("\n".join(["ds,y", *lines]).encode())
+    except InputError as error:
+        assert f"line {row + 2}," in str(error) and scrap not in ("7", "-", "")
+    else:
+        assert frame["y"].drop(row).tolist() == [time + 0.5 for time in range(20) if time != row]

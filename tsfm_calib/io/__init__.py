@@ -1,24 +1,26 @@
-"""Tables in and out.
+"""Tables in and out. docs/guides/files.md lists what is understood.
 
-`sources` turns a file or a frame into a `Table`, as it was found. `series`, `logs` and `actuals` find its columns and
-type them. docs/guides/files.md lists what is understood.
+A table passes one way, through three stages that `reading` calls in turn:
+
+1. `sources` loads a file or a frame as a `Table`, as it was found (`csv`, `excel`, `cells`, `parquet`, `frames`).
+2. `series` or `logs` finds its columns and types them (`keys`, `timestamps`, `numbers`; for logs also `long`,
+   `quantiles` and `origins`).
+3. `outcomes` matches actuals with a log.
+
+`writing` is the way out.
 """
 
 from tsfm_calib.io.frames import like_input
-from tsfm_calib.io.reading import (
-    read_actuals,
-    read_log,
-    read_log_and_actuals,
-    read_series,
-    read_series_or_logs,
-    with_actuals,
-)
-from tsfm_calib.io.table import Reading
-from tsfm_calib.io.writing import check_out, write_table
+from tsfm_calib.io.outcomes import with_actuals
+from tsfm_calib.io.reading import read_actuals, read_log, read_log_and_actuals, read_series, read_series_or_logs
+from tsfm_calib.io.writing import OutputOptions, check_out, check_report, write_table
+from tsfm_calib.keywords import Reading
 
 __all__ = [
+    "OutputOptions",
     "Reading",
     "check_out",
+    "check_report",
     "like_input",
     "read_actuals",
     "read_log",

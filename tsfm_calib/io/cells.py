@@ -1,6 +1,4 @@
-"""From the text cells of a CSV file or a sheet to a frame of the rows that hold data.
-
-Finding the column names among the first rows of a file.
+"""From the text cells of a CSV file or a sheet to a frame: the header, the rows that hold data, and escaped text.
 
 Text that a spreadsheet would run as a formula, or that trimming would change, is written after an apostrophe.
 """
@@ -24,33 +22,13 @@ from tsfm_calib.io.numbers import looks_like_number
 from tsfm_calib.io.table import text_array
 from tsfm_calib.messages import InputError, abbreviate, note
 
-RISKY = r"(?s)^'*([=+\-@]|[\s\p{Z}]|.*[\s\p{Z}]$)"
-NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
-
-
-def escaped(cells: pa.Array) -> pa.Array:
-    risky = pc.and_not(pc.match_substring_regex(cells, RISKY), pc.match_substring_regex(cells, NEGATIVE_NUMBER))
-    return pc.if_else(risky, pc.utf8_replace_slice(cells, 0, 0, "'"), cells)
-
-
-def trimmed(cells: pa.Array) -> pa.Array:
-    """Cells without the spaces around them; one that was escaped, exactly as it was before."""
-    bare = pc.utf8_trim_whitespace(cells)
-    marked = pc.starts_with(cells, "'")
-    if not pc.any(marked).as_py():
-        return bare
-    rest = pc.utf8_slice_codeunits(cells, 1, 2**31)
-    return pc.if_else(pc.and_(marked, pc.match_substring_regex(rest, RISKY)), rest, bare)
-
-
-def is_risky(text: str) -> bool:
-    return bool(pc.match_substring_regex(pa.scalar(text), RISKY).as_py())
-
-
 HEAD_ROWS = 500
 UNIT = re.compile(r"[\[(].*[\])]|\d+[sdn]|[^a-z]*|yyyy.*|units?", re.IGNORECASE)
-
 Row = list[str]
+TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)
+MOST_FOOTER_ROWS = 20
+RISKY = r"(?s)^'*([=+\-@]|[\s\p{Z}]|.*[\s\p{Z}]$)"
+NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
 
 
 class Heading(NamedTuple):
@@ -177,16 +155,12 @@ def _width(row: Row) -> int:
     return max((at + 1 for at, cell in enumerate(row) if cell), default=0)
 
 
-TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)
-MOST_FOOTER_ROWS = 20
-
-
 def as_columns(rows: list[Row], lines: Sequence[int], heading: Heading, name: str, unit: str) -> list[pa.Array]:
     """Rows of any length as columns. A short row is filled up with empty cells; a long one is refused."""
     width = len(heading.names)
     padding = width * len(rows) - sum(map(len, rows))
-    mend = "Save it with one row for each series and time."
-    limits.check_size(f"The short rows of {name} leave {{}} cells empty", padding, limits.MAX_PADDING, mend)
+    hint = "Save it with one row for each series and time."
+    limits.check_size(f"The short rows of {name} leave {{}} cells empty", padding, limits.MAX_PADDING, hint)
     short = []
     for row, line in zip(rows, lines, strict=True):
         if len(row) == width:
@@ -256,3 +230,22 @@ def _footer(frame: pd.DataFrame, passed: np.ndarray) -> np.ndarray:
             break
         footer[at] = True
     return footer
+
+
+def escaped(cells: pa.Array) -> pa.Array:
+    risky = pc.and_not(pc.match_substring_regex(cells, RISKY), pc.match_substring_regex(cells, NEGATIVE_NUMBER))
+    return pc.if_else(risky, pc.utf8_replace_slice(cells, 0, 0, "'"), cells)
+
+
+def trimmed(cells: pa.Array) -> pa.Array:
+    """Cells without the spaces around them; one that was escaped, exactly as it was before."""
+    bare = pc.utf8_trim_whitespace(cells)
+    marked = pc.starts_with(cells, "'")
+    if not pc.any(marked).as_py():
+        return bare
+    rest = pc.utf8_slice_codeunits(cells, 1, 2**31)
+    return pc.if_else(pc.and_(marked, pc.match_substring_regex(rest, RISKY)), rest, bare)
+
+
+def is_risky(text: str) -> bool:
+    return bool(pc.match_substring_regex(pa.scalar(text), RISKY).as_py())

@@ -12,7 +12,8 @@ import pandas as pd
 
 from tsfm_calib import limits
 from tsfm_calib.io.cells import HEAD_ROWS, Row, as_columns, as_frame, find_heading, is_risky
-from tsfm_calib.io.table import Reading, Table
+from tsfm_calib.io.table import Table
+from tsfm_calib.keywords import Reading
 from tsfm_calib.messages import InputError, abbreviate, note
 
 SHEET_ROWS, SHEET_COLUMNS = 1_048_576, 16_384
@@ -85,12 +86,12 @@ def write_workbook(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-    mend = "Write Parquet or CSV."
-    limits.check_size("The sheet would have {} rows", len(frame) + 1, SHEET_ROWS, mend)
-    limits.check_size("The sheet would have {} columns", frame.shape[1], SHEET_COLUMNS, mend)
+    hint = "Write Parquet or CSV."
+    limits.check_size("The sheet would have {} rows", len(frame) + 1, SHEET_ROWS, hint)
+    limits.check_size("The sheet would have {} columns", frame.shape[1], SHEET_COLUMNS, hint)
     for title, column in frame.items():
         if column.dtype.kind == "O" and any(ILLEGAL_CHARACTERS_RE.search(str(text)) for text in column):
-            raise InputError(f"Column {title} holds a control character, which a workbook cannot. {mend}")
+            raise InputError(f"Column {title} holds a control character, which a workbook cannot. {hint}")
     book = Workbook(write_only=True)
     sheet = book.create_sheet("forecasts")
 

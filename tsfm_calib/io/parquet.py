@@ -1,19 +1,78 @@
-"""An output that is a folder of Parquet parts. Like a file, it appears whole or not at all.
-
-One schema for the parts of a Parquet table.
-"""
+"""Parquet tables: a file, or a folder of parts. An output folder, like a file, appears whole or not at all."""
 
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
+from tsfm_calib import limits
 from tsfm_calib.atomic import check_writable
+from tsfm_calib.io.frames import read_frame
+from tsfm_calib.io.table import Table
+from tsfm_calib.keywords import Reading
 from tsfm_calib.messages import InputError
+
+PARQUET = b"PAR1"
+
+
+def parquet_files(source: Any) -> list[Path]:
+    """The files of `source`, in order, if it names a Parquet file or folder. Otherwise none."""
+    if isinstance(source, str | os.PathLike) and os.fspath(source) != "-":
+        path = Path(source).expanduser()
+        with suppress(OSError):  # for `load` to tell
+            if path.is_dir():
+                return folder_parts(path)
+            if path.is_file():
+                with path.open("rb") as file:
+                    return [path] if file.read(4) == PARQUET else []
+    return []
+
+
+def folder_parts(folder: Path) -> list[Path]:
+    found = [path for suffix in ("parquet", "pq") for path in folder.rglob(f"*.{suffix}") if path.is_file()]
+    parts = [path for path in found if not any(part[0] in "._" for part in path.relative_to(folder).parts)]
+    if not parts:
+        raise InputError(f"{folder} is a folder with no Parquet file in it. Name a file.")
+    return sorted(parts, key=lambda path: (path.parent, len(path.name), path.name))  # part.2 before part.10
+
+
+def parquet_cells(parts: list[Any]) -> int:
+    return sum(about.num_rows * about.num_columns for about in map(pq.read_metadata, parts))
+
+
+@contextmanager
+def parquet_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{name} cannot be read as Parquet ({error}). Check that it was written whole.") from None
+
+
+def read_parquet(place: Path | None, parts: list[Any], name: str, reading: Reading) -> Table:
+    with parquet_errors(name):
+        limits.check_size(f"{name} has {{}} cells", parquet_cells(parts), limits.MAX_CELLS, "Split it by series.")
+        pieces = [with_partition(pq.ParquetFile(part).read(), part, place) for part in parts]
+        table = pa.concat_tables(pieces, promote_options="permissive")
+    if not len(table):
+        raise InputError(f"{name} has no rows. Check the export that made it.")
+    return read_frame(table, reading, name)
+
+
+def with_partition(table: pa.Table, part: Any, folder: Path | None) -> pa.Table:
+    """Add the columns that folders such as `unique_id=007` stand for, as text so that zeros stay."""
+    from urllib.parse import unquote
+
+    for step in part.relative_to(folder).parent.parts if folder else ():
+        column, found, value = step.partition("=")
+        if found and column not in table.column_names:
+            table = table.append_column(column, pa.repeat(unquote(value), len(table)))
+    return table
 
 
 def common_schema(schemas: list[pa.Schema]) -> pa.Schema:

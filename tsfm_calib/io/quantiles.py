@@ -1,9 +1,4 @@
-"""Forecasts with a row for each quantile or sample path, as the hubverse writes them.
-
-One model's forecast columns as quantiles named by level, and a point.
-
-What the names of forecast columns mean, as other tools spell them.
-"""
+"""The forecast columns of a log: what their names mean in other tools, and one model's as quantiles and a point."""
 
 import re
 import warnings
@@ -40,10 +35,11 @@ PATTERNS = [
     )
 ]
 FEW_SAMPLES = 10  # fewer columns such as s1 and s2 are more likely something else
+TAILS = (0.05, 0.025, 0.01)  # taken from samples where each tail has at least five
 
 
 @dataclass
-class Forecast:
+class ForecastColumns:
     """One model's columns."""
 
     quantiles: dict[float, str] = field(default_factory=dict)
@@ -63,7 +59,7 @@ class Forecast:
             self.quantiles[level] = column
 
 
-def forecasts_among(columns: Iterable[str]) -> dict[str, Forecast]:
+def forecasts_among(columns: Iterable[str]) -> dict[str, ForecastColumns]:
     """The models that have quantiles, bounds or samples among `columns`. One with no name has the key ""."""
     matches: dict[str, dict[str, list[re.Match]]] = defaultdict(lambda: defaultdict(list))
     for column in columns:
@@ -78,8 +74,8 @@ def forecasts_among(columns: Iterable[str]) -> dict[str, Forecast]:
     return {model: one for model, one in found.items() if one.quantiles or one.samples} or found
 
 
-def _forecast(kinds: dict[str, list[re.Match]]) -> Forecast:
-    forecast = Forecast(median=next((match.string for match in kinds["median"]), None))
+def _forecast(kinds: dict[str, list[re.Match]]) -> ForecastColumns:
+    forecast = ForecastColumns(median=next((match.string for match in kinds["median"]), None))
     for match in kinds["percent"]:
         forecast.add(_number(match) / 100, match.string)
     for match in _told_apart(kinds["quantile"]):
@@ -115,7 +111,7 @@ def _told_apart(matches: list[re.Match]) -> list[re.Match]:
     return [match for match in matches if not (extremes and match["number"] == "100")]
 
 
-def _add_bounds(forecast: Forecast, matches: list[re.Match]) -> None:
+def _add_bounds(forecast: ForecastColumns, matches: list[re.Match]) -> None:
     sides = [[match for match in matches if (match["side"][0] in "lL") == lower] for lower in (True, False)]
     lows, highs = ({_number(m): m.string for m in side if m.groupdict().get("number")} for side in sides)
     whole = 1 if max([*lows, *highs], default=0) < 1 else 100
@@ -130,12 +126,9 @@ def _add_bounds(forecast: Forecast, matches: list[re.Match]) -> None:
         forecast.bounds = [side[0] for side in unstated]
 
 
-TAILS = (0.05, 0.025, 0.01)  # taken from samples where each tail has at least five
-
-
-class Chosen(NamedTuple):
+class ChosenModel(NamedTuple):
     model: str
-    forecast: Forecast
+    forecast: ForecastColumns
     point: str | None
     unused: list[str]  # the columns of other models
 
@@ -150,18 +143,18 @@ def sample_quantiles(samples: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip(map(level_name, levels), values, strict=True))
 
 
-def candidates(table: Table, keys: list[str]) -> dict[str, Forecast]:
+def candidates(table: Table, keys: list[str]) -> dict[str, ForecastColumns]:
     """The models that have columns of their own. Columns named by level alone outrank all others."""
     columns = [column for column in table.frame.columns if column not in keys]
     if quantile_columns(columns):
         columns = [column for column in columns if column[:1] in "0123456789."]
     found = forecasts_among(columns)
     if not found and any(table.usual(names.POINT, keys)):
-        return {"": Forecast()}
-    return found or {column: Forecast() for column in columns if is_numeric(table.frame[column])}
+        return {"": ForecastColumns()}
+    return found or {column: ForecastColumns() for column in columns if is_numeric(table.frame[column])}
 
 
-def choose(table: Table, keys: list[str]) -> Chosen:
+def choose(table: Table, keys: list[str]) -> ChosenModel:
     found = candidates(table, keys)
     wanted = table.reading.get("forecaster")
     if not found:
@@ -172,7 +165,7 @@ def choose(table: Table, keys: list[str]) -> Chosen:
     if wanted is None and len(found) > 1:
         raise InputError(f"{table.name} has forecasts of {abbreviate(found, 20)}. Choose one with --forecaster.")
     model = next(iter(found)) if wanted is None else _meant(table, found, str(wanted))
-    forecast = found.get(model, Forecast())
+    forecast = found.get(model, ForecastColumns())
     free = [column for column in (model, *(other for other in found if other != model)) if column in table.frame]
     own = [model] if model in table.frame and model not in keys else []
     usual = [f"{names.plain(model)}{word}" for word in ("mean", "point") if model] + names.POINT
@@ -180,10 +173,10 @@ def choose(table: Table, keys: list[str]) -> Chosen:
         usual = ["point"]
     point = next((c for c in (*own, *table.usual(usual, keys)) if c == "point" or is_numeric(table.frame[c])), None)
     others = [column for name, other in found.items() if name != model for column in other.columns]
-    return Chosen(model, forecast, point, others + [c for c in free if c != point and c not in keys])
+    return ChosenModel(model, forecast, point, others + [c for c in free if c != point and c not in keys])
 
 
-def _meant(table: Table, found: dict[str, Forecast], wanted: str) -> str:
+def _meant(table: Table, found: dict[str, ForecastColumns], wanted: str) -> str:
     close = [model for model in found if names.plain(model) == names.plain(wanted)]
     if wanted in found or len(close) == 1:
         return wanted if wanted in found else close[0]
@@ -193,7 +186,7 @@ def _meant(table: Table, found: dict[str, Forecast], wanted: str) -> str:
     raise InputError(f"--forecaster names {wanted}, but {table.name} {has}.")
 
 
-def quantiles(table: Table, forecast: Forecast) -> dict[str, pd.Series]:
+def quantiles(table: Table, forecast: ForecastColumns) -> dict[str, pd.Series]:
     """The forecast's quantile columns by their standard names."""
     by_level = dict(forecast.quantiles)
     if forecast.bounds:
@@ -224,111 +217,8 @@ def _coverage(table: Table, bounds: list[str]) -> float:
     return given[0]
 
 
-LEVEL = ["outputtypeid", "quantile", "quantilelevel"]
-PATH = ["sample", "sampleid", "path", "pathid", "draw", "trajectory"]
-VALUE = ["value", *names.POINT]
-POINT_TYPES = ["median", "point", "mean"]  # in order of preference
+# Former names.
+def long_columns(table: Table) -> object:
+    from tsfm_calib.io import long
 
-
-def long_columns(table: Table) -> tuple[str, str] | None:
-    """The column of levels or path numbers, and that of values, if the table is long."""
-    which, value = next(table.usual([*LEVEL, *PATH]), None), next(table.usual(VALUE), None)
-    if which is None or value is None or quantile_columns(table.frame.columns):
-        return None
-    keys = list(table.usual([*names.ID, *names.TIME, *names.CUTOFF]))
-    is_long = names.plain(which) in LEVEL or not keys or table.frame.duplicated(keys).any()
-    return (which, value) if is_long else None
-
-
-def widened(table: Table) -> Table:
-    """One row for each forecast, in order of first appearance."""
-    if (found := long_columns(table)) is None:
-        return table
-    which, value = found
-    type_column = next(table.usual(["outputtype", "type"]), None)
-    default = "sample" if names.plain(which) in PATH else "quantile"
-    table, types = _useful_rows(table, type_column, default)
-    shared = [column for column in table.frame.columns if column not in (which, value, type_column)]
-    if not shared:
-        raise InputError(f"{table.name} does not say which time each value is for. {table.listing}")
-    rows = table.frame.groupby(shared, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-    frame = table.frame[shared].take(np.unique(rows, return_index=True)[1])
-    values = numbers(table, value).to_numpy()
-    columns: dict[str, np.ndarray] = {}
-    for kind in np.unique(types):
-        own = np.flatnonzero(types == kind)
-        part = table.holding(table.frame.take(own))
-        codes, titles = _slots(part, which, kind)
-        grid = _grid(part, rows[own], codes, values[own], (len(frame), len(titles)))
-        columns |= sample_quantiles(grid) if kind == "sample" else dict(zip(titles, grid.T, strict=True))
-    frame = pd.concat([frame, pd.DataFrame(columns, frame.index)], axis=1)
-    layout = "hubverse" if type_column else f"one row for each {default}"
-    table = table.holding(frame, layout=layout, keeps_index=False)
-    return _with_tasks(table, shared) if type_column else table
-
-
-def _useful_rows(table: Table, type_column: str | None, default: str) -> tuple[Table, np.ndarray]:
-    types = np.full(len(table.frame), default)
-    if type_column is None:
-        return table, types
-    types = table.frame[type_column].astype(str).str.lower().to_numpy(str)
-    present = set(np.unique(types))
-    useful = [next((kind for kind in kinds if kind in present), "") for kinds in (["quantile", "sample"], POINT_TYPES)]
-    kept = np.isin(types, useful)
-    if not kept.any():
-        raise InputError(
-            f"{table.name} has no quantiles or samples: its {type_column} is {abbreviate(sorted(present))}."
-        )
-    if not kept.all():
-        note(
-            f"Left out {(~kept).sum():,} rows of {table.name} of the type {abbreviate(sorted(present - set(useful)))}."
-        )
-    return table.holding(table.frame[kept]), types[kept]
-
-
-def _slots(table: Table, which: str, kind: str) -> tuple[np.ndarray, list[str]]:
-    """Each row's column in the wide table, and the columns' names."""
-    if kind in POINT_TYPES:
-        return np.zeros(len(table.frame), int), ["point"]
-    if kind == "sample":  # hubs number their paths through the whole file
-        shared = [column for column in table.frame.columns if column != which and names.plain(column) not in VALUE]
-        codes = table.frame.groupby(shared, sort=False, dropna=False, observed=True).cumcount().to_numpy()
-        return codes, [""] * (codes.max() + 1)
-    levels = numbers(table, which).to_numpy(float).round(DIGITS)
-    if (bad := ~((levels > 0) & (levels < 1))).any():
-        raise InputError(f"{table.cell(which, bad.argmax())}, which is no quantile level. Give one between 0 and 1.")
-    distinct, codes = np.unique(levels, return_inverse=True)
-    check_levels(table, len(distinct))
-    return codes, [level_name(level) for level in distinct]
-
-
-def _grid(table: Table, rows: np.ndarray, codes: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    mend = "Give every forecast the same levels, and remove columns that differ between the rows of one forecast."
-    limits.check_size(
-        f"{table.name} leaves {{}} quantiles empty", shape[0] * shape[1] - len(rows), limits.MAX_PADDING, mend
-    )
-    grid = np.full(shape, np.nan)
-    grid[rows, codes] = values
-    if (clash := (grid[rows, codes] != values) & ~np.isnan(values)).any():
-        raise InputError(
-            f"In {table.name}, {table.place(clash.argmax())} and a later one give one quantile of one forecast "
-            "different values. Remove one, or add the column that tells the forecasts apart."
-        )
-    if repeats := int(pd.Series(rows * shape[1] + codes).duplicated().sum()):
-        note(f"Left out {repeats:,} rows of {table.name} that repeat another.")
-    return grid
-
-
-def _with_tasks(table: Table, shared: list[str]) -> Table:
-    """A hub's series is named by its location, and by the other task columns that vary."""
-    frame = table.frame
-    roles = [*table.usual([*names.TIME, *names.CUTOFF, *names.MODEL, "horizon", "locationname", "y"])]
-    roles += [column for column in table.usual(names.OUTCOME) if is_numeric(frame[column])]
-    roles += [table.find(name) or "" for keyword in ("time", "cutoff", "target") for name in table.asked(keyword)]
-    if "target" in frame and frame["target"].astype(str).str.match(r"-?\d+ \w+ ahead ").all():  # before the hubverse
-        frame = frame.assign(target=frame["target"].astype(str).str.replace(r"^-?\d+ \w+ ahead ", "", regex=True))
-    tasks = [column for column in shared if column not in roles and frame[column].notna().all()]
-    place = list(table.usual(names.ID))[:1]
-    varying = [column for column in tasks if frame[column].nunique() > 1 and column not in place]
-    fixed = {column: str(frame[column].iloc[0]) for column in tasks if column not in (*place, *varying)}
-    return table.holding(frame, ids=place + varying, tasks=fixed | {"output_type": "quantile"})
+    return long.long_columns(table)

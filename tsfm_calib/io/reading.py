@@ -1,92 +1,19 @@
-"""The readers that the verbs call. Each takes a path, "-" for standard input, or a frame, and gives a pandas frame.
-
-Outcomes that come apart from their forecasts.
-"""
+"""The readers that the verbs call. Each takes a path, "-" for standard input, or a frame, and gives a pandas frame."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
-import numpy as np
 import pandas as pd
 
 from tsfm_calib.io import logs
 from tsfm_calib.io.frames import READ_WITH
-from tsfm_calib.io.keys import ONLY_SERIES
-from tsfm_calib.io.logs import check_same_clock
-from tsfm_calib.io.quantiles import long_columns
-from tsfm_calib.io.series import EVERY_COLUMN, as_series
+from tsfm_calib.io.long import long_columns
+from tsfm_calib.io.outcomes import as_actuals, matched_actuals, share_keywords, with_actuals
+from tsfm_calib.io.series import as_series
 from tsfm_calib.io.sources import load
-from tsfm_calib.io.table import COLUMN_KEYWORDS, Reading, Table, checked
-from tsfm_calib.messages import InputError, abbreviate, note
-
-
-def as_actuals(table: Table) -> pd.DataFrame:
-    if table.frame.empty and {"unique_id", "ds", "y"} <= set(table.frame.columns):  # nothing has arrived yet
-        return table.frame[["unique_id", "ds", "y"]]
-    return as_series(table)
-
-
-def share_keywords(log: Table, outcomes: Table) -> tuple[Table, Table]:
-    """Each table with the column keywords that fit it. One that fits neither is left for the log to refuse."""
-    theirs = [key for key in COLUMN_KEYWORDS if outcomes.fits(key) or outcomes.asked(key) == [EVERY_COLUMN]]
-    return log.without(key for key in theirs if not log.fits(key)), outcomes.without({*COLUMN_KEYWORDS} - {*theirs})
-
-
-def for_log(outcomes: Table, tasks: dict[str, str], id_columns: list[str], log: pd.DataFrame) -> pd.DataFrame:
-    """The outcomes of the log's hubverse `tasks`, with series named as it names them."""
-    frame, kept = outcomes.frame, np.ones(len(outcomes.frame), bool)
-    for column in tasks.keys() & set(frame.columns):
-        kept &= (frame[column].astype(str) == tasks[column]).to_numpy(bool)
-    if kept.any() and not kept.all():
-        note(f"Left out {(~kept).sum():,} rows of {outcomes.name}, which are for other targets than the forecasts.")
-        frame = frame[kept]
-    shared = [outcomes.find(column) for column in id_columns]
-    actuals = as_actuals(outcomes.holding(frame, ids=shared if all(shared) else outcomes.ids))
-    if len(actuals) and (actuals["unique_id"] == ONLY_SERIES).all() and log["unique_id"].nunique() == 1:
-        return actuals.assign(unique_id=log["unique_id"].iloc[0])
-    return actuals
-
-
-def with_actuals(log: pd.DataFrame, actuals: pd.DataFrame) -> pd.DataFrame:
-    """`log` with `y` from `actuals` wherever they have a value. Both have been read already."""
-    check_actuals(log, actuals)
-    result, found = filled(log, actuals)
-    tell_matches(log, actuals, found, len(log), result["y"].notna().any())
-    return result
-
-
-def check_actuals(log: pd.DataFrame, actuals: pd.DataFrame) -> None:
-    check_same_clock(actuals["ds"], log["ds"], "The times of the actuals", "those of the log")
-
-
-def filled(log: pd.DataFrame, actuals: pd.DataFrame) -> tuple[pd.DataFrame, int]:
-    """`log` with the outcomes of `actuals`, and the number of rows that got one."""
-    known = actuals[actuals["y"].notna()]
-    places = _keys(known).get_indexer(_keys(log))
-    found = places >= 0
-    y = log["y"].to_numpy(float, copy=True)
-    y[found] = known["y"].to_numpy(float)[places[found]]
-    return log.assign(y=y), int(found.sum())
-
-
-def tell_matches(log: pd.DataFrame, actuals: pd.DataFrame, found: int, rows: int, has_outcomes: bool) -> None:
-    if not has_outcomes:
-        raise InputError(
-            f"No outcome matches a forecast. The log has {_extent(log)}; the actuals have {_extent(actuals)}. "
-            "Check --id and --time, or give outcomes for these times."
-        )
-    note(f"The actuals give the outcomes of {found:,} of {rows:,} rows.")
-
-
-def _keys(frame: pd.DataFrame) -> pd.MultiIndex:
-    ds = frame["ds"]
-    ticks = pd.DatetimeIndex(ds).as_unit("us").asi8 if ds.dtype.kind == "M" else ds.to_numpy()
-    codes, ids = pd.factorize(frame["unique_id"])
-    return pd.MultiIndex.from_arrays([pd.Categorical(ids.astype(str)).take(codes), ticks])
-
-
-def _extent(frame: pd.DataFrame) -> str:
-    return f"the series {abbreviate(frame['unique_id'].unique(), 3)} from {frame['ds'].min()} to {frame['ds'].max()}"
+from tsfm_calib.io.table import Table
+from tsfm_calib.keywords import COLUMN_KEYWORDS, Reading, checked
+from tsfm_calib.messages import InputError
 
 
 def read_series(source: Any, *, covariates: Sequence[str] = (), **reading: Unpack[Reading]) -> pd.DataFrame:
@@ -99,7 +26,7 @@ def read_log(source: Any, **reading: Unpack[Reading]) -> pd.DataFrame:
 
     Rows keep their order. Whether the forecasts make sense is for the engine and the audit to judge.
     """
-    return _marked(logs.as_log(logs.prepared(load(source, reading)))[0], reading)
+    return _marked(logs.parse_log(load(source, reading)).frame, reading)
 
 
 def read_actuals(source: Any, **reading: Unpack[Reading]) -> pd.DataFrame:
@@ -138,7 +65,7 @@ def read_series_or_logs(
     tables = {model: _choosing(table, model) for model in models} or {chosen or "": table}
     if outcomes is not None:
         return {model: with_actuals(*_paired(one, outcomes, reading)) for model, one in tables.items()}
-    return {model: _marked(logs.as_log(logs.prepared(one))[0], reading) for model, one in tables.items()}
+    return {model: _marked(logs.parse_log(one).frame, reading) for model, one in tables.items()}
 
 
 def _load_beside(actuals: Any, log: Any, reading: Reading) -> Table:
@@ -151,9 +78,8 @@ def _paired(forecasts: Table, outcomes: Table, reading: Reading) -> tuple[pd.Dat
     forecasts, outcomes = share_keywords(forecasts, outcomes)
     if "target" in outcomes.reading:  # a log with a row for each level has a column of values too
         forecasts = forecasts.without(["target"] if long_columns(forecasts) else [])
-    forecasts = logs.prepared(forecasts)
-    log, id_columns = logs.as_log(forecasts)
-    return _marked(log, reading), _marked(for_log(outcomes, forecasts.tasks, id_columns, log), reading)
+    log = logs.parse_log(forecasts)
+    return _marked(log.frame, reading), _marked(matched_actuals(outcomes, log), reading)
 
 
 def _choosing(table: Table, model: str) -> Table:
@@ -165,3 +91,11 @@ def _marked(frame: pd.DataFrame, reading: Mapping[str, Any]) -> pd.DataFrame:
     if given := checked(reading):
         frame.attrs[READ_WITH] = repr(given)
     return frame
+
+
+# Former names.
+from tsfm_calib.io.outcomes import check_actuals, filled, tell_matches  # noqa
+
+
+def for_log(outcomes: Table, tasks: dict, id_columns: list[str], log: pd.DataFrame) -> pd.DataFrame:
+    return matched_actuals(outcomes, logs.ParsedLog(log, id_columns, tasks))

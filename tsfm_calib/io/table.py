@@ -1,72 +1,17 @@
-"""A table as it was found, and how to point at its columns and rows.
+"""A table as it was found: its cells, the keywords to read it by, and how to point at its columns and rows."""
 
-The keywords that say how to read a table. Each is also a flag.
-"""
-
-import codecs
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypedDict, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from tsfm_calib.io.names import plain
+from tsfm_calib.keywords import Reading
 from tsfm_calib.messages import InputError, abbreviate
-
-COLUMN_KEYWORDS = ("id", "time", "target")
-DATE_FORMATS = ("dmy", "mdy", "ymd", "excel", "unix")
-CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "mean", "sum")}
-
-
-class Reading(TypedDict, total=False):
-    """Needed only where a table is ambiguous. docs/guides/files.md describes each."""
-
-    id: str | Sequence[str] | None
-    time: str | Sequence[str] | None
-    target: str | Sequence[str] | None
-    cutoff: Any
-    ahead: int | str | None
-    interval: float | None
-    forecaster: str | None
-    date_format: str | None
-    timezone: str | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
-    duplicates: str | None
-
-
-def checked(keywords: Mapping[str, Any]) -> Reading:
-    """The keywords that were given a value."""
-    if unknown := keywords.keys() - Reading.__annotations__.keys():
-        known = abbreviate(Reading.__annotations__, 20)
-        raise InputError(
-            f"There is no keyword {abbreviate(sorted(unknown))}. "
-            "Use one that help() shows for this function, or one for "
-            f"reading a table: {known}."
-        )
-    given = {name: value for name, value in sorted(keywords.items()) if value is not None}
-    for name, choices in CHOICES.items():
-        if name in given and given[name] not in choices:
-            raise InputError(f"--{name} is {given[name]!r}: choose {' or '.join(map(repr, choices))}.")
-    if (pattern := str(given.get("date_format", "dmy"))) not in DATE_FORMATS and "%" not in pattern:
-        raise InputError(
-            f"--date-format is {pattern!r}: give {abbreviate(DATE_FORMATS)}, or a pattern such as %d/%m/%Y."
-        )
-    try:
-        "".encode(codecs.lookup(given.get("encoding", "utf-8")).name)
-    except (LookupError, TypeError):
-        raise InputError(f"--encoding {given['encoding']} is unknown: give one such as utf-8 or cp1252.") from None
-    try:
-        if "timezone" in given:
-            pd.Timestamp(0, tz=str(given["timezone"]))
-    except (KeyError, ValueError, OSError):
-        raise InputError(f"--timezone {given['timezone']} is unknown: give one such as Europe/Paris or UTC.") from None
-    return cast(Reading, given)
-
 
 # Text stays in Arrow's memory. From pandas 3 on, that is the default.
 TEXT = pd.StringDtype("pyarrow") if pd.Series([""]).dtype == object else pd.Series([""]).dtype
@@ -172,3 +117,7 @@ def sample(column: pd.Series, most: int = 200) -> list:
     """A few values from all along a column, none of them empty."""
     few = [value for value in column.array[:: max(1, len(column) // most)].tolist() if pd.isna(value) is not True]
     return few or column.dropna().iloc[:most].tolist()
+
+
+# Former names.
+from tsfm_calib.keywords import checked  # noqa

@@ -4,6 +4,7 @@ import gzip
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack
+from dataclasses import dataclass
 from io import BufferedIOBase
 from pathlib import Path
 
@@ -23,6 +24,40 @@ from tsfm_calib.messages import InputError, abbreviate
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
 SUFFIXES = [*SEPARATORS, ".parquet", ".pq", ".xlsx"]
 BATCH_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    """The files that a verb writes. One that could not be written is refused here, before any work is spent."""
+
+    out: str | os.PathLike[str] | None = None
+    naming: str = "quantile"
+    report: str | os.PathLike[str] | None = None
+    state: str | os.PathLike[str] | None = None
+
+    def __post_init__(self) -> None:
+        flags: dict[Path, str] = {}
+        for flag, path in (("out", self.out), ("state", self.state), ("report", self.report)):
+            if path is not None and (other := flags.setdefault(Path(path).resolve(), flag)) != flag:
+                raise InputError(f"--{other} and --{flag} both name {path}: give each a file of its own.")
+        if self.out is not None:
+            check_out(self.out, self.naming)
+        if self.report is not None:
+            check_report(self.report)
+        if self.state is not None:
+            check_writable(self.state)
+
+    def write(self, frame: pd.DataFrame) -> None:
+        """Write `frame` to `out`, if that was given."""
+        if self.out is not None:
+            write_table(frame, self.out, naming=self.naming)
+
+
+def check_report(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that cannot take the report. Asking for the suffix keeps a slip from replacing a data file."""
+    check_writable(path)
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report is a web page, but would go to {path}: give a name that ends in .html.")
 
 
 def check_out(path: str | os.PathLike[str], naming: str = "quantile") -> None:
