@@ -5,13 +5,13 @@ from pathlib import Path
 import pandas as pd
 
 from tsfm_calib.auditor import audit
-from tsfm_calib.reporting.results import Audit
 from tsfm_calib.backtesting import backtest
 from tsfm_calib.calibration.calibrate import calibrate
 from tsfm_calib.io import write_table
 from tsfm_calib.messages import InputError, note
 from tsfm_calib.models import find_model
 from tsfm_calib.registry import missing_install
+from tsfm_calib.reporting.results import Audit
 
 ORIGINS = 750
 HORIZON = 5

@@ -99,6 +99,7 @@ def audit(as_json: bool, check: bool, **keywords: Any) -> None:
     result = tsfm_calib.audit(**keywords)
     if as_json:
         result.write_json(sys.stdout)
+        print()
     else:
         print(result)
     if keywords["report"]:
