@@ -8,10 +8,9 @@ from scipy import stats
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import InputError, calibrate
-from tsfm_calib.correctors.garch.fit import backcast, fit_garch11
-from tsfm_calib.correctors.garch.innovations import innovation_quantiles
-from tsfm_calib.correctors.garch.orders import fit_any
-from tsfm_calib.correctors.garch.variance import advance, replay
+from tsfm_calib.correctors.garch import innovation_quantiles
+from tsfm_calib.correctors.garch.fit import backcast, fit_any, fit_garch11
+from tsfm_calib.correctors.garch.recursion import advance, filter_variances
 from tsfm_calib.levels import quantile_columns
 
 
@@ -44,7 +43,7 @@ def test_variances_of_a_gjr_model_equal_those_of_arch():
     residuals = simulate(parameters, 300, (2, 1, 2))[0]
     expected = arch_model(residuals, mean="Zero", p=2, o=1, q=2).fix(parameters).forecast(horizon=7, start=0).variance
     terms, variances = np.tile(backcast(residuals) * np.array([1, 0.5, 1]), (2, 1)), np.empty(300)
-    replay(residuals, 0.1, weights, terms, 4, variances, np.empty((2, 3)))
+    filter_variances(residuals, 0.1, weights, terms, 4, variances, np.empty((2, 3)))
     np.testing.assert_allclose(variances[10:], expected["h.4"][6:-4])
     np.testing.assert_allclose([advance(0.1, weights, terms, 1) for _ in range(7)], expected.iloc[-1])
 

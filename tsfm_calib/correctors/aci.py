@@ -6,11 +6,12 @@ import numpy as np
 
 from tsfm_calib.correctors.base import EventSchedule, Rows, publish
 from tsfm_calib.correctors.conformal import (
+    CAPPED,
     CappedCorrector,
     Windows,
     check_rate,
     conformal_rank,
-    held,
+    filled,
     make_isotonic,
     mirrors,
     push,
@@ -34,18 +35,20 @@ class Aci(CappedCorrector):
         super().__post_init__()
         check_rate(self.rate)
 
-    def run(self, tape: EventSchedule) -> None:
-        streams = Streams(self, tape)
+    def run(self, schedule: EventSchedule) -> None:
+        streams = Streams(self, schedule)
         windows = self.windows(streams)
         coverage = np.abs(2 * self.levels - 1)
         raised = streams.array("raised", len(self.levels))  # a - a_t
         pairs = mirrors(self.levels)
-        self.report(_play(tape, streams.of_row, windows, raised, self.levels, pairs, self.rate, self.warm_up(coverage)))
+        self.report(
+            _replay(schedule, streams.of_row, windows, raised, self.levels, pairs, self.rate, self.warm_up(coverage))
+        )
 
 
 @noalloc_kernel
-def _play(
-    tape: EventSchedule,
+def _replay(
+    schedule: EventSchedule,
     stream: np.ndarray,
     windows: Windows,
     raised: np.ndarray,
@@ -54,16 +57,16 @@ def _play(
     rate: float,
     warm_up: int,
 ) -> int:
-    rows, capped = tape.rows, 0
-    for tick in tape.ticks:
-        for i in tape.learn[tick[0] : tick[1]]:
+    rows, capped = schedule.rows, 0
+    for tick in schedule.ticks:
+        for i in schedule.learn[tick[0] : tick[1]]:
             push(windows, stream[i], 0, abs(rows.y[i] - rows.point[i]))
             if rows.calibrated[i]:
                 _adapt(rows, i, raised[stream[i]], levels, mirror, rate)
-        for i in tape.issue[tick[2] : tick[3]]:
-            scores = windows.ordered[stream[i], 0, : held(windows, stream[i])]
+        for i in schedule.issue[tick[2] : tick[3]]:
+            scores = windows.ordered[stream[i], 0, : filled(windows, stream[i])]
             if len(scores) < warm_up:
-                rows.issued[i, 0], rows.memo[i, 0] = np.nan, 0
+                rows.issued[i, 0], rows.memo[i, CAPPED] = np.nan, 0
             else:
                 capped += _issue(rows, i, scores, raised[stream[i]], levels)
             publish(rows, i)
@@ -90,5 +93,5 @@ def _issue(rows: Rows, i: int, scores: np.ndarray, raised: np.ndarray, levels: n
             capped, reach = True, max(reach, abs(rows.quantiles[i, k] - rows.point[i]))
         rows.issued[i, k] = rows.point[i] + (reach if levels[k] > 0.5 else -reach)
     make_isotonic(rows.issued[i])
-    rows.memo[i, 0] = capped
+    rows.memo[i, CAPPED] = capped
     return capped

@@ -13,6 +13,7 @@ from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError
 
 LONGEST_WARM_UP = 19  # scores: enough for a 95% interval
+CAPPED = 0  # the column of a `CappedCorrector`'s memo that marks capped rows
 
 
 class Windows(NamedTuple):
@@ -40,7 +41,7 @@ class StreamCorrector(Corrector):
         return len(self.explains) + (self.feedback == "step")
 
     def windows(self, streams: Streams, kinds: int = 1, per_row: int = 1) -> Windows:
-        """Windows with room for the tape, each of whose outcomes adds `per_row` scores of every kind."""
+        """Windows with room for the schedule, each of whose outcomes adds `per_row` scores of every kind."""
         seen, length = streams.array("seen", kinds, dtype=np.int64), self.window * per_row
         recent = streams.array("scores", kinds, streams.room(seen[:, 0], length, per_row), fill=np.inf)
         return Windows(recent, np.sort(recent) if seen.any() else np.empty_like(recent), seen, length)
@@ -53,13 +54,14 @@ class StreamCorrector(Corrector):
 
 @dataclass
 class CappedCorrector(StreamCorrector):
-    """One whose rule can ask for an infinite bound. It caps that, and marks the row in the memo's first column."""
+    """One whose rule can ask for an infinite bound. It caps that, and marks the row."""
 
     @property
     def explains(self) -> tuple[str, ...]:
         return ("capped",)
 
     def report(self, capped: int) -> None:
+        """Tell the user if any rows were `capped`."""
         if capped:
             self.remarks.append("Some bounds were capped to keep them finite. --explain marks their rows.")
 
@@ -97,7 +99,7 @@ def push(windows: Windows, stream: int, kind: int, score: float) -> None:
 
 
 @inline_kernel
-def held(windows: Windows, stream: int) -> int:
+def filled(windows: Windows, stream: int) -> int:
     """How many scores of each kind a stream's windows hold."""
     return min(windows.seen[stream, 0], windows.length)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsfm_calib.correctors.base import EventSchedule, Rows, publish
-from tsfm_calib.correctors.conformal import CappedCorrector, Windows, conformal_rank, held, mirrors, push
+from tsfm_calib.correctors.conformal import CAPPED, CappedCorrector, Windows, conformal_rank, filled, mirrors, push
 from tsfm_calib.correctors.streams import Streams
 from tsfm_calib.jit import inline_kernel, noalloc_kernel
 
@@ -20,32 +20,32 @@ class Cqr(CappedCorrector):
 
     symmetric: bool = True
 
-    def run(self, tape: EventSchedule) -> None:
+    def run(self, schedule: EventSchedule) -> None:
         levels, own = self.levels, np.arange(len(self.levels))
         mirror = mirrors(levels) if self.symmetric else own
         coverage = np.where(mirror == own, np.maximum(levels, 1 - levels), np.abs(2 * levels - 1))
         scored = (own <= mirror) & ((levels != 0.5) | (not self.symmetric))
         # One row for each kind of score: the indices of its lower and upper level, or -1.
         ends = np.column_stack([np.where(levels < 0.5, own, -1), np.where(levels[mirror] >= 0.5, mirror, -1)])[scored]
-        streams = Streams(self, tape)
+        streams = Streams(self, schedule)
         windows = self.windows(streams, kinds=max(len(ends), 1))
-        self.report(_play(tape, streams.of_row, windows, ends, coverage[scored], self.warm_up(coverage[scored])))
+        self.report(_replay(schedule, streams.of_row, windows, ends, coverage[scored], self.warm_up(coverage[scored])))
 
 
 @noalloc_kernel
-def _play(
-    tape: EventSchedule, stream: np.ndarray, windows: Windows, ends: np.ndarray, coverage: np.ndarray, warm_up: int
+def _replay(
+    schedule: EventSchedule, stream: np.ndarray, windows: Windows, ends: np.ndarray, coverage: np.ndarray, warm_up: int
 ) -> int:
-    rows, capped = tape.rows, 0
-    for tick in tape.ticks:
-        for i in tape.learn[tick[0] : tick[1]]:
+    rows, capped = schedule.rows, 0
+    for tick in schedule.ticks:
+        for i in schedule.learn[tick[0] : tick[1]]:
             for kind, (low, high) in enumerate(ends):
                 below = rows.quantiles[i, low] - rows.y[i] if low >= 0 else -np.inf
                 above = rows.y[i] - rows.quantiles[i, high] if high >= 0 else -np.inf
                 push(windows, stream[i], kind, max(below, above))
-        for i in tape.issue[tick[2] : tick[3]]:
+        for i in schedule.issue[tick[2] : tick[3]]:
             if windows.seen[stream[i], 0] < warm_up:
-                rows.issued[i, 0], rows.memo[i, 0] = np.nan, 0
+                rows.issued[i, 0], rows.memo[i, CAPPED] = np.nan, 0
             else:
                 capped += _issue(rows, i, stream[i], windows, ends, coverage)
             publish(rows, i)
@@ -59,7 +59,7 @@ def _issue(rows: Rows, i: int, stream: int, windows: Windows, ends: np.ndarray, 
     for k in range(rows.issued.shape[1]):
         rows.issued[i, k] = rows.quantiles[i, k]
     for kind, (low, high) in enumerate(ends):
-        scores = windows.ordered[stream, kind, : held(windows, stream)]
+        scores = windows.ordered[stream, kind, : filled(windows, stream)]
         rank = conformal_rank(coverage[kind], len(scores))
         margin = scores[rank - 1] if rank <= len(scores) else max(scores[-1], 0.0)
         capped |= rank > len(scores)
@@ -67,5 +67,5 @@ def _issue(rows: Rows, i: int, stream: int, windows: Windows, ends: np.ndarray, 
             rows.issued[i, low] -= margin
         if high >= 0:
             rows.issued[i, high] += margin
-    rows.memo[i, 0] = capped
+    rows.memo[i, CAPPED] = capped
     return capped

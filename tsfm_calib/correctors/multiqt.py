@@ -10,7 +10,7 @@ from tsfm_calib.correctors.conformal import (
     Windows,
     check_rate,
     excess_above,
-    held,
+    filled,
     make_isotonic,
     push,
 )
@@ -33,32 +33,27 @@ class MultiQt(StreamCorrector):
         super().__post_init__()
         check_rate(self.rate)
 
-    def run(self, tape: EventSchedule) -> None:
+    def run(self, schedule: EventSchedule) -> None:
         count = len(self.levels)
-        streams = Streams(self, tape)
+        streams = Streams(self, schedule)
         windows = self.windows(streams, per_row=count)
         offsets = streams.array("offsets", count)
-        _play(tape, streams.of_row, windows, offsets, self.levels, self.rate)
+        _replay(schedule, streams.of_row, windows, offsets, self.levels, self.rate)
 
 
 @noalloc_kernel
-def _play(
-    tape: EventSchedule,
-    stream: np.ndarray,
-    windows: Windows,
-    offsets: np.ndarray,
-    levels: np.ndarray,
-    rate: float,
+def _replay(
+    schedule: EventSchedule, stream: np.ndarray, windows: Windows, offsets: np.ndarray, levels: np.ndarray, rate: float
 ) -> None:
-    rows = tape.rows
-    for tick in tape.ticks:
-        for i in tape.learn[tick[0] : tick[1]]:
+    rows = schedule.rows
+    for tick in schedule.ticks:
+        for i in schedule.learn[tick[0] : tick[1]]:
             for quantile in rows.quantiles[i]:
                 push(windows, stream[i], 0, abs(rows.y[i] - quantile))
-            step = rate * _large_error(windows.ordered[stream[i], 0, : held(windows, stream[i])])
+            step = rate * _large_error(windows.ordered[stream[i], 0, : filled(windows, stream[i])])
             for k in range(len(levels)):
                 offsets[stream[i], k] += step * excess_above(rows, i, k, levels[k])
-        for i in tape.issue[tick[2] : tick[3]]:
+        for i in schedule.issue[tick[2] : tick[3]]:
             for k in range(len(levels)):
                 rows.issued[i, k] = rows.quantiles[i, k] + offsets[stream[i], k]
             make_isotonic(rows.issued[i])

@@ -13,6 +13,6 @@ class Native(Corrector):
 
     pooled = False
 
-    def run(self, tape: EventSchedule) -> None:
-        rows, index = tape.rows, tape.issue
+    def run(self, schedule: EventSchedule) -> None:
+        rows, index = schedule.rows, schedule.issue
         rows.issued[index] = np.clip(rows.quantiles[index], rows.lower[index, None], rows.upper[index, None])

@@ -7,11 +7,12 @@ import numpy as np
 
 from tsfm_calib.correctors.base import EventSchedule, Rows, publish
 from tsfm_calib.correctors.conformal import (
+    CAPPED,
     CappedCorrector,
     Windows,
     check_rate,
     excess_above,
-    held,
+    filled,
     make_isotonic,
     push,
 )
@@ -50,16 +51,18 @@ class Pid(CappedCorrector):
         if not self.saturation > 0:
             raise InputError(f"Option saturation is {self.saturation!r}: give a number above 0.")
 
-    def run(self, tape: EventSchedule) -> None:
-        streams = Streams(self, tape)
+    def run(self, schedule: EventSchedule) -> None:
+        streams = Streams(self, schedule)
         windows = self.windows(streams)
         terms = Terms(*(streams.array(name, len(self.levels)) for name in Terms._fields))
-        self.report(_play(tape, streams.of_row, windows, terms, self.levels, self.rate, self.gain, self.saturation))
+        self.report(
+            _replay(schedule, streams.of_row, windows, terms, self.levels, self.rate, self.gain, self.saturation)
+        )
 
 
 @noalloc_kernel
-def _play(
-    tape: EventSchedule,
+def _replay(
+    schedule: EventSchedule,
     stream: np.ndarray,
     windows: Windows,
     terms: Terms,
@@ -68,19 +71,19 @@ def _play(
     gain: float,
     saturation: float,
 ) -> int:
-    rows, capped = tape.rows, 0
-    for tick in tape.ticks:
-        for i in tape.learn[tick[0] : tick[1]]:
+    rows, capped = schedule.rows, 0
+    for tick in schedule.ticks:
+        for i in schedule.learn[tick[0] : tick[1]]:
             push(windows, stream[i], 0, rows.y[i] - rows.point[i])
-            errors = windows.ordered[stream[i], 0, : held(windows, stream[i])]
+            errors = windows.ordered[stream[i], 0, : filled(windows, stream[i])]
             for k in range(len(levels)):
                 excess = excess_above(rows, i, k, levels[k])
                 terms.tracker[stream[i], k] += rate * (errors[-1] - errors[0]) * excess
                 terms.excess[stream[i], k] += excess
-        for i in tape.issue[tick[2] : tick[3]]:
-            errors, t = windows.ordered[stream[i], 0, : held(windows, stream[i])], windows.seen[stream[i], 0]
+        for i in schedule.issue[tick[2] : tick[3]]:
+            errors, t = windows.ordered[stream[i], 0, : filled(windows, stream[i])], windows.seen[stream[i], 0]
             if t < 2:  # one error has no range
-                rows.issued[i, 0], rows.memo[i, 0] = np.nan, 0
+                rows.issued[i, 0], rows.memo[i, CAPPED] = np.nan, 0
             else:
                 reach = gain * max(errors[-1], -errors[0])
                 capped += _issue(rows, i, terms, stream[i], reach, np.log(t) / (t * saturation))
@@ -97,5 +100,5 @@ def _issue(rows: Rows, i: int, terms: Terms, stream: int, reach: float, angle_pe
         integrator = reach * np.tan(min(max(angle, -np.pi / 4), np.pi / 4))
         rows.issued[i, k] = rows.quantiles[i, k] + terms.tracker[stream, k] + integrator
     make_isotonic(rows.issued[i])
-    rows.memo[i, 0] = capped
+    rows.memo[i, CAPPED] = capped
     return capped

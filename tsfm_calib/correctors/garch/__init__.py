@@ -1,6 +1,6 @@
 """GARCH on the model's standardized errors.
 
-From "Improving Conditional Coverage in Time-Series Foundation Models via Direct Volatility Modeling" by Cho and
+From "Improving Conditional Coverage in Time-Series Foundation GarchState via Direct Volatility Modeling" by Cho and
 Matteson.
 """
 
@@ -10,16 +10,22 @@ from typing import Literal
 import numpy as np
 
 from tsfm_calib.correctors.base import Corrector, EventSchedule
-from tsfm_calib.correctors.garch.fit import backcast, fit_garch11
-from tsfm_calib.correctors.garch.innovations import innovation_quantiles
-from tsfm_calib.correctors.garch.orders import fit_any
-from tsfm_calib.correctors.garch.play import EXACT, FIRST_FIT, WILD, Models, play
-from tsfm_calib.correctors.garch.variance import replay
+from tsfm_calib.correctors.garch.fit import backcast, fit_any, fit_garch11
+from tsfm_calib.correctors.garch.recursion import (
+    EXACT,
+    FIRST_FIT,
+    OUTLIER,
+    GarchState,
+    filter_variances,
+    replay_until_fit,
+)
 from tsfm_calib.correctors.streams import MAX_WINDOW, Streams
+from tsfm_calib.levels import normal_scores
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import abbreviate
 
 MAX_ORDER = 10
+DEGREES = 2 + np.geomspace(0.1, 200, 48)  # of freedom, among which the likelihood chooses
 
 
 @dataclass
@@ -66,20 +72,20 @@ class Garch(Corrector):
         weights = f"omega {omega:.3g}, alpha {alpha:.3f}, gamma {gamma:.3f}, beta {beta:.3f}"
         return [f"Latest GARCH fit of {names}: {weights} (sums over lags, medians over models)."]
 
-    def run(self, tape: EventSchedule) -> None:
-        streams = Streams(self, tape, join_steps=True)
+    def run(self, schedule: EventSchedule) -> None:
+        streams = Streams(self, schedule, join_steps=True)
         models = self._models(streams)
         ahead, place = np.empty(models.terms.shape[1:]), np.zeros(3, np.int64)
-        while (row := play(tape, streams.of_row, models, ahead, place)) >= 0:
-            self._fit(models, streams.of_row[row], int(tape.rows.delay[row]))
+        while (row := replay_until_fit(schedule, streams.of_row, models, ahead, place)) >= 0:
+            self._fit(models, streams.of_row[row], int(schedule.rows.delay[row]))
 
-    def _models(self, streams: Streams) -> Models:
+    def _models(self, streams: Streams) -> GarchState:
         lags, seen = max(self.p, self.o, self.q), streams.array("seen", dtype=np.int64)
-        return Models(
+        return GarchState(
             residuals=streams.array("residuals", streams.room(seen, self.window)),
             seen=seen,
             target=streams.array("target", dtype=np.int64),
-            silence=streams.array("silence", dtype=np.int64),
+            exact_run=streams.array("silence", dtype=np.int64),
             fitted_at=streams.array("fitted_at", dtype=np.int64),
             omega=streams.array("omega"),
             weights=streams.array("weights", lags, 3),
@@ -93,14 +99,14 @@ class Garch(Corrector):
             refit=self.refit,
         )
 
-    def _fit(self, models: Models, c: int, delay: int) -> None:
+    def _fit(self, models: GarchState, c: int, delay: int) -> None:
         """Refit stream c, whose soonest outcome is `delay` periods away."""
         count = models.fitted_at[c] = models.seen[c]
         residuals = models.residuals[c, np.arange(max(count - self.window, 0), count) % self.window]
         if not np.abs(residuals).max() > EXACT:
             models.omega[c] = 0
             return
-        limit = models.limit[c] = WILD * max(np.sort(np.abs(residuals))[len(residuals) * 9 // 10], 1)
+        limit = models.limit[c] = OUTLIER * max(np.sort(np.abs(residuals))[len(residuals) * 9 // 10], 1)
         residuals = np.clip(residuals, -limit, limit)
         weights, terms = models.weights[c], models.terms[c]
         if (self.p, self.o, self.q, self.select) == (1, 0, 1, None):
@@ -109,8 +115,35 @@ class Garch(Corrector):
             models.omega[c], weights[:] = fit_any(residuals, self.p, self.o, self.q, self.select)
         terms[:] = backcast(residuals) * np.array([1, 0.5, 1])
         variances = np.empty(len(residuals))
-        replay(residuals, models.omega[c], weights, terms, delay, variances, np.empty_like(terms))
+        filter_variances(residuals, models.omega[c], weights, terms, delay, variances, np.empty_like(terms))
         innovations = residuals / np.sqrt(variances)
         quantiles = innovation_quantiles(self.innovations, innovations, np.append(self.levels, 0.5))
         models.centre[c], models.spread[c] = quantiles[-1], quantiles[:-1] - quantiles[-1]
-        models.size[c] = max(np.abs(innovations - quantiles[-1]).mean(), WILD**-2)
+        models.size[c] = max(np.abs(innovations - quantiles[-1]).mean(), OUTLIER**-2)
+
+
+def innovation_quantiles(law: str, innovations: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """(Q,) quantiles of the innovations' `law`, estimated from the standardized residuals (T,)."""
+    if law == "normal":
+        return normal_scores(levels)
+    return _student(innovations, levels) if law == "t" else _empirical(innovations, levels)
+
+
+def _student(innovations: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Quantiles of the likeliest Student-t law with variance 1."""
+    from scipy.special import gammaln, stdtrit
+
+    constant = gammaln((DEGREES + 1) / 2) - gammaln(DEGREES / 2) - np.log(DEGREES - 2) / 2
+    kernel = np.log1p(innovations**2 / (DEGREES[:, None] - 2)).mean(axis=1)
+    degrees = DEGREES[np.argmax(constant - (DEGREES + 1) / 2 * kernel)]
+    return stdtrit(degrees, levels) * np.sqrt(1 - 2 / degrees)
+
+
+def _empirical(innovations: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The k-th of n values is the quantile at k / (n + 1). Beyond the first and last, the tails are exponential."""
+    count = len(innovations)
+    ordered, ranks = np.sort(innovations), levels * (count + 1)
+    tail = max(count // 10, 3)
+    low, high = ordered[tail] - ordered[:tail].mean(), ordered[-tail:].mean() - ordered[-tail - 1]
+    beyond = low * np.log(np.minimum(ranks, 1)) - high * np.log(np.minimum(count + 1 - ranks, 1))
+    return np.interp(ranks - 1, np.arange(count), ordered) + beyond

@@ -6,8 +6,8 @@ from scipy import stats
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import InputError, calibrate
-from tsfm_calib.correctors.residuals import selectors
-from tsfm_calib.correctors.residuals.meta import Bins
+from tsfm_calib.correctors.backtest import selectors
+from tsfm_calib.correctors.backtest.meta import Bins
 from tsfm_calib.levels import DECILES, KEYS
 
 PLAIN = {"selector": "none", "gain": 0}
@@ -130,7 +130,7 @@ def test_distance_correlation_is_the_unbiased_one_and_sees_what_correlation_miss
     rng = np.random.default_rng(0)
     codes = rng.integers(9, size=(60, 1))
     residuals = 100 + 7 * (codes[:, 0] - 4.0) ** 2 + rng.normal(size=60)
-    evidence = selectors.Evidence(residuals, codes, Bins(np.zeros((1, 9)), np.array([False])), 1.0, 5)
+    evidence = selectors.BinnedResiduals(residuals, codes, Bins(np.zeros((1, 9)), np.array([False])), 1.0, 5)
 
     def covariance(x, y):
         """The U-statistic of Huo and Szekely, "Fast Computing for Distance Covariance"."""

@@ -6,20 +6,20 @@ from typing import Any, Literal
 
 import numpy as np
 
+from tsfm_calib.correctors.backtest import selectors
+from tsfm_calib.correctors.backtest.meta import BUILT_IN, CALENDAR, Bins, MetaInputs, Variable, calendar
+from tsfm_calib.correctors.backtest.selectors import Groups
 from tsfm_calib.correctors.base import Rows
-from tsfm_calib.correctors.residuals import selectors
-from tsfm_calib.correctors.residuals.groups import Groups
-from tsfm_calib.correctors.residuals.meta import BUILT_IN, CALENDAR, Bins, Facts, Variable, calendar
-from tsfm_calib.correctors.residuals.refitting import Refitting, residual_quantiles, snapped
-from tsfm_calib.correctors.residuals.tree import by_tree
+from tsfm_calib.correctors.resampling import HIGH, ISSUED_LOW, LOW, Resampling, on_grid, residual_quantiles
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError
 
 PARTS = {"tree": 16, "dcor": 3}  # into how many bins a selector cuts a quantity
+FEATURES = slice(7, None)  # of a record, after its series, step, residual, delay, ds, point and scale
 
 
 @dataclass
-class Backtest(Refitting):
+class Backtest(Resampling):
     """Wang et al., "Robust Nonparametric Distribution Forecast with Backtest-Based Bootstrap and Adaptive Residual
     Selection": quantile = point + unit * quantile of the selected past residuals, each divided by its own unit.
 
@@ -73,22 +73,23 @@ class Backtest(Refitting):
         return len(self.explains) + 2  # for the stretch
 
     def learn(self, rows: Rows) -> None:
-        residuals = self.residuals(rows.y, Facts.of(rows))
+        residuals = self.residuals(rows.y, MetaInputs.of(rows))
         values = np.column_stack([residuals, rows.delay, rows.ds, rows.point, rows.scale, rows.features])
-        self.file(rows, values, np.isfinite(residuals))
+        self.store(rows, values, np.isfinite(residuals))
 
     def resampled(self, rows: Rows, ready: np.ndarray) -> np.ndarray:
         rows.memo[:] = np.nan
         if not ready.any():
             return np.full((len(ready), len(self.all_levels)), np.nan)
-        group, unit = self.select(Facts.of(rows)), np.where(ready, self.unit(rows.point, rows.scale), np.nan)
-        bagged, count = self.state["summary"][group, :2].T
-        rows.memo[:, :-2] = np.column_stack([rows.point + unit * bagged, group, count])
+        group, unit = self.select(MetaInputs.of(rows)), np.where(ready, self.unit(rows.point, rows.scale), np.nan)
+        bagged, count = self.state["summary"][group].T
+        rows.memo[:, :ISSUED_LOW] = np.column_stack([rows.point + unit * bagged, group, count])
         rows.memo[np.isnan(unit)] = np.nan
         return rows.point[:, None] + unit[:, None] * self.state["quantiles"][group]
 
-    def residuals(self, y: np.ndarray, facts: Facts) -> np.ndarray:
-        return (y - facts.point) / self.unit(y if self.denominator == "observed" else facts.point, facts.scale)
+    def residuals(self, y: np.ndarray, inputs: MetaInputs) -> np.ndarray:
+        """(N,) the errors, each in its unit."""
+        return (y - inputs.point) / self.unit(y if self.denominator == "observed" else inputs.point, inputs.scale)
 
     def unit(self, size: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """(N,) NaN where there is none. A size below the model's own scale counts as that, which is safe at zero."""
@@ -97,37 +98,39 @@ class Backtest(Refitting):
         unit = scale if self.form == "scaled" else np.maximum(np.abs(size), scale)
         return np.where(unit > 0, unit, np.nan)
 
-    def select(self, facts: Facts) -> np.ndarray:
+    def select(self, inputs: MetaInputs) -> np.ndarray:
         """(N,) the group of residuals that each row draws from."""
         if len(self.state["variable"]) == 1:
-            return np.zeros(len(facts.point), np.int64)
-        return self._stored(Groups).find(self._stored(Bins).codes(self._meta(facts)))
+            return np.zeros(len(inputs.point), np.int64)
+        return self._stored(Groups).find(self._stored(Bins).codes(self._meta(inputs)))
 
     def fit(self, records: np.ndarray, rng: np.random.Generator) -> None:
-        series, step, residuals, delay, ds, point, scale = records[:, :7].T
-        facts = Facts(series.astype(np.int64), step, ds, point, scale, records[:, 7:])
-        members = self.divide(facts, residuals, delay.mean(), rng)
+        series, step, residuals, delay, ds, point, scale, *_ = records.T
+        inputs = MetaInputs(series.astype(np.int64), step, ds, point, scale, records[:, FEATURES])
+        members = self.divide(inputs, residuals, delay.mean(), rng)
         bag = np.median if self.bagging == "median" else np.mean
         self.state["quantiles"] = np.array([residual_quantiles(residuals[part], self.all_levels) for part in members])
         self.state["summary"] = np.array([(bag(residuals[part]), len(part)) for part in members])
 
-    def divide(self, facts: Facts, residuals: np.ndarray, overlap: float, rng: np.random.Generator) -> list[np.ndarray]:
+    def divide(
+        self, inputs: MetaInputs, residuals: np.ndarray, overlap: float, rng: np.random.Generator
+    ) -> list[np.ndarray]:
         """Learn the selector from residuals that come oldest first. Returns the members of each group."""
-        seen, sizes = np.maximum(np.bincount(facts.series), 1), (facts.point, facts.scale)
-        self.state["typical"] = np.column_stack([np.bincount(facts.series, of) / seen for of in sizes])
+        seen, sizes = np.maximum(np.bincount(inputs.series), 1), (inputs.point, inputs.scale)
+        self.state["typical"] = np.column_stack([np.bincount(inputs.series, of) / seen for of in sizes])
 
-        meta = self._meta(facts)
+        meta = self._meta(inputs)
         bins = Bins.of(self.variables, meta, PARTS.get(self.selecting, 0))
-        comparable = snapped(residuals / (np.abs(residuals).mean() or 1))
-        evidence = selectors.Evidence(comparable, bins.codes(meta), bins, overlap, self.least)
-        groups, members = Groups.grow(evidence.codes, bins.unknown, self._selector(evidence, rng))
+        comparable = on_grid(residuals / (np.abs(residuals).mean() or 1))
+        binned = selectors.BinnedResiduals(comparable, bins.codes(meta), bins, overlap, self.least)
+        groups, members = Groups.grow(binned.codes, bins.unknown, self._selector(binned, rng))
         self.state.update(bins._asdict() | groups._asdict())
         return members
 
     def describe(self) -> list[str]:
         if "summary" not in self.state:
             return ["Too few outcomes have arrived to select residuals."]
-        counts, bins, groups = self.state["summary"][:, 1], self._stored(Bins), self._stored(Groups)
+        (_, counts), bins, groups = self.state["summary"].T, self._stored(Bins), self._stored(Groups)
         lines = [f"At the last refit, group 0 held all {counts[0]:,.0f} residuals."]
         if self.selecting == "tree":
             lines.append(f"The tree lowered the pinball loss of held-out residuals by {self.state['why'][0]:.1%}.")
@@ -138,7 +141,7 @@ class Backtest(Refitting):
         for group, parent, chosen in groups.branches():
             v = groups.variable[parent]
             rule = bins.describe(v, self.variables[v], chosen, self.ids)
-            low, high = self.state["quantiles"][group, [-3, -1]]
+            low, high = self.state["quantiles"][group, [LOW, HIGH]]
             lines.append(
                 f"Group {group}: the {counts[group]:,.0f} of group {parent} where {rule}; "
                 f"their central 80% span {low:.3g} to {high:.3g}."
@@ -153,35 +156,35 @@ class Backtest(Refitting):
             raise InputError(f"Options rules and meta take a tuple of texts: write ({names!r},).")
         return [Variable.parse(part) for name in names for part in (CALENDAR if name == "calendar" else [name])]
 
-    def _selector(self, evidence: selectors.Evidence, rng: np.random.Generator) -> selectors.Divide:
+    def _selector(self, binned: selectors.BinnedResiduals, rng: np.random.Generator) -> selectors.Divide:
         if self.selecting == "tree":
             steps = np.array([variable.name == "step" for variable in self.variables])
-            divide, gain = by_tree(evidence, steps, self.tree_target == "mean", rng)
+            divide, gain = selectors.by_tree(binned, steps, self.tree_target == "mean", rng)
             self.state["why"] = np.array([gain])
             return divide
         if self.selecting == "dcor":
-            self.state["why"] = selectors.distance_correlations(evidence, rng)
-            return selectors.by_dependence(evidence, self.state["why"])
-        return selectors.by_rules(evidence)
+            self.state["why"] = selectors.distance_correlations(binned, rng)
+            return selectors.by_dependence(binned, self.state["why"])
+        return selectors.by_rules(binned)
 
-    def _meta(self, facts: Facts) -> np.ndarray:
+    def _meta(self, inputs: MetaInputs) -> np.ndarray:
         """(N, V) the value of each variable."""
-        point, scale = self.array("typical", len(self.ids), 2)[facts.series].T
+        point, scale = self.array("typical", len(self.ids), 2)[inputs.series].T
         scale = np.where(scale > 0, scale, np.nan)
         known = {
-            "step": facts.step + 1,
-            "size": facts.point,
-            "width": facts.scale,
-            "relative_size": snapped((facts.point - point) / scale),
-            "relative_width": snapped(facts.scale / scale),
-            "series": facts.series,
-        } | dict(zip(self.columns, facts.features.T, strict=True))
+            "step": inputs.step + 1,
+            "size": inputs.point,
+            "width": inputs.scale,
+            "relative_size": on_grid((inputs.point - point) / scale),
+            "relative_width": on_grid(inputs.scale / scale),
+            "series": inputs.series,
+        } | dict(zip(self.columns, inputs.features.T, strict=True))
         meta = np.empty((len(point), len(self.variables)))
         for v, (name, operator, value, _) in enumerate(self.variables):
-            meta[:, v] = calendar(name, facts.ds) if name in CALENDAR else known[name]
+            meta[:, v] = calendar(name, inputs.ds) if name in CALENDAR else known[name]
             if operator == "=":
                 text = self.variables[v].text
-                meta[:, v] = np.array(self.ids)[facts.series] == text if name == "series" else meta[:, v] == value
+                meta[:, v] = np.array(self.ids)[inputs.series] == text if name == "series" else meta[:, v] == value
         return meta
 
     def _stored(self, kind: Any) -> Any:

@@ -1,4 +1,9 @@
-"""A bounded store of matured rows, and the schedule on which a model is refitted to it."""
+"""What `dualres`, `backtest` and `voldy` share: a bounded store of residuals, and a model refitted to it now and then.
+
+Their quantiles are then stretched slowly about the median, each half of each series by its own misses, for when the
+future stops being like the stored residuals. The 0.1 and 0.9 quantiles steer that whichever levels are asked for, so
+that adding a level changes no other.
+"""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -7,7 +12,7 @@ from typing import ClassVar, Literal, get_args, get_origin
 import numpy as np
 
 from tsfm_calib.correctors.base import Corrector, Rows
-from tsfm_calib.correctors.residuals.stretch import ANCHORS, steer, stretch
+from tsfm_calib.jit import noalloc_kernel
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError
 
@@ -15,11 +20,16 @@ MOST_RECORDS = 24_000  # shared among the steps
 LEAST_PER_STEP = 200  # but no step is cut to fewer
 KEPT, FRESH, OUTCOMES, FITS, STEPS = range(5)  # the counters in `state["counts"]`
 SERIES, STEP = 0, 1  # the leading columns of a record
+TAIL = 0.1
+ANCHORS = (TAIL, 0.5, 1 - TAIL)
+LOW, MEDIAN, HIGH = -3, -2, -1  # the columns of the ANCHORS, which end `Resampling.all_levels`
+ISSUED_LOW, ISSUED_HIGH = -2, -1  # the last columns of the memo: the outer anchors as issued
+FARTHEST = 1.5  # the largest log stretch, either way
 
 
 @dataclass
-class Refitting(Corrector):
-    """Learning only files records. A refit waits for the next forecast, so it cannot depend on how a log was cut up."""
+class Resampling(Corrector):
+    """Learning only stores records. A refit waits for the next forecast, so it cannot depend on how a log was cut."""
 
     window: int = 1000  # the most residuals kept per series and step
     warm_up: int = 60  # outcomes before the first fit
@@ -38,18 +48,18 @@ class Refitting(Corrector):
                 raise InputError(f"Option {option.name} is {value!r}: choose one of {', '.join(choices)}.")
 
     def fit(self, records: np.ndarray, rng: np.random.Generator) -> None:
-        """Learn from records (N, 2 + K), oldest first: series, step, and the values given to `file`."""
+        """Learn from records (N, 2 + K), oldest first: series, step, and the values given to `store`."""
         raise NotImplementedError
 
     def resampled(self, rows: Rows, ready: np.ndarray) -> np.ndarray:
-        """(N, Q + 3) quantiles at `all_levels`, NaN where not `ready`. Fills in all but the memo's last two columns."""
+        """(N, Q + 3) quantiles at `all_levels`, NaN where not `ready`. Fills in the memo up to ISSUED_LOW."""
         raise NotImplementedError
 
     def predict(self, rows: Rows) -> np.ndarray:
         quantiles = self.resampled(rows, self._ready(rows))
-        stretch(quantiles, rows.series, self.array("stretch", len(self.ids), 2))
-        rows.memo[:, -2:] = quantiles[:, -3::2]
-        return quantiles[:, :-3]
+        _stretch(quantiles, rows.series, self.array("stretch", len(self.ids), 2))
+        rows.memo[:, ISSUED_LOW], rows.memo[:, ISSUED_HIGH] = quantiles[:, LOW], quantiles[:, HIGH]
+        return quantiles[:, :LOW]
 
     @cached_property
     def all_levels(self) -> np.ndarray:
@@ -59,7 +69,7 @@ class Refitting(Corrector):
     def counts(self) -> np.ndarray:
         return self.array("counts", 5, dtype=np.int64)
 
-    def file(self, rows: Rows, values: np.ndarray, usable: np.ndarray) -> None:
+    def store(self, rows: Rows, values: np.ndarray, usable: np.ndarray) -> None:
         """Keep `values` (N, K) of the `usable` among rows that are being learned, and heed their misses."""
         counts, new = self.counts, np.column_stack([rows.series, rows.step, values])[usable]
         start = counts[KEPT] + counts[FRESH]
@@ -69,7 +79,7 @@ class Refitting(Corrector):
         self.state["records"][start:end] = new
         counts[FRESH] += len(new)
         counts[OUTCOMES] += np.count_nonzero(latest_of_target(rows) & usable)
-        steer(rows, self.array("stretch", len(self.ids), 2), self.gain / max(counts[STEPS], 1))
+        _steer(rows, self.array("stretch", len(self.ids), 2), self.gain / max(counts[STEPS], 1))
 
     def _ready(self, rows: Rows) -> np.ndarray:
         """Refit if it is time. Returns which rows are of a step that the fit has seen."""
@@ -81,7 +91,7 @@ class Refitting(Corrector):
         return rows.step < counts[STEPS]
 
     def _latest(self, records: np.ndarray) -> np.ndarray:
-        series, step = records[::-1, :2].astype(np.int64).T
+        series, step = records[::-1, [SERIES, STEP]].astype(np.int64).T
         steps = step.max() + 1
         recent = _seen_before(series * steps + step) < self.window
         recent &= _seen_before(step) < max(MOST_RECORDS // steps, LEAST_PER_STEP, self.window)
@@ -100,7 +110,7 @@ def residual_quantiles(residuals: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return np.interp(levels * (len(residuals) + 1), np.arange(1, len(residuals) + 1), np.sort(residuals))
 
 
-def snapped(values: np.ndarray) -> np.ndarray:
+def on_grid(values: np.ndarray) -> np.ndarray:
     """Unitless `values` on a fine grid, so that rounding noise cannot break a tie. No simple fraction is half-way."""
     grid = np.exp(-7)
     return np.round(values / grid) * grid
@@ -112,3 +122,31 @@ def _seen_before(keys: np.ndarray) -> np.ndarray:
     seen = np.empty(len(keys), np.int64)
     seen[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
     return seen
+
+
+@noalloc_kernel
+def _stretch(quantiles: np.ndarray, series: np.ndarray, logs: np.ndarray) -> None:
+    """Stretch rows (N, Q + 3), which end with the ANCHORS, about their medians. `logs` is (S, 2): below and above."""
+    for i in range(len(series)):
+        median = quantiles[i, MEDIAN]
+        below, above = np.expm1(logs[series[i], 0]), np.expm1(logs[series[i], 1])
+        for k in range(quantiles.shape[1]):
+            gap = quantiles[i, k] - median
+            quantiles[i, k] += gap * (below if gap < 0 else above)
+
+
+@noalloc_kernel
+def _steer(rows: Rows, logs: np.ndarray, gain: float) -> None:
+    """Add gain * (miss - 0.1) / lateness to the log stretch (S, 2) of each side.
+
+    Late news would make it overshoot, and so counts less. An outcome on the quantile is half a miss.
+    """
+    for i in range(len(rows.y)):
+        soonest = max(rows.delay[i] - rows.step[i], 1)  # the delay of the origin's first row
+        lateness = np.sqrt(rows.delay[i] * soonest)
+        for side in range(2):
+            end = rows.memo[i, ISSUED_HIGH if side else ISSUED_LOW]
+            if np.isfinite(end):
+                beyond = (rows.y[i] - min(max(end, rows.lower[i]), rows.upper[i])) * (2 * side - 1)
+                change = gain * ((1 + np.sign(beyond)) / 2 - TAIL) / lateness
+                logs[rows.series[i], side] = min(max(logs[rows.series[i], side] + change, -FARTHEST), FARTHEST)
