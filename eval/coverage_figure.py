@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from tsfm_calib import audit, calibrate
-from tsfm_calib.reporting import charts, figures
+from tsfm_calib.reporting import charts
 
 
 def main():
@@ -22,12 +22,12 @@ def main():
     source = asked.data / "logs" / f"{asked.log}.parquet"
     result = audit(calibrate(source), before=source)
     print(result.brief())
-    sides = {"Before": result._before, "After auto": result._found}
-    with matplotlib.rc_context(figures.STYLE):
+    sides = {"Before": result._before, "After auto": result._result}
+    with matplotlib.rc_context(charts.STYLE):
         figure = Figure((9, 3.2))
         ax = figure.subplots()
         charts.rolling(ax, sides)
-        ax.set_title(f"Rolling coverage of the {result._found.plan.band.name}")
+        ax.set_title(f"Rolling coverage of the {result._result.config.band.name}")
         figure.savefig(asked.out, dpi=130, metadata={"Software": None})
 
 

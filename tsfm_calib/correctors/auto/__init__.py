@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from tsfm_calib.correctors.auto.constants import LevelConstants, Scratch
 from tsfm_calib.correctors.auto.features import close_target
 from tsfm_calib.correctors.auto.issuing import issue_series
 from tsfm_calib.correctors.auto.learning import learn_outcome, review
-from tsfm_calib.correctors.auto.memory import EXPERTS, MEMO, Memory, as_records
-from tsfm_calib.correctors.auto.plan import Plan, Scratch
+from tsfm_calib.correctors.auto.memory import EXPERTS, MEMO, AutoState, as_records
 from tsfm_calib.correctors.auto.regression import refit
 from tsfm_calib.correctors.auto.tuning import Tuning
 from tsfm_calib.correctors.base import Corrector, EventSchedule
@@ -41,23 +41,30 @@ class Auto(Corrector):
     def memo_width(self) -> int:
         return MEMO.itemsize // 8
 
-    def run(self, tape: EventSchedule) -> None:
+    def run(self, schedule: EventSchedule) -> None:
         tuning = self.tuning._replace(gain=self.steering * self.tuning.gain)
-        plan, scratch = Plan.of(self, tuning), Scratch.of(len(self.levels))
-        _play(tape, as_records(tape.rows.memo, MEMO), Memory.of(self), plan, scratch, tuning)
+        constants, scratch = LevelConstants.of(self, tuning), Scratch.of(len(self.levels))
+        _replay(schedule, as_records(schedule.rows.memo, MEMO), AutoState.of(self), constants, scratch, tuning)
 
 
 @noalloc_kernel
-def _play(tape: EventSchedule, memos: np.ndarray, memory: Memory, plan: Plan, scratch: Scratch, tuning: Tuning) -> None:
-    rows, learn, issue = tape.rows, tape.learn, tape.issue
-    for t in range(len(tape.ticks)):
-        start, stop = tape.ticks[t, 0], tape.ticks[t, 1]
+def _replay(
+    schedule: EventSchedule,
+    memos: np.ndarray,
+    memory: AutoState,
+    constants: LevelConstants,
+    scratch: Scratch,
+    tuning: Tuning,
+) -> None:
+    rows, learn, issue = schedule.rows, schedule.learn, schedule.issue
+    for t in range(len(schedule.ticks)):
+        start, stop = schedule.ticks[t, 0], schedule.ticks[t, 1]
         for end in range(start + 1, stop + 1):
             first = learn[start]
             if end == stop or rows.ds[learn[end]] != rows.ds[first] or rows.series[learn[end]] != rows.series[first]:
-                learn_outcome(rows, memos, learn[start:], end - start, memory, plan, scratch, tuning)
+                learn_outcome(rows, memos, learn[start:], end - start, memory, constants, scratch, tuning)
                 start = end
-        start, stop = tape.ticks[t, 2], tape.ticks[t, 3]
+        start, stop = schedule.ticks[t, 2], schedule.ticks[t, 3]
         if stop > start:
             close_target(memory.pool[0])
             refit(memory.bands, memory.pool[0].targets, scratch.system, tuning)
@@ -65,5 +72,5 @@ def _play(tape: EventSchedule, memos: np.ndarray, memory: Memory, plan: Plan, sc
                 review(memory.bands[b], tuning)
         for end in range(start + 1, stop + 1):
             if end == stop or rows.series[issue[end]] != rows.series[issue[start]]:
-                issue_series(rows, memos, issue[start:], end - start, memory, plan, scratch, tuning)
+                issue_series(rows, memos, issue[start:], end - start, memory, constants, scratch, tuning)
                 start = end

@@ -11,6 +11,14 @@ from tsfm_calib.jit import inline_kernel
 CLIP = 3.0
 MEAN_SIZE = 0.8  # of a standard normal: sizes are kept as their excess over this
 
+# Places of the features. Moving means at several rates take successive places, from fast to slow.
+INTERCEPT, YEAR_SINE, YEAR_COSINE = range(3)
+BIAS, FRESH_BIAS, POOL_BIAS = 3, 6, 9  # of the shift's regression, with the next two lines
+LAST_OUTCOME, FAST_LEVEL, SLOW_LEVEL, LAST_CHANGE, STEP_BIAS, SKEW = range(10, 16)
+SEASON, SEASON_AND_DRIFT, THREE_SEASONS, LONG_SEASON, LONG_SEASON_AND_DRIFT, PHASE_BIAS, REVISION = range(16, 23)
+SIZE, FRESH_SIZE, POOL_SIZE, TURBULENCE, RAW_SIZES = 3, 6, 8, 10, 11  # of the scale's, with the next line
+FAST_WIDTH, SLOW_WIDTH, STEP_SIZE, PHASE_SIZE, SEASON_SIZE, SHIFT_SIZE, REVISION_SIZE = range(17, 24)
+
 
 @inline_kernel
 def clipped(value: float, bound: float = CLIP) -> float:
@@ -120,17 +128,17 @@ def _log(raw: float) -> float:
 def fill_shared(x: np.ndarray, logs: np.ndarray, series: Record, pool: Record, year_weight: float) -> None:
     """Fill the features (2, F) that all steps of an origin share, and `logs` (6,) of raw sizes for `fill_row`."""
     angle = 2 * math.pi * series.time / YEAR
-    x[SHIFT, 0] = x[SCALE, 0] = 1.0
-    x[SHIFT, 1] = x[SCALE, 1] = year_weight * math.sin(angle)
-    x[SHIFT, 2] = x[SCALE, 2] = year_weight * math.cos(angle)
+    x[SHIFT, INTERCEPT] = x[SCALE, INTERCEPT] = 1.0
+    x[SHIFT, YEAR_SINE] = x[SCALE, YEAR_SINE] = year_weight * math.sin(angle)
+    x[SHIFT, YEAR_COSINE] = x[SCALE, YEAR_COSINE] = year_weight * math.cos(angle)
     for k in range(3):
-        x[SHIFT, 3 + k], x[SHIFT, 6 + k] = series.bias[k], series.fresh_bias[k]
-        x[SCALE, 3 + k] = _log_size(series.size[k])
+        x[SHIFT, BIAS + k], x[SHIFT, FRESH_BIAS + k] = series.bias[k], series.fresh_bias[k]
+        x[SCALE, SIZE + k] = _log_size(series.size[k])
         logs[k], logs[3 + k] = _log(series.raw_size[k] / MEAN_SIZE), _log(series.move[k] / MEAN_SIZE)
     for k in range(2):
-        x[SCALE, 6 + k], x[SCALE, 8 + k] = _log_size(series.fresh_size[k]), _log_size(pool.size[k])
-    x[SHIFT, 9] = pool.bias[0]
-    x[SCALE, 10] = 0.3 * turbulence(series)
+        x[SCALE, FRESH_SIZE + k], x[SCALE, POOL_SIZE + k] = _log_size(series.fresh_size[k]), _log_size(pool.size[k])
+    x[SHIFT, POOL_BIAS] = pool.bias[0]
+    x[SCALE, TURBULENCE] = 0.3 * turbulence(series)
 
 
 @inline_kernel
@@ -138,19 +146,19 @@ def fill_row(
     x: np.ndarray, logs: np.ndarray, series: Record, step: Record, point: float, scale: float, skew: float
 ) -> None:
     per_scale, log_scale = 1 / scale if series.outcomes > 0 else 0.0, math.log(scale)
-    x[SHIFT, 10] = clipped((series.y - point) * per_scale)
-    x[SHIFT, 11] = clipped((series.level[0] - point) * per_scale)
-    x[SHIFT, 12] = 0.5 * clipped((series.level[1] - point) * per_scale)
-    x[SHIFT, 13] = clipped(series.change * per_scale)
-    x[SHIFT, 14] = step.bias
-    x[SHIFT, 15] = clipped(skew, 1.0)
+    x[SHIFT, LAST_OUTCOME] = clipped((series.y - point) * per_scale)
+    x[SHIFT, FAST_LEVEL] = clipped((series.level[0] - point) * per_scale)
+    x[SHIFT, SLOW_LEVEL] = 0.5 * clipped((series.level[1] - point) * per_scale)
+    x[SHIFT, LAST_CHANGE] = clipped(series.change * per_scale)
+    x[SHIFT, STEP_BIAS] = step.bias
+    x[SHIFT, SKEW] = clipped(skew, 1.0)
     for k in range(6):
-        x[SCALE, 11 + k] = clipped(logs[k] - log_scale)
+        x[SCALE, RAW_SIZES + k] = clipped(logs[k] - log_scale)
     step.issued += 1
     follow(step.log_scale, log_scale, (0.2, 0.02), 1 / step.issued)
-    x[SCALE, 17] = clipped(step.log_scale[0] - log_scale)
-    x[SCALE, 18] = clipped(step.log_scale[1] - log_scale)
-    x[SCALE, 19] = _log_size(step.size)
+    x[SCALE, FAST_WIDTH] = clipped(step.log_scale[0] - log_scale)
+    x[SCALE, SLOW_WIDTH] = clipped(step.log_scale[1] - log_scale)
+    x[SCALE, STEP_SIZE] = _log_size(step.size)
 
 
 @inline_kernel
@@ -161,21 +169,21 @@ def fill_seasonal(
     lag, long_lag = lag_of(period, index - last), lag_of(long_period(period), index - last)
     echo, long_echo = recall(past, index - lag) - point, recall(past, index - long_lag) - point
     older = recall(past, index - lag - int(period)) + recall(past, index - lag - 2 * int(period)) - 2 * point
-    x[SHIFT, 16] = clipped(echo * per_scale)
-    x[SHIFT, 17] = clipped((echo + series.y - recall(past, last - lag)) * per_scale)
-    x[SHIFT, 18] = clipped((echo + older) * per_scale / 3)
-    x[SHIFT, 19] = clipped(long_echo * per_scale)
-    x[SHIFT, 20] = clipped((long_echo + series.y - recall(past, last - long_lag)) * per_scale)
+    x[SHIFT, SEASON] = clipped(echo * per_scale)
+    x[SHIFT, SEASON_AND_DRIFT] = clipped((echo + series.y - recall(past, last - lag)) * per_scale)
+    x[SHIFT, THREE_SEASONS] = clipped((echo + older) * per_scale / 3)
+    x[SHIFT, LONG_SEASON] = clipped(long_echo * per_scale)
+    x[SHIFT, LONG_SEASON_AND_DRIFT] = clipped((long_echo + series.y - recall(past, last - long_lag)) * per_scale)
     phase = phases[phase_of(series, index)]
-    x[SHIFT, 21] = phase.bias if per_scale > 0 else 0.0
-    x[SCALE, 20] = _log_size(phase.size) if per_scale > 0 else 0.0
-    x[SCALE, 21] = 0.3 * abs(x[SHIFT, 16])
+    x[SHIFT, PHASE_BIAS] = phase.bias if per_scale > 0 else 0.0
+    x[SCALE, PHASE_SIZE] = _log_size(phase.size) if per_scale > 0 else 0.0
+    x[SCALE, SEASON_SIZE] = 0.3 * abs(x[SHIFT, SEASON])
 
 
 @inline_kernel
 def fill_revision(x: np.ndarray, ahead: np.ndarray, index: int, point: float, scale: float) -> None:
     """How far the model has moved since its last forecast of this target."""
-    x[SHIFT, 22], x[SHIFT, 23] = clipped((recall(ahead, index, AHEAD) - point) / scale), 0.0
+    x[SHIFT, REVISION], x[SHIFT, REVISION + 1] = clipped((recall(ahead, index, AHEAD) - point) / scale), 0.0
     store(ahead, index, point, AHEAD)
 
 
@@ -183,9 +191,9 @@ def fill_revision(x: np.ndarray, ahead: np.ndarray, index: int, point: float, sc
 def fill_path(x: np.ndarray, before: Record, cutoff: float, scale: float) -> None:
     """With step feedback, the errors of this forecast's previous two steps."""
     for k in range(2):
-        x[SHIFT, 22 + k] = clipped(before.raw_error[k] / scale, 2 * CLIP) if before.cutoff == cutoff else 0.0
+        x[SHIFT, REVISION + k] = clipped(before.raw_error[k] / scale, 2 * CLIP) if before.cutoff == cutoff else 0.0
 
 
 @inline_kernel
 def fill_given_shift(x: np.ndarray, shift: float) -> None:
-    x[SCALE, 22], x[SCALE, 23] = min(abs(shift), CLIP), 0.3 * abs(x[SHIFT, 22])
+    x[SCALE, SHIFT_SIZE], x[SCALE, REVISION_SIZE] = min(abs(shift), CLIP), 0.3 * abs(x[SHIFT, REVISION])

@@ -1,4 +1,4 @@
-"""Asking for rows a little before they are needed: the tape jumps about in memory. No result depends on this."""
+"""Asking for rows a little before they are needed: the schedule jumps about in memory. No result depends on this."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ FEATURES_START = MEMO_END - MEMO["features"].itemsize
 def fetch_to_learn(rows: Rows, memos: np.ndarray, coming: np.ndarray, place: int) -> None:
     _fetch(rows, memos, coming[min(place + 2 * LEAD, len(coming) - 1)])
     i = coming[min(place + LEAD, len(coming) - 1)]
-    if memos[i].studied > 0:
+    if memos[i].sampled > 0:
         prefetch(rows.quantiles, i, 0)
         prefetch(rows.quantiles, i + 1, -1)
         for offset in range(0, MEMO_END, LINE):

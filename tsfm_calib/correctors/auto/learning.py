@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from tsfm_calib.correctors.auto import control, experts, features, mass, regression, seasons
+from tsfm_calib.correctors.auto import experts, features, point_mass, regression, seasons, steering
+from tsfm_calib.correctors.auto.constants import LevelConstants, Scratch
 from tsfm_calib.correctors.auto.fetching import fetch_to_learn
-from tsfm_calib.correctors.auto.memory import Memory, Record
-from tsfm_calib.correctors.auto.plan import Plan, Scratch
+from tsfm_calib.correctors.auto.memory import AutoState, Record
 from tsfm_calib.correctors.auto.tuning import Tuning
 from tsfm_calib.correctors.base import Rows
 from tsfm_calib.jit import inline_kernel
@@ -23,8 +23,8 @@ def learn_outcome(
     memos: np.ndarray,
     coming: np.ndarray,
     count: int,
-    memory: Memory,
-    plan: Plan,
+    memory: AutoState,
+    constants: LevelConstants,
     scratch: Scratch,
     tuning: Tuning,
 ) -> None:
@@ -35,8 +35,8 @@ def learn_outcome(
         features.close_target(pool)
         pool.time = time
     independence = min((pool.apart + 0.1) / (pool.together + 0.1), 1.0)
-    mass.fill_ties(scratch.ties, series, y, plan.levels)
-    for k in range(len(plan.levels)):
+    point_mass.fill_ties(scratch.ties, series, y, constants.levels)
+    for k in range(len(constants.levels)):
         scratch.surplus[k] = 0.0
     scaled = tracked = bias = size = error = residual = raw_size = excess = tilt = 0.0
 
@@ -45,7 +45,7 @@ def learn_outcome(
         i = coming[place]
         if not rows.scale[i] > 0:
             continue
-        memo, b, raw_error = memos[i], plan.band[rows.step[i]], y - rows.point[i]
+        memo, b, raw_error = memos[i], constants.band[rows.step[i]], y - rows.point[i]
         band, error = memory.bands[b], features.clipped(raw_error / rows.scale[i], WILD)
         residual = error - memo.shift
         scaled, bias, size = scaled + 1, bias + error, size + features.size_of(residual)
@@ -54,25 +54,25 @@ def learn_outcome(
 
         # Neighbouring steps and overlapping origins repeat one another: n of them count as n^(1/4) outcomes.
         neighbours = max(1 << b, 2) // 2
-        repeats = min(neighbours, count) if plan.by_step else neighbours * (series.origins - memo.origin + 1)
+        repeats = min(neighbours, count) if constants.by_step else neighbours * (series.origins - memo.origin + 1)
         weight = independence * math.sqrt(math.sqrt(repeats)) / repeats
         band.rows += 1
-        if memo.studied > 0:
-            _study(rows, i, memo, band, pool, error, weight * memo.studied, plan, scratch)
+        if memo.sampled > 0:
+            _train(rows, i, memo, band, pool, error, weight * memo.sampled, constants, scratch)
         if rows.calibrated[i]:
-            missed = _track(rows.issued[i], y, band, memory.offsets[b], weight, plan, scratch)
+            missed = _track(rows.issued[i], y, band, memory.offsets[b], weight, constants, scratch)
             tracked, excess, tilt = tracked + 1, excess + missed, tilt + missed * memo.turbulence
 
     if tracked > 0:
-        series.excess += excess / tracked - control.LEAK * series.excess
+        series.excess += excess / tracked - steering.LEAK * series.excess
         pool.tracked += independence
         pool.regime += tuning.regime_rate * tilt / tracked / max(pool.series, 1.0)
         tail_rate = tuning.tail_rate * independence * max(1 / (pool.tracked + 100), 0.001)
-        for k in range(len(plan.levels)):
-            memory.debts[s, k] += scratch.surplus[k] / tracked
-            pool.tails -= tail_rate * plan.tail_watch[k] * scratch.surplus[k] / tracked
-    mass.observe(series, y)
-    seasons.remember(series, memory.past[s], time, y, plan.dated)
+        for k in range(len(constants.levels)):
+            memory.coverage_errors[s, k] += scratch.surplus[k] / tracked
+            pool.tails -= tail_rate * constants.tail_watch[k] * scratch.surplus[k] / tracked
+    point_mass.observe(series, y)
+    seasons.remember(series, memory.past[s], time, y, constants.dated)
     features.observe_outcome(series, time, y)
     if scaled > 0:
         phase = memory.phases[s, seasons.phase_of(series, seasons.index_of(series, time))]
@@ -89,30 +89,44 @@ def review(band: Record, tuning: Tuning) -> None:
 
 @inline_kernel
 def _track(
-    issued: np.ndarray, y: float, band: Record, offsets: np.ndarray, weight: float, plan: Plan, scratch: Scratch
+    issued: np.ndarray,
+    y: float,
+    band: Record,
+    offsets: np.ndarray,
+    weight: float,
+    constants: LevelConstants,
+    scratch: Scratch,
 ) -> float:
     """Move a band's levels and width towards their coverage. Returns the row's excess of misses."""
     rate, missed = weight * band.rate, 0.0
     for k in range(len(issued)):
-        surplus = (y < issued[k]) + (y == issued[k]) * scratch.ties[k] - plan.levels[k]
-        offsets[k] -= LEVEL_SHARE * rate * plan.reach[k] * surplus
+        surplus = (y < issued[k]) + (y == issued[k]) * scratch.ties[k] - constants.levels[k]
+        offsets[k] -= LEVEL_SHARE * rate * constants.reach[k] * surplus
         scratch.surplus[k] += surplus
-        missed += plan.watch[k] * surplus
+        missed += constants.watch[k] * surplus
     band.width += WIDTH_SHARE * rate * missed
     band.tracked += weight
     return missed
 
 
 @inline_kernel
-def _study(
-    rows: Rows, i: int, memo: Record, band: Record, pool: Record, error: float, weight: float, plan: Plan, work: Scratch
+def _train(
+    rows: Rows,
+    i: int,
+    memo: Record,
+    band: Record,
+    pool: Record,
+    error: float,
+    weight: float,
+    constants: LevelConstants,
+    work: Scratch,
 ) -> None:
     """The costly part of learning: the regressions, the experts' losses and the controller's."""
-    regression.study(band, memo, error, weight)
-    shape, levels, per_scale = work.shape, plan.levels, 1 / rows.scale[i]
+    regression.add_example(band, memo, error, weight)
+    shape, levels, per_scale = work.shape, constants.levels, 1 / rows.scale[i]
     for k in range(len(levels)):
-        shape[k] = (rows.quantiles[i, k] - rows.point[i]) * per_scale * plan.stretch[k]
-    experts.fill_losses(work.losses, memo, error, shape, plan.fixed_shape, levels)
+        shape[k] = (rows.quantiles[i, k] - rows.point[i]) * per_scale * constants.stretch[k]
+    experts.fill_losses(work.losses, memo, error, shape, constants.fixed_shape, levels)
     experts.credit(band, work.losses, memo.weights, weight)
     if rows.calibrated[i]:
         shift = memo.raw_shift * per_scale
@@ -120,6 +134,6 @@ def _study(
             shape[k] = (rows.issued[i, k] - rows.point[i]) * per_scale - shift
         loss = experts.pinball(error, shift, 1.0, shape, levels)
         for k in range(len(levels)):
-            shape[k] /= 1 + (memo.control - 1) * plan.steered[k]
+            shape[k] /= 1 + (memo.control - 1) * constants.steered[k]
         uncontrolled = experts.pinball(error, shift, 1.0, shape, levels)
-        control.account(pool, memo.throttle, loss, uncontrolled, work.losses[0], weight)
+        steering.account(pool, memo.throttle, loss, uncontrolled, work.losses[0], weight)

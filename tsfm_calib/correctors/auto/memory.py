@@ -75,8 +75,8 @@ POOL = _record(
     bias=2,
     size=2,
     regime=1,  # the log of the factor on the width, per unit of turbulence
-    tails=1,  # see `Plan.tails`
-    losses=4,  # see `control.throttle`
+    tails=1,  # see `LevelConstants.tails`
+    losses=4,  # see `steering.throttle`
 )
 MEMO = _record(
     multiplier=1,
@@ -88,24 +88,24 @@ MEMO = _record(
     throttle=1,
     turbulence=1,
     origin=1,
-    studied=1,  # 0, or the number of rows that this one stands for
+    sampled=1,  # 0, or the number of rows that this one stands for
     features=(2, FEATURES),
 )
 
 
-class Memory(NamedTuple):
+class AutoState(NamedTuple):
     series: np.ndarray  # (S,) SERIES
     steps: np.ndarray  # (S, H) STEP
     phases: np.ndarray  # (S, PHASES) PHASE
     past: np.ndarray  # (S, PAST) STAMPED outcomes
     ahead: np.ndarray  # (S, AHEAD) STAMPED point forecasts
-    debts: np.ndarray  # (S, Q) outcomes below each quantile, less the number expected
+    coverage_errors: np.ndarray  # (S, Q) outcomes below each quantile, less the number expected
     bands: np.ndarray  # (B,) BAND
     offsets: np.ndarray  # (B, Q) of each level, in units of the corrected scale
     pool: np.ndarray  # (1,) POOL
 
     @classmethod
-    def of(cls, corrector: Corrector) -> "Memory":
+    def of(cls, corrector: Corrector) -> "AutoState":
         def records(name: str, record: np.dtype, *shape: int) -> np.ndarray:
             return as_records(corrector.array(name, *shape, record.itemsize // 8), record)
 

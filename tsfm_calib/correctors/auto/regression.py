@@ -25,7 +25,7 @@ def predicted(band: Record, which: int, features: np.ndarray) -> float:
 
 
 @inline_kernel
-def study(band: Record, memo: Record, error: float, weight: float) -> None:
+def add_example(band: Record, memo: Record, error: float, weight: float) -> None:
     """Add a row as one step of reweighted least squares around what was predicted for it.
 
     The error's loss is Huber's. The log scale's working response is log s + 2 (sqrt|e / s| / E sqrt|z| - 1).

@@ -1,4 +1,4 @@
-"""What the kernels need that is fixed for a tape."""
+"""What the kernels need that is fixed for a schedule."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from tsfm_calib.levels import normal_scores
 DECILE = float(normal_scores([0.9])[0])
 
 
-class Plan(NamedTuple):
+class LevelConstants(NamedTuple):
     levels: np.ndarray  # (Q,)
     fixed_shape: np.ndarray  # (Q,) heavier-tailed than the normal, with the same 80% interval
     stretch: np.ndarray  # (Q,) factor on levels beyond the model's, which the engine extends as a normal's
@@ -26,7 +26,7 @@ class Plan(NamedTuple):
     by_step: bool
 
     @classmethod
-    def of(cls, corrector: Corrector, tuning: Tuning) -> "Plan":
+    def of(cls, corrector: Corrector, tuning: Tuning) -> "LevelConstants":
         levels, scores = corrector.levels, normal_scores(corrector.levels)
         heavy = np.exp(tuning.tail * (np.minimum(scores**2, 16) - DECILE**2))
         edges = np.clip(scores, *normal_scores([min(*corrector.given, 0.1), max(*corrector.given, 0.9)]))
