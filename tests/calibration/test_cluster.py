@@ -13,7 +13,7 @@ import pytest
 from large_logs import assert_same_audit, ragged_log
 from tsfm_calib import Corrector, InputError, audit, calibrate
 from tsfm_calib.auditing import pieces, summary
-from tsfm_calib.io import partitions as source
+from tsfm_calib.io import parquet_partitions
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,7 @@ def log():
 
 @pytest.fixture
 def path(log, tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "CHUNK_VALUES", 20_000)
+    monkeypatch.setattr(parquet_partitions, "CHUNK_VALUES", 20_000)
     monkeypatch.setattr(pieces, "GROUP_VALUES", 30_000)
     log.to_parquet(tmp_path / "log.parquet", row_group_size=3000)
     return tmp_path / "log.parquet"

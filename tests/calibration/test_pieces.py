@@ -13,11 +13,11 @@ import pytest
 from large_logs import assert_same_audit, ragged_log
 from synthetic import make_log
 from tsfm_calib import InputError, audit, calibrate, limits
-from tsfm_calib.auditing import pieces, plain
-from tsfm_calib.calibration import worker as serving
+from tsfm_calib.auditing import pieces
+from tsfm_calib.calibration import worker
 from tsfm_calib.correctors import method_names
-from tsfm_calib.io import partitions as source
-from tsfm_calib.io import partitions as survey
+from tsfm_calib.io import parquet_partitions, partitions
+from tsfm_calib.reporting import results
 
 ORDERS = {
     "by series": lambda log: log,
@@ -42,9 +42,9 @@ def both(monkeypatch, caplog):
             with monkeypatch.context() as patch:
                 if small:
                     patch.setattr(limits, "MOST_HELD", 0)
-                    patch.setattr(source, "CHUNK_VALUES", 20_000)
+                    patch.setattr(parquet_partitions, "CHUNK_VALUES", 20_000)
                     patch.setattr(pieces, "GROUP_VALUES", 30_000)
-                    patch.setattr(serving, "SLICE", 100)
+                    patch.setattr(worker, "SLICE", 100)
                 results.append(work())
             notes.append([text for text in caplog.messages if not text.startswith(("Compiling", "Taking the"))])
         assert notes[0] == notes[1] or not same_notes
@@ -144,7 +144,7 @@ def test_a_folder_as_output_replaces_the_last_one(log, both, tmp_path):
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_the_audit_in_any_order_of_rows(log, both, tmp_path, monkeypatch, order):
-    monkeypatch.setattr(survey, "SAMPLE_ROWS", 1000)
+    monkeypatch.setattr(partitions, "SAMPLE_ROWS", 1000)
     path = stored(ORDERS[order](log), tmp_path)
     assert_same_audit(*both(lambda: audit(path, by="price", window=10)))
     assert not list(tmp_path.glob(".*"))
@@ -210,7 +210,7 @@ def test_a_state_that_is_fed_in_slices(log, both, tmp_path):
 
 
 def test_json_that_is_printed_in_blocks_is_that_of_the_whole(cli, log, monkeypatch, tmp_path):
-    monkeypatch.setattr(plain, "ROWS_AT_ONCE", 7)
+    monkeypatch.setattr(results, "ROWS_AT_ONCE", 7)
     path = stored(log, tmp_path)
     assert cli("audit", path, "--before", path, "--json").out == json.dumps(audit(path, before=path).to_dict()) + "\n"
 

@@ -1,5 +1,7 @@
-"""The one place that decides what has matured.
+"""Calibration, and the one place that decides which outcomes have matured.
 
-A `Panel` splits a log's series into pools. Each `Pool` merges new rows with its pending ones, lays out a tape of
-events in time order, and has its own copy of the corrector play it. A replay is one update of an empty panel.
+`calibrate` and `Calibrator` read their input, and hand it to an `Engine`. That assigns the series to pools
+(`assignment`), and has a `worker` update each. A `Pool` merges the new rows with its `pending` ones, puts them in a
+`schedule` of what to learn and what to issue, and has its own copy of the corrector replay that. To calibrate a whole
+log is one update of an empty engine. `state` stores an engine in a file.
 """

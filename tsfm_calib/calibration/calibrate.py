@@ -5,16 +5,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
-from tsfm_calib.calibration.calibrator import Calibrator, resumed
-from tsfm_calib.calibration.pieces import calibrate_in_pieces
+from tsfm_calib.calibration.calibrator import open_calibrator
+from tsfm_calib.calibration.engine import Engine
+from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.correctors import Method
 from tsfm_calib.executor import open_executor
-from tsfm_calib.io import Reading, check_out, like_input, read_log_and_actuals, write_table
-from tsfm_calib.io.partitions import scan
+from tsfm_calib.io import OutputOptions, Reading, like_input, read_log_and_actuals
+from tsfm_calib.io.parquet_partitions import ParquetPartitions
+from tsfm_calib.keywords import FOR_LOGS, documents
 from tsfm_calib.levels import Numbers
 from tsfm_calib.messages import InputError
 
 
+@documents(FOR_LOGS)
 def calibrate(
     log: Any = None,
     *,
@@ -41,47 +44,77 @@ def calibrate(
 
     Parameters
     ----------
-    log : a pandas or polars frame, or a path. With `state` and `actuals` it may be left out.
-    method : a name from `tsfm-calib list`, or a `Corrector` of your own. `option` holds its options.
-    feedback : "origin" uses outcomes up to a row's cutoff; "step", up to the period before its target.
-    level, quantile : central intervals in percent, and quantile levels, to add to the log's own.
-    lower, upper : bounds on the output. With no `lower`, `floor` keeps long non-negative series at or above zero.
-    explain : add columns that say what the corrector did.
-    state : a file from which the calibrator resumes, and to which it is saved.
-    actuals : outcomes (`unique_id`, `ds`, `y`) for these forecasts, and for those pending in `state`.
-    out : a file, or a folder/, to write the result to; `naming="nixtla"` names its intervals `-lo-80` and `-hi-80`.
-    workers, scheduler : work on a new local Dask cluster, or on that of an address or a `Client`.
+    log : frame or path
+        The forecasts. With `state` and `actuals` it may be left out.
+    method : str or Corrector
+        A name from `tsfm-calib list`, or a subclass or instance of `Corrector`.
+    feedback : {"origin", "step"}
+        A row may use the outcomes up to its cutoff, or up to the period before its target.
+    level : float or list of float, optional
+        Central intervals to add to the log's own levels, in percent.
+    quantile : float or list of float, optional
+        Quantile levels to add.
+    lower : float, optional
+        The least value of the output.
+    upper : float, optional
+        The greatest value of the output.
+    floor : bool
+        Without `lower`, keep a series at or above zero once it has had 30 outcomes and none was negative.
+    option : mapping, optional
+        The method's options, by name.
+    seed : int
+        The seed of methods that draw at random.
+    explain : bool
+        Add columns and notes that say what the method did.
+    state : path, optional
+        A file from which to resume, and to which what is learned is saved.
+    actuals : frame or path, optional
+        Outcomes (`unique_id`, `ds`, `y`) of these forecasts, and of those that are pending in `state`.
+    out : path, optional
+        A file to write the result to, or a folder of Parquet parts if it ends in a slash.
+    naming : {"quantile", "nixtla"}
+        How `out` names the quantiles: `0.1` and `0.9`, or `-lo-80` and `-hi-80`.
+    threads : int, optional
+        By default, one for each core.
+    workers : int, optional
+        Work on a new local Dask cluster of so many processes.
+    scheduler : str or distributed.Client, optional
+        Work on an existing Dask cluster.
+    **reading
 
     Returns
     -------
-    Every row of the log, in order, with its quantiles replaced and a column `calibrated`. With `out` and no
-    `state`, a Parquet log that is large or goes to a cluster is taken in pieces, and the `Path` of `out` is returned.
+    frame or Path
+        Every row of the log, in order, with its quantiles replaced and a column `calibrated`. With `out` and no
+        `state`, a Parquet log that is large or goes to a cluster is taken in pieces, and `out` is returned.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, tsfm_calib
+    >>> y = np.random.default_rng(0).normal(size=1000)
+    >>> log = pd.DataFrame({"unique_id": "a", "cutoff": range(1000), "ds": range(1, 1001), "y": y})
+    >>> log["0.1"], log["0.9"] = -0.5, 0.5
+    >>> result = tsfm_calib.calibrate(log, method="aci")
+    >>> [round(float(one["y"].between(one["0.1"], one["0.9"]).mean()), 1) for one in (log, result)]
+    [0.4, 0.8]
     """
     if log is None and (state is None or actuals is None):
         raise InputError("Give a forecast log, or --state with --actuals to refresh the standing forecasts.")
-    if out is not None:
-        check_out(out, naming)
-        if state is not None and Path(out).resolve() == Path(state).resolve():
-            raise InputError(f"--out and --state both name {out}: give each a file of its own.")
-    settings: dict[str, Any] = {"feedback": feedback, "level": level, "quantile": quantile, "option": option}
-    settings |= {"lower": lower, "upper": upper, "floor": floor, "seed": seed, "explain": explain, "threads": threads}
+    output = OutputOptions(out, naming, state=state)
+    options = CalibrationOptions(method, feedback, level, quantile, lower, upper, floor, option, seed, explain)
+    engine = Engine(options.corrector, options.settings)
 
-    def delivered(result: Any) -> Any:
-        if out is not None:
-            write_table(result, out, naming=naming)
-        return like_input(result, actuals if log is None else log)
-
-    calibrator = Calibrator(method, **settings)
     with open_executor(workers, scheduler, threads) as executor:
         if out is not None and state is None:
             frugal = executor.frugal()
-            if large := scan(log, actuals, reading, frugal, always=executor.remote):
-                calibrate_in_pieces(large, calibrator._panel, explain, out, naming, frugal, threads)
+            if large := ParquetPartitions.scan(log, actuals, reading, frugal, always=executor.remote):
+                engine.calibrate_in_pieces(large, out, naming, explain, frugal)
                 return Path(out)
         forecasts, outcomes = read_log_and_actuals(log, actuals, **reading)
-        if state is None:
-            calibrator._executor = executor
-            return delivered(calibrator._apply(calibrator._panel, forecasts, outcomes).result)
-        with resumed(state, method, **settings) as calibrator:
-            calibrator._executor = executor
-            return delivered(calibrator.update(forecasts, actuals=outcomes))
+        with open_calibrator(options, state, executor) as calibrator:
+            if state is None:
+                result = engine.update(forecasts, outcomes, explain=explain, executor=executor, keep=False).result
+            else:
+                result = calibrator.update(forecasts, actuals=outcomes)
+            output.write(result)
+    return like_input(result, actuals if log is None else log)

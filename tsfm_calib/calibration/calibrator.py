@@ -11,13 +11,14 @@ from typing import Any, Unpack
 import pandas as pd
 
 from tsfm_calib.atomic import check_writable
-from tsfm_calib.calibration.engine import Panel, Update
-from tsfm_calib.calibration.settings import Settings
-from tsfm_calib.calibration.state import check_same_job, load_panel, save_panel
-from tsfm_calib.correctors import Method, make_corrector
+from tsfm_calib.calibration.engine import Engine, Update
+from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.calibration.state import check_same_job, load_engine, save_engine
+from tsfm_calib.correctors import Method
 from tsfm_calib.executor import Executor
 from tsfm_calib.io import Reading, like_input, read_log, read_log_and_actuals
-from tsfm_calib.levels import Numbers, requested_levels
+from tsfm_calib.keywords import FOR_LOGS, documents
+from tsfm_calib.levels import Numbers
 from tsfm_calib.messages import InputError, note
 
 LOCK_PATIENCE = 600  # seconds
@@ -26,8 +27,45 @@ LOCK_PATIENCE = 600  # seconds
 class Calibrator:
     """Calibrates forecasts as they come, and learns from their outcomes as those come.
 
-    Feeding a log in pieces, in time order, gives the result of `calibrate` on the whole. The keywords are those of
-    `calibrate`; `model` is a name that a saved state is checked against.
+    Feeding a log in pieces, in time order, gives the result of `calibrate` on the whole.
+
+    Parameters
+    ----------
+    method : str or Corrector
+        A name from `tsfm-calib list`, or a subclass or instance of `Corrector`.
+    feedback : {"origin", "step"}
+        A row may use the outcomes up to its cutoff, or up to the period before its target.
+    level : float or list of float, optional
+        Central intervals to add to the log's own levels, in percent.
+    quantile : float or list of float, optional
+        Quantile levels to add.
+    lower : float, optional
+        The least value of the output.
+    upper : float, optional
+        The greatest value of the output.
+    floor : bool
+        Without `lower`, keep a series at or above zero once it has had 30 outcomes and none was negative.
+    option : mapping, optional
+        The method's options, by name.
+    seed : int
+        The seed of methods that draw at random.
+    explain : bool
+        Add columns and notes that say what the method did.
+    threads : int, optional
+        By default, one for each core.
+    model : str, optional
+        A name for the model, which is saved with the state.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, tsfm_calib
+    >>> y = np.random.default_rng(0).normal(size=200)
+    >>> log = pd.DataFrame({"unique_id": "a", "cutoff": range(200), "ds": range(1, 201), "y": y})
+    >>> log["0.1"], log["0.9"] = -0.5, 0.5
+    >>> calibrator = tsfm_calib.Calibrator("aci")
+    >>> past = calibrator.update(log[:199])
+    >>> calibrator.update(log[199:].assign(y=np.nan))["calibrated"].tolist()
+    [True]
     """
 
     def __init__(
@@ -46,18 +84,28 @@ class Calibrator:
         threads: int | None = None,
         model: str | None = None,
     ) -> None:
-        settings = Settings(feedback, requested_levels(level, quantile), lower, upper, floor, seed, model)
-        self._panel = Panel(make_corrector(method, option), settings)
-        self._explain = explain
-        self._executor = Executor(threads)
-        self._like: Any = None  # an empty frame of the kind that the user sends
-        # To answer the last update again, its starting point is kept. Each state is named by a hash of all input.
-        self._lineage = ["", ""]  # before and after the last update
-        self._before: Panel | None = None
-        self._file: tuple[Path, bytes] | None = None  # where this state was loaded or saved, and that file's checksum
+        options = CalibrationOptions(
+            method, feedback, level, quantile, lower, upper, floor, option, seed, explain, model
+        )
+        self._start(options, Executor(threads))
 
+    @documents(FOR_LOGS)
     def update(self, log: Any = None, *, actuals: Any = None, **reading: Unpack[Reading]) -> Any:
-        """Take in new forecasts, outcomes or both. Returns the log calibrated or, with no log, `predict()`."""
+        """Take in new forecasts, outcomes or both.
+
+        Parameters
+        ----------
+        log : frame or path, optional
+            New forecasts. Their `y` may be empty.
+        actuals : frame or path, optional
+            Outcomes (`unique_id`, `ds`, `y`) of these forecasts, or of earlier ones.
+        **reading
+
+        Returns
+        -------
+        frame
+            The log, calibrated. With no log, the standing forecasts, as from `predict()`.
+        """
         if log is None and actuals is None:
             raise InputError("There is nothing to update with: give a forecast log, actuals, or both.")
         frames = read_log_and_actuals(log, actuals, **reading)
@@ -67,78 +115,131 @@ class Calibrator:
             note("This is the last update again: it gets the same answer, and nothing is learned twice.")
             update = self._apply(before, *frames)
         else:
-            update = self._apply(self._panel, *frames)
-            self._before, self._panel = self._panel, update.panel
+            update = self._apply(self.engine, *frames)
+            self._before, self.engine = self.engine, update.engine
             self._lineage = [self._lineage[1], _child(self._lineage[1], fingerprint)]
         self._like = like_input(pd.DataFrame(), actuals if log is None else log)
         return like_input(update.result, self._like)
 
+    @documents(FOR_LOGS)
     def predict(self, log: Any = None, **reading: Unpack[Reading]) -> Any:
-        """The standing forecasts: the latest of each target still ahead. Or a `log` calibrated, and then forgotten."""
+        """Give forecasts without learning anything.
+
+        Parameters
+        ----------
+        log : frame or path, optional
+            Forecasts to calibrate, and then forget.
+        **reading
+
+        Returns
+        -------
+        frame
+            The log, calibrated. With no log, the standing forecasts: the latest of each target that is still ahead.
+        """
         if log is None:
-            return like_input(self._panel.standing(self._explain), self._like)
-        return like_input(self._apply(self._panel, read_log(log, **reading), None).result, log)
+            return like_input(self.engine.standing(self._explain), self._like)
+        return like_input(self._apply(self.engine, read_log(log, **reading), None).result, log)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the state, whole or not at all. The one before the last update goes beside it, as `<path>.prev`."""
+        """Write the state, whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+            The file. The state before the last update goes beside it, as `<path>.prev`.
+        """
         with _locked(Path(path)):
             self._write(Path(path))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], method: Method | None = None) -> "Calibrator":
-        """Resume from `save`. Pass `method` only if the state was made with a class or an object of your own."""
+        """Resume from a saved state.
+
+        Parameters
+        ----------
+        path : path
+            A file that `save` or `state=` wrote.
+        method : Corrector, optional
+            Needed only if the state was made with a class or an object of your own.
+
+        Returns
+        -------
+        Calibrator
+        """
         calibrator = cls("native")
         calibrator._read(Path(path), method)
         return calibrator
 
-    def _apply(self, panel: Panel, log: pd.DataFrame | None, actuals: pd.DataFrame | None) -> Update:
-        update = panel.updated(log, actuals, self._explain, self._executor)
-        update.tally.tell()
-        return update
+    def _start(self, options: CalibrationOptions, executor: Executor) -> None:
+        self.engine = Engine(options.corrector, options.settings)  # for the library's other verbs, not for users
+        self._explain, self._executor = options.explain, executor
+        self._like: Any = None  # an empty frame of the kind that the user sends
+        # To answer the last update again, its starting point is kept. Each state is named by a hash of all input.
+        self._lineage = ["", ""]  # before and after the last update
+        self._before: Engine | None = None
+        self._file: tuple[Path, bytes] | None = None  # where this state was loaded or saved, and that file's checksum
 
-    def _starting_point(self) -> Panel | None:
+    def _apply(self, engine: Engine, log: pd.DataFrame | None, actuals: pd.DataFrame | None) -> Update:
+        return engine.update(log, actuals, explain=self._explain, executor=self._executor)
+
+    def _starting_point(self) -> Engine | None:
         if not self._lineage[0]:
-            return Panel(self._panel.corrector, self._panel.settings)
+            return Engine(self.engine.corrector, self.engine.settings)
         if self._before is None and self._file is not None:
             with suppress(InputError):  # without it, rows sent twice are still learned once
-                panel, lineage = load_panel(_previous(self._file[0]), self._panel.corrector)
-                return panel if lineage[1] == self._lineage[0] else None
+                engine, lineage = load_engine(_previous(self._file[0]), self.engine.corrector)
+                return engine if lineage[1] == self._lineage[0] else None
         return self._before
 
     def _read(self, path: Path, method: Method | None) -> None:
         checksum = _checksum(path)
-        self._panel, self._lineage = load_panel(path, method)
+        self.engine, self._lineage = load_engine(path, method)
         self._file = path.resolve(), checksum
 
     def _write(self, path: Path) -> None:
         if self._file and self._file[0] == path.resolve() and _checksum(path) not in (self._file[1], b""):
             raise InputError(f"Another writer has changed {path} since it was read. Load it again, and update that.")
         if self._before is not None and self._lineage[0]:
-            save_panel(_previous(path.resolve()), self._before, ["", self._lineage[0]])
-        save_panel(path, self._panel, self._lineage)
+            save_engine(_previous(path.resolve()), self._before, ["", self._lineage[0]])
+        save_engine(path, self.engine, self._lineage)
         self._file = path.resolve(), _checksum(path)
+
+    @property
+    def _panel(self) -> Engine:  # until forecast has moved
+        homes = {name: (k, self.engine.pools[k].members[name]) for name, k in self.engine.pool_of.items()}
+        object.__setattr__(self.engine, "homes", homes)
+        return self.engine
 
 
 @contextmanager
-def resumed(path: str | os.PathLike[str], method: Method = "auto", **settings: Any) -> Iterator[Calibrator]:
-    """Hold a state file against other writers, yield its calibrator, and save it if the block ends without error.
+def open_calibrator(
+    options: CalibrationOptions, state: str | os.PathLike[str] | None = None, executor: Executor | None = None
+) -> Iterator[Calibrator]:
+    """A calibrator. With a `state`, it resumes from that file, and saves to it if the block ends without error.
 
-    Write the output inside the block: a kill between the two then loses nothing.
+    Other writers wait meanwhile. Write the output inside the block: a kill between the two then loses nothing.
     """
-    calibrator, file = Calibrator(method, **settings), Path(path)
-    with _locked(file):
+    calibrator = Calibrator.__new__(Calibrator)
+    calibrator._start(options, executor or Executor(None))
+    if state is None:
+        yield calibrator
+        return
+    with _locked(file := Path(state)):
         if file.exists():
-            wanted = calibrator._panel
-            calibrator._read(file, wanted.corrector)
-            if wanted.settings.model is None:  # a log does not say which model made it
-                wanted = replace(wanted, settings=replace(wanted.settings, model=calibrator._panel.settings.model))
-            check_same_job(file, calibrator._panel, wanted)
+            calibrator._read(file, options.corrector)
+            saved = calibrator.engine
+            # A log does not say which model made it.
+            check_same_job(file, saved, replace(options.settings, model=options.model or saved.settings.model))
         else:
             note(f"There is no state {file} yet: starting a new one.")
         lineage = calibrator._lineage
         yield calibrator
         if calibrator._lineage != lineage:
             calibrator._write(file)
+
+
+def resumed(path: Any, method: Method = "auto", **settings: Any) -> Any:  # until forecast has moved
+    return open_calibrator(CalibrationOptions(method, **settings), path)
 
 
 @contextmanager

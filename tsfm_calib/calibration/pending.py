@@ -32,7 +32,7 @@ class Outcomes(NamedTuple):
 
 class Merged(NamedTuple):
     rows: Rows  # ordered by (series, cutoff, ds)
-    held: np.ndarray  # (N,) index among the pending rows, or -1 for a new row
+    source: np.ndarray  # (N,) index among the pending rows, or -1 for a new row
     place: np.ndarray  # index into `rows` of each forecast sent, or -1 if it was not taken in
 
 
@@ -59,12 +59,12 @@ def merge(pending: Rows, sent: LogRows, timely: np.ndarray, bounds: tuple[float,
 
     Only `timely` forecasts can be added, or replace a pending one. `same` picks the quantile columns to compare.
     """
-    width, held = pending.memo.shape[1], len(pending.y)
+    width, count = pending.memo.shape[1], len(pending.y)
     if timely.all() and rises_strictly(sent.series, sent.cutoff, sent.ds) and _all_later(pending, sent):
         return _appended(pending, sent, bounds)
 
     both = sent
-    if held:
+    if count:
         both = LogRows(*(np.concatenate([getattr(pending, name), new]) for name, new in sent._asdict().items()))
     (cutoff, ds), _ = time_ranks(both.cutoff, both.ds)
     order = ordered(np.arange(len(ds)), both.series, cutoff, ds)
@@ -74,13 +74,13 @@ def merge(pending: Rows, sent: LogRows, timely: np.ndarray, bounds: tuple[float,
     before, after = order[np.flatnonzero(repeats) - 1], order[repeats]
     changed = (both.quantiles[before, same] != both.quantiles[after, same]).any(axis=1)
     disagree = np.abs(both.y[before] - both.y[after]) > 0
-    for clash in np.flatnonzero((changed | disagree) & (before >= held))[:1]:
-        raise ConflictError(before[clash] - held, after[clash] - held)
+    for clash in np.flatnonzero((changed | disagree) & (before >= count))[:1]:
+        raise ConflictError(before[clash] - count, after[clash] - count)
 
     key = np.empty(len(order), np.int64)
     key[order] = np.cumsum(~repeats) - 1
     source = order[~repeats]
-    usable = np.concatenate([np.ones(held, bool), timely])
+    usable = np.concatenate([np.ones(count, bool), timely])
     revised = after[changed]
     source[key[revised[usable[revised]]]] = revised[usable[revised]]
     kept = usable[source]
@@ -88,10 +88,10 @@ def merge(pending: Rows, sent: LogRows, timely: np.ndarray, bounds: tuple[float,
     place[revised[~usable[revised]]] = -1
     source = source[kept]
 
-    rows, old = blank_rows(both.take(source), width, bounds), source < held
+    rows, old = blank_rows(both.take(source), width, bounds), source < count
     for field, values in zip(rows, pending, strict=True):
         field[old] = values[source[old]]
-    return Merged(rows, np.where(old, source, -1), place[held:])
+    return Merged(rows, np.where(old, source, -1), place[count:])
 
 
 def _all_later(pending: Rows, sent: LogRows) -> bool:
@@ -105,18 +105,18 @@ def _all_later(pending: Rows, sent: LogRows) -> bool:
 def _appended(pending: Rows, sent: LogRows, bounds: tuple[float, float]) -> Merged:
     """The usual merge, which needs no sorting: each series' new rows follow its pending ones."""
     width, count = pending.memo.shape[1], len(pending.y)
-    held = np.full(count + len(sent.y), -1)
+    source = np.full(count + len(sent.y), -1)
     old = np.arange(count) + np.searchsorted(sent.series, pending.series)
-    held[old] = np.arange(count)
-    place = np.flatnonzero(held < 0)
+    source[old] = np.arange(count)
+    place = np.flatnonzero(source < 0)
     if count == 0 or len(place) == 0:
-        return Merged(pending.take(old) if count else blank_rows(sent, width, bounds), held, place)
-    source = np.zeros(len(held), np.int64)
-    source[place] = np.arange(len(place))
-    rows = blank_rows(sent.take(source), width, bounds)
+        return Merged(pending.take(old) if count else blank_rows(sent, width, bounds), source, place)
+    gather = np.zeros(len(source), np.int64)
+    gather[place] = np.arange(len(place))
+    rows = blank_rows(sent.take(gather), width, bounds)
     for field, values in zip(rows, pending, strict=True):
         field[old] = values
-    return Merged(rows, held, place)
+    return Merged(rows, source, place)
 
 
 def overwrite_outcomes(rows: Rows | LogRows, outcomes: Outcomes) -> np.ndarray:

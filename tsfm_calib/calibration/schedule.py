@@ -1,9 +1,30 @@
-"""Sorting in linear time, and what follows from the order of a log's rows."""
+"""The order in which rows are learned and issued, and the sorting in linear time that finds it."""
 
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.correctors.base import EventSchedule, Rows
 from tsfm_calib.jit import kernel
+
+
+class EventOrder:
+    """The orders in which rows, themselves ordered by (series, cutoff, ds), are learned and issued."""
+
+    def __init__(self, rows: Rows, pooled: bool, by_step: bool) -> None:
+        self.rows, self.clock = rows, np.zeros_like(rows.series) if pooled else rows.series
+        self.seen = rows.ds - 1 if by_step else rows.cutoff
+        in_order = np.arange(len(rows.y))
+        (ds,), _ = time_ranks(rows.ds)
+        self.by_target = ordered(in_order, ds) if pooled else ordered(in_order, rows.series, ds)
+        if by_step:
+            self.by_issue = self.by_target
+        else:
+            self.by_issue = ordered(in_order, time_ranks(rows.cutoff)[0][0]) if pooled else in_order
+
+    def schedule(self, learn: np.ndarray, issue: np.ndarray) -> EventSchedule:
+        """The schedule of the rows that two masks pick."""
+        learn, issue = self.by_target[learn[self.by_target]], self.by_issue[issue[self.by_issue]]
+        return EventSchedule(self.rows, learn, issue, _interleave(learn, issue, self.clock, self.rows.ds, self.seen))
 
 
 def time_ranks(*columns: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -57,16 +78,16 @@ def count_steps(
     needs no calendar, and is 22 in a daily log of step 22 alone.
     """
     targets, merged = np.empty(len(ds), np.int64), np.empty(len(ds), np.int64)
-    held = start = 0
+    known = start = 0
     while start < len(ds):
         if start > 0 and series[start] != series[start - 1]:
-            held = 0
+            known = 0
         old = 0
-        while old < held and targets[old] <= cutoff[start]:
+        while old < known and targets[old] <= cutoff[start]:
             old += 1
         i, size = start, 0
         while i < len(ds) and series[i] == series[start] and cutoff[i] == cutoff[start]:
-            while old < held and targets[old] <= ds[i]:
+            while old < known and targets[old] <= ds[i]:
                 if targets[old] < ds[i]:
                     merged[size] = targets[old]
                     size += 1
@@ -76,10 +97,10 @@ def count_steps(
             if new[i]:
                 step[i], delay[i] = (step[i - 1] + 1 if i > start else 0), size
             i += 1
-        for rest in range(old, held):
+        for rest in range(old, known):
             merged[size] = targets[rest]
             size += 1
-        targets, merged, held, start = merged, targets, size, i
+        targets, merged, known, start = merged, targets, size, i
 
 
 @kernel
@@ -98,7 +119,9 @@ def share_outcomes(by_target: np.ndarray, series: np.ndarray, ds: np.ndarray, y:
 
 
 @kernel
-def lay_ticks(learn: np.ndarray, issue: np.ndarray, clock: np.ndarray, ds: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _interleave(
+    learn: np.ndarray, issue: np.ndarray, clock: np.ndarray, ds: np.ndarray, seen: np.ndarray
+) -> np.ndarray:
     """Interleave rows to learn, ordered by (clock, ds), with rows to issue, ordered by (clock, seen).
 
     A row is issued once every outcome on its clock with ds <= seen has been learned, and before any other is.

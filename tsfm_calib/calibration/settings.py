@@ -1,18 +1,25 @@
 """What a calibrator was asked to do, and the shape of the log that it serves."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 import pandas as pd
 
-from tsfm_calib.levels import quantile_columns
+from tsfm_calib.correctors import Method, make_corrector
+from tsfm_calib.correctors.base import Corrector
+from tsfm_calib.io.ticks import TimeCodec
+from tsfm_calib.levels import Numbers, quantile_columns, requested_levels
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError, abbreviate
 
 
 @dataclass(frozen=True)
 class Settings:
+    """What the engine does whatever the corrector. A state is resumed only with the same."""
+
     feedback: str = "origin"
     asked: tuple[float, ...] = ()  # quantile levels to add
     lower: float | None = None
@@ -45,6 +52,31 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class CalibrationOptions:
+    """The keywords of a correction, as `calibrate` documents them. Making one checks them all."""
+
+    method: Method = "auto"
+    feedback: str = "origin"
+    level: Numbers = None
+    quantile: Numbers = None
+    lower: float | None = None
+    upper: float | None = None
+    floor: bool = True
+    option: Mapping[str, Any] | None = None
+    seed: int = 0
+    explain: bool = False
+    model: str | None = None
+    settings: Settings = field(init=False)
+    corrector: Corrector = field(init=False)  # has learned nothing
+
+    def __post_init__(self) -> None:
+        asked = requested_levels(self.level, self.quantile)
+        settings = Settings(self.feedback, asked, self.lower, self.upper, self.floor, self.seed, self.model)
+        object.__setattr__(self, "settings", settings)
+        object.__setattr__(self, "corrector", make_corrector(self.method, self.option))
+
+
+@dataclass(frozen=True)
 class LogLayout:
     """Fixed by the first log."""
 
@@ -65,6 +97,10 @@ class LogLayout:
             time_zone=None if zone is None else str(zone),
             integer_ids=log["unique_id"].dtype.kind in "iu",
         )
+
+    @property
+    def times(self) -> TimeCodec:
+        return TimeCodec(self.dated, self.time_zone)
 
     def check_fits(self, log: pd.DataFrame) -> None:
         other = LogLayout.of(log, ())

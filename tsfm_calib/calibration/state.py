@@ -1,6 +1,4 @@
-"""A panel as the header and arrays of a state file, format version 1.
-
-The container of a state file: a JSON header, raw arrays and a checksum. Reading one runs no code.
+"""The state file: an engine as a JSON header, raw arrays and a checksum. Reading one runs no code.
 
 line 1    tsfm-calib state <format version>
 line 2    the header, as JSON; its key "arrays" lists [name, dtype, shape] in the order of their bytes
@@ -18,7 +16,8 @@ from typing import Any
 import numpy as np
 
 from tsfm_calib.atomic import replacing
-from tsfm_calib.calibration.engine import Panel
+from tsfm_calib.calibration.engine import Engine
+from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.settings import LogLayout, Settings, output_levels
 from tsfm_calib.correctors import Method, make_corrector, method_name, method_names
 from tsfm_calib.correctors.base import Corrector, Rows
@@ -48,12 +47,12 @@ def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarr
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    mend = "It is left as it is. Restore a copy, or name a new file and replay the log."
+    hint = "It is left as it is. Restore a copy, or name a new file and replay the log."
     try:
         with path.open("rb") as file:
             first_line = file.readline(64)
             if not first_line.startswith(MAGIC):
-                raise InputError(f"{path} is not a tsfm-calib state, or its start is damaged. {mend}")
+                raise InputError(f"{path} is not a tsfm-calib state, or its start is damaged. {hint}")
             rest = file.read()
     except OSError as error:
         raise InputError(f"Cannot read the state {path}: {error.strerror}. Check the path.") from None
@@ -63,7 +62,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     body, checksum = memoryview(rest)[:-CHECKSUM_SIZE], hashlib.sha256(first_line)
     checksum.update(body)
     if checksum.digest() != rest[-CHECKSUM_SIZE:]:
-        raise InputError(f"The state {path} is cut short or damaged: its checksum does not match. {mend}")
+        raise InputError(f"The state {path} is cut short or damaged: its checksum does not match. {hint}")
     try:
         offset = rest.index(b"\n") + 1
         header, arrays = json.loads(rest[:offset]), {}
@@ -71,7 +70,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             arrays[name] = np.frombuffer(body, dtype, math.prod(shape), offset).reshape(shape).copy()
             offset += arrays[name].nbytes
     except (ValueError, TypeError, KeyError) as error:
-        raise InputError(f"The state {path} is malformed ({error}). {mend}") from None
+        raise InputError(f"The state {path} is malformed ({error}). {hint}") from None
     return header, arrays
 
 
@@ -113,51 +112,51 @@ ROW_KEYS = {
 }
 
 
-def save_panel(path: Path, panel: Panel, lineage: list[str]) -> None:
+def save_engine(path: Path, engine: Engine, lineage: list[str]) -> None:
     header = {
-        "method": method_name(panel.corrector),
-        "options": _options(panel.corrector),
-        "settings": _plain(_stored(panel.settings, SETTINGS_KEYS)),
-        "layout": panel.layout and _stored(panel.layout, LAYOUT_KEYS),
-        "pools": [{"ids": pool.ids, "steps": pool.corrector.steps} for pool in panel.pools],
-        "homes": {name: number for name, (number, _) in panel.homes.items()},
+        "method": method_name(engine.corrector),
+        "options": _options(engine.corrector),
+        "settings": _plain(_stored(engine.settings, SETTINGS_KEYS)),
+        "layout": engine.layout and _stored(engine.layout, LAYOUT_KEYS),
+        "pools": [{"ids": pool.ids, "steps": pool.corrector.steps} for pool in engine.pools],
+        "homes": engine.pool_of,
         "lineage": lineage,
     }
     arrays: dict[str, np.ndarray] = {}
-    for number, pool in enumerate(panel.pools):
+    for number, pool in enumerate(engine.pools):
         pending = _stored(pool.pending, ROW_KEYS) | {"waiting": pool.waiting}
-        for part, held in (("corrector", pool.corrector.state), ("memory", pool.memory), ("pending", pending)):
-            arrays |= {f"{number}/{part}/{name}": values for name, values in held.items()}
+        for part, named in (("corrector", pool.corrector.state), ("memory", pool.memory), ("pending", pending)):
+            arrays |= {f"{number}/{part}/{name}": values for name, values in named.items()}
     write_archive(path, header, arrays)
 
 
-def load_panel(path: Path, method: Method | None = None) -> tuple[Panel, list[str]]:
-    """The panel in a state file, and its lineage. `method` is needed only for what a name and options cannot give."""
+def load_engine(path: Path, method: Method | None = None) -> tuple[Engine, list[str]]:
+    """The engine in a state file, and its lineage. `method` is needed only for what a name and options cannot give."""
     header, arrays = read_archive(path)
     settings = Settings(**_fields(header["settings"], SETTINGS_KEYS))
     layout = header["layout"] and LogLayout(**_fields(header["layout"], LAYOUT_KEYS))
-    panel = Panel(_corrector(path, header, method), settings, layout)
+    corrector, pools = _corrector(path, header, method), []
     parts: dict[tuple[int, str], dict[str, np.ndarray]] = {}
     for key, values in arrays.items():
         number, part, name = key.split("/", 2)
         parts.setdefault((int(number), part), {})[name] = values
     for index, entry in enumerate(header["pools"]):
-        pool, pending = panel.open_pool(), parts[index, "pending"]
+        pool, pending = Pool(corrector, settings, layout), parts[index, "pending"]
         pool.corrector.ids, pool.corrector.steps = entry["ids"], entry["steps"]
         pool.corrector.state.update(parts.get((index, "corrector"), {}))
         pool.memory, pool.waiting = parts.get((index, "memory"), {}), pending.pop("waiting")
         pool.pending = Rows(**_fields(pending, ROW_KEYS))
-        panel.homes |= {name: (index, seat) for seat, name in enumerate(pool.ids) if header["homes"][name] == index}
-    return panel, header["lineage"]
+        pool.members = {name: k for k, name in enumerate(pool.ids) if header["homes"][name] == index}
+        pools.append(pool)
+    return Engine(corrector, settings, layout, tuple(pools)), header["lineage"]
 
 
-def check_same_job(path: Path, saved: Panel, wanted: Panel) -> None:
+def check_same_job(path: Path, saved: Engine, wanted: Settings) -> None:
     """Refuse to resume a state with other settings than it was made with."""
-    _check_equal(path, _job(saved, saved), _job(wanted, saved))
+    _check_equal(path, _job(saved.settings, saved), _job(wanted, saved))
 
 
-def _job(panel: Panel, saved: Panel) -> dict[str, Any]:
-    settings = panel.settings
+def _job(settings: Settings, saved: Engine) -> dict[str, Any]:
     levels = output_levels(saved.layout.given, settings.asked) if saved.layout else settings.asked
     flags = {f"--{name}": getattr(settings, name) for name in ("feedback", "lower", "upper", "floor", "seed")}
     return {"the quantile levels": list(levels), "the model": settings.model} | flags

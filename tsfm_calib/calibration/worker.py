@@ -1,121 +1,148 @@
-"""One pool's share of an update: gather its rows from the log, and put its answers in their places.
+"""One task of an update, the same on a thread and on a cluster: feed some pools their rows, and store the results."""
 
-What an update had to repair, assume or leave alone, and the notes that say so.
-"""
-
-from collections import Counter
+import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsfm_calib.calibration.columns import Columns, read_spread
+from tsfm_calib.calibration.columns import Columns, describe_row
+from tsfm_calib.calibration.diagnostics import Diagnostics
+from tsfm_calib.calibration.history import NEVER
 from tsfm_calib.calibration.pending import ConflictError, LogRows, Outcomes, overwrite_outcomes
-from tsfm_calib.calibration.pool import LONG_HISTORY, NEVER, Pool
+from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import ordered, rises_strictly, time_ranks
-from tsfm_calib.correctors.base import Rows
+from tsfm_calib.calibration.settings import LogLayout, Settings
+from tsfm_calib.calibration.spread import read_spread
+from tsfm_calib.correctors.base import Corrector, Rows
 from tsfm_calib.correctors.native import Native
-from tsfm_calib.jit import noalloc_kernel
-from tsfm_calib.messages import abbreviate, note
-
-ABOUT_ROWS = {
-    "crossed": "The model's quantiles were crossed in {} rows, and were put in order.",
-    "clamped": "In {} rows the outer levels only repeat the inner ones. Their tails were extended instead.",
-    "holed": "{} rows had missing or infinite quantiles, which were filled in from the others.",
-    "empty": "{} rows have no finite forecast, and are left empty.",
-    "infinite": "{} outcomes are infinite, and count as missing.",
-    "outside": "{} outcomes lie outside --lower or --upper. Check the bounds.",
-    "stale": (
-        "{} rows are older than outcomes that the state has learned. They keep the model's own values, "
-        "and are not learned from again."
-    ),
-    "unmatched": "{} of the actuals match no pending forecast, and were not used.",
-    "warm-up": "{} rows had too little history, and keep the model's own values (calibrated = false).",
-}
-ABOUT_SERIES = {
-    "floored": f"Floored at zero after {LONG_HISTORY} outcomes with none negative: {{}}. --no-floor turns this off.",
-    "uncalibrated": "Too little history to calibrate, or no error in it to learn from: {}.",
-    "moved": "Behind the other series in time, and so starting afresh apart from them: {}.",
-}
-
-
-@dataclass
-class Diagnostics:
-    rows: Counter[str] = field(default_factory=Counter)
-    series: dict[str, set[str]] = field(default_factory=lambda: {kind: set() for kind in ABOUT_SERIES})
-    remarks: list[str] = field(default_factory=list)
-
-    def add(self, other: "Diagnostics") -> None:
-        self.rows.update(other.rows)
-        self.remarks += other.remarks
-        for kind, names in other.series.items():
-            self.series[kind] |= names
-
-    def tell(self) -> None:
-        for kind, text in ABOUT_ROWS.items():
-            if self.rows[kind]:
-                note(text.format(f"{self.rows[kind]:,}"))
-        for kind, text in ABOUT_SERIES.items():
-            if self.series[kind]:
-                note(text.format(abbreviate(sorted(self.series[kind]))))
-        for remark in dict.fromkeys(self.remarks):
-            note(remark)
-
+from tsfm_calib.io.partitions import Block, Partition, Results
+from tsfm_calib.levels import level_name
+from tsfm_calib.messages import InputError
 
 SLICE = 50_000  # rows that a pool takes at once: so few that their working copies reuse the last slice's memory
 SAMPLED = 61  # one row in so many helps to place the cuts
 
 
-class Output(NamedTuple):
-    """The result for a log of N rows."""
+class UpdateSpec(NamedTuple):
+    """What all tasks of an update share."""
 
-    quantiles: np.ndarray  # (Q, N)
-    explained: np.ndarray  # (E, N) leading columns of the corrector's memo
-    y: np.ndarray  # (N,) the outcome that the actuals give, else the row's own
-    calibrated: np.ndarray  # (N,)
+    corrector: Corrector  # has learned nothing
+    settings: Settings
+    layout: LogLayout
+    explain: bool
+    with_outcomes: bool  # whether the results include `y`
+    keep: bool  # whether the pools are wanted afterwards
 
-    @classmethod
-    def blank(cls, rows: int, levels: int, explained: int) -> "Output":
-        return cls(np.empty((levels, rows)), np.empty((explained, rows)), np.empty(rows), np.zeros(rows, bool))
+    @property
+    def explained(self) -> tuple[str, ...]:
+        return self.corrector.explains if self.explain else ()
+
+    def columns(self, quantiles: np.ndarray, y: np.ndarray, calibrated: np.ndarray, memo: np.ndarray) -> dict:
+        """Results by name, from `quantiles` (N, Q) and `memo` (N, at least the explained columns)."""
+        columns = dict(zip(map(level_name, self.layout.levels), quantiles.T, strict=True))
+        columns |= {"y": y} if self.with_outcomes else {}
+        return columns | {"calibrated": calibrated} | dict(zip(self.explained, memo.T, strict=False))
+
+    def empty_columns(self, count: int) -> dict[str, np.ndarray]:
+        quantiles, memo = (np.empty((width, count)).T for width in (len(self.layout.levels), len(self.explained)))
+        return self.columns(quantiles, np.empty(count), np.zeros(count, bool), memo)
+
+
+class PoolTask(NamedTuple):
+    number: int
+    pool: Pool | None  # None for a new one
+    ids: list[str]  # of the series that have rows or outcomes in this update
+    first: int  # the code that the first of them has in the partitions
+    actuals: Outcomes  # their `series` index `ids`
+
+
+class Task(NamedTuple):
+    pools: list[PoolTask]
+    spans: list[Partition]  # of rising cutoffs; several only if there is one pool
+
+
+class TaskResult(NamedTuple):
+    pools: dict[int, Pool]
+    receipts: list[Any]
+    diagnostics: Diagnostics
+
+
+def update_pools(spec: UpdateSpec, results: Results, task: Task) -> TaskResult:
+    """Update copies of the task's pools, and give the results of their rows to `results`."""
+    done, updaters = TaskResult({}, [], Diagnostics()), dict[int, PoolUpdater]()
+
+    def blocks(span: Partition | None, more: bool) -> Iterator[Block]:
+        log = None if span is None else Columns.of(span.load())
+        for part, at in zip(task.pools, _rows_of_each(log, task.pools), strict=True):
+            if part.number not in updaters:
+                updaters[part.number] = PoolUpdater(spec, part, done.diagnostics)
+            yield from updaters[part.number].feed(log, at, more)
+            if not more:
+                pool = updaters.pop(part.number).finish()
+                done.pools.update({part.number: pool} if spec.keep else {})
+
+    for number, span in enumerate(task.spans or [None], 1):
+        done.receipts.extend(results.store(blocks(span, number < len(task.spans))))
+    return done
+
+
+def _rows_of_each(log: Columns | None, pools: list[PoolTask]) -> list[np.ndarray]:
+    if log is None:
+        return [np.zeros(0, np.int64)] * len(pools)
+    order = ordered(np.arange(len(log.y)), log.series - pools[0].first)
+    return np.split(order, np.searchsorted(log.series[order], [part.first for part in pools[1:]]))
+
+
+class _Deferred(NamedTuple):
+    """Rows whose results may depend on the next slice, as with step feedback."""
+
+    row: np.ndarray  # its number in the log
+    y: np.ndarray
+    pending: np.ndarray  # its place among the pool's pending rows
 
 
 class PoolUpdater:
-    """Feeds a pool its rows in slices of time. Where the slices are cut does not change the answers."""
+    """Feeds a copy of a pool its rows in slices of time. Where the slices are cut does not change the results."""
 
-    def __init__(self, pool: Pool, actuals: Outcomes) -> None:
-        self.pool, self._actuals, self._tally = pool, actuals, Diagnostics()
-        # With step feedback, a row's answer may depend on the next slice.
-        self.owed = np.zeros(0, np.int64)  # where in the output such answers are to go
-        self._owed_rows = np.zeros(0, np.int64)  # and their places among the pool's pending rows
+    def __init__(self, spec: UpdateSpec, task: PoolTask, diagnostics: Diagnostics) -> None:
+        self.spec, self.task, self.diagnostics = spec, task, diagnostics
+        self.pool = copy.deepcopy(task.pool) or Pool(spec.corrector, spec.settings, spec.layout)
+        self._positions = self.pool.admit(task.ids)
+        self._actuals = task.actuals._replace(series=self._positions[task.actuals.series])
+        self._deferred = _Deferred(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))
         self._fed_until = NEVER
-        self._matched = np.zeros(len(actuals.y), bool)
-        self._sent, self._calibrated, self._floored = np.zeros((3, len(pool.ids)), bool)
+        self._matched = np.zeros(len(task.actuals.y), bool)
+        self._sent, self._calibrated, self._floored = np.zeros((3, len(self.pool.ids)), bool)
 
-    def serve(self, log: Columns, at: np.ndarray, seats: np.ndarray, output: Output, more: bool = False) -> None:
-        """Update the pool with the log's rows `at`. `seats` maps the log's series to their indices in their pools.
+    def feed(self, log: Columns | None, at: np.ndarray, more: bool) -> Iterator[Block]:
+        """Update the pool with the log's rows `at`. `more` promises another call, whose rows have later cutoffs."""
+        if log is None or len(at) == 0:
+            yield from self._feed_slice(self.pool.nothing_sent(), at, more)
+            return
+        for rows, last in self._slices(log, at):
+            yield from self._feed_slice(self._gather(log, rows), log.row[rows], more or not last)
 
-        `more` promises another call, whose rows all have later cutoffs.
-        """
-        for rows, last in self._slices(log, at, seats):
-            self._serve_slice(log, rows, seats, output, more or not last)
-
-    def tally(self) -> Diagnostics:
-        """What there is to say once all rows are served."""
-        tally, ids = self._tally, np.array(self.pool.ids, object)
-        tally.remarks, self.pool.corrector.remarks = self.pool.corrector.remarks, []
-        tally.rows["unmatched"] = int((~self._matched & np.isfinite(self._actuals.y)).sum())
-        tally.series["floored"] = set(ids[self._floored])
-        if isinstance(self.pool.corrector, Native):
-            del tally.rows["warm-up"]
+    def finish(self) -> Pool:
+        """Add to the diagnostics what there is to say once all rows are fed."""
+        corrector, found, ids = self.pool.corrector, self.diagnostics, np.array(self.pool.ids, object)
+        found.remarks += corrector.remarks + (corrector.describe() if self.spec.explain else [])
+        corrector.remarks = []
+        found.rows["unmatched"] += int((~self._matched & np.isfinite(self._actuals.y)).sum())
+        found.series["floored"].update(ids[self._floored])
+        if isinstance(corrector, Native):
+            del found.rows["warm-up"]
         else:
-            tally.series["uncalibrated"] = set(ids[self._sent & ~self._calibrated])
-        return tally
+            found.series["uncalibrated"].update(ids[self._sent & ~self._calibrated])
+        return self.pool
 
-    def _slices(self, log: Columns, at: np.ndarray, seats: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
-        """The rows of successive runs of cutoffs, each ordered by (seat, cutoff, ds), and whether it is the last."""
-        series, cutoff, ds = seats[log.series[at]], log.cutoff[at], log.ds[at]
+    def _series(self, log: Columns, at: np.ndarray) -> np.ndarray:
+        return self._positions[log.series[at] - self.task.first]
+
+    def _slices(self, log: Columns, at: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
+        """The rows of successive runs of cutoffs, each ordered by (series, cutoff, ds), and whether it is the last."""
+        series, cutoff, ds = self._series(log, at), log.cutoff[at], log.ds[at]
         if not rises_strictly(series, cutoff, ds):
             order = ordered(np.arange(len(at)), series, *time_ranks(cutoff, ds)[0])
             at, series, cutoff = at[order], series[order], cutoff[order]
@@ -131,50 +158,46 @@ class PoolUpdater:
             at = _runs(at, begin, bounds[1:])
         yield at, True
 
-    def _serve_slice(self, log: Columns, at: np.ndarray, seats: np.ndarray, output: Output, more: bool) -> None:
-        pool, counts = self.pool, self._tally.rows
-        sent = self._gather(log, at, seats) if len(at) else pool.nothing_sent()
-        due = self._actuals_due(sent, more)
-        actuals, shown = Outcomes(*(field[due] for field in self._actuals)), sent._replace(y=sent.y.copy())
-        overwrite_outcomes(shown, actuals)
-        output.y[at], empty = shown.y, np.isnan(sent.point)
-        if empty.any():
-            counts["empty"] += int(empty.sum())
-            output.quantiles[:, at[empty]] = output.explained[:, at[empty]] = np.nan
-            sent, at = sent.take(np.flatnonzero(~empty)), at[~empty]
-        try:
-            answer = pool.update(sent, actuals, more)
-        except ConflictError as conflict:
-            raise ConflictError(*at[list(conflict.args)]) from None
-        self._matched[due[answer.matched]] = self._sent[sent.series] = True
-
-        lower, upper = pool.settings.bounds
-        counts["outside"] += int(((sent.y < lower) | (sent.y > upper)).sum())
-        place, stale = answer.place, answer.place < 0
-        if stale.any():
-            counts["stale"] += int(stale.sum())
-            output.quantiles[:, at[stale]] = np.clip(sent.quantiles[stale], lower, upper).T
-            output.explained[:, at[stale]] = np.nan
-            at, place = at[~stale], place[~stale]
-        if pool.settings.feedback == "step":
-            at, place = np.append(self.owed, at), np.append(answer.moved[self._owed_rows], place)
-            owed = answer.waiting[place] & more
-            self.owed, self._owed_rows = at[owed], np.searchsorted(answer.kept, place[owed])
-            at, place = at[~owed], place[~owed]
-        self._deliver(answer.rows, place, output, at)
-
-    def _gather(self, log: Columns, at: np.ndarray, seats: np.ndarray) -> LogRows:
+    def _gather(self, log: Columns, at: np.ndarray) -> LogRows:
         model = np.empty((len(log.model), len(at)))
         for own, values in zip(model, log.model.values(), strict=True):
             own[:] = values.take(at)
-        point, scale, quantiles, repairs = read_spread(model, tuple(log.model), self.pool.layout.levels)
-        self._tally.rows.update(dict(zip(("crossed", "clamped", "holed"), repairs.tolist(), strict=True)))
+        point, scale, quantiles, repairs = read_spread(model, tuple(log.model), self.spec.layout.levels)
+        self.diagnostics.rows.update(dict(zip(("crossed", "clamped", "holed"), repairs.tolist(), strict=True)))
         y = log.y.take(at).astype(float, copy=False)
-        self._tally.rows["infinite"] += int(np.isinf(y).sum())
+        self.diagnostics.rows["infinite"] += int(np.isinf(y).sum())
         features = np.empty((len(at), len(log.features)))
         for column, values in enumerate(log.features):
             features[:, column] = values.take(at)
-        return LogRows(seats[log.series[at]], log.cutoff[at], log.ds[at], y, point, scale, quantiles, features)
+        return LogRows(self._series(log, at), log.cutoff[at], log.ds[at], y, point, scale, quantiles, features)
+
+    def _feed_slice(self, sent: LogRows, row: np.ndarray, more: bool) -> Iterator[Block]:
+        counts, due = self.diagnostics.rows, self._actuals_due(sent, more)
+        actuals, y = Outcomes(*(field[due] for field in self._actuals)), sent.y.copy()
+        overwrite_outcomes(sent._replace(y=y), actuals)
+        if (empty := np.isnan(sent.point)).any():
+            yield self._uncorrected("empty", row[empty], y[empty], sent.quantiles[empty])
+            sent, row, y = sent.take(np.flatnonzero(~empty)), row[~empty], y[~empty]
+        try:
+            issued = self.pool.update(sent, actuals, more)
+        except ConflictError as conflict:
+            raise self._given_twice(sent, row, *conflict.args) from None
+        self._matched[due[issued.matched]] = self._sent[sent.series] = True
+
+        lower, upper = self.spec.settings.bounds
+        counts["outside"] += int(((sent.y < lower) | (sent.y > upper)).sum())
+        place = issued.place
+        if (stale := place < 0).any():
+            yield self._uncorrected("stale", row[stale], y[stale], sent.quantiles[stale])
+            row, y, place = row[~stale], y[~stale], place[~stale]
+        if self.spec.settings.feedback == "step":
+            earlier = self._deferred
+            row, y = np.append(earlier.row, row), np.append(earlier.y, y)
+            place = np.append(issued.moved[earlier.pending], place)
+            later = issued.waiting[place] & more
+            self._deferred = _Deferred(row[later], y[later], np.searchsorted(issued.kept, place[later]))
+            row, y, place = row[~later], y[~later], place[~later]
+        yield self._corrected(row, y, issued.rows, place)
 
     def _actuals_due(self, sent: LogRows, more: bool) -> np.ndarray:
         """The outcomes that a slice can use: those of its targets and of pending ones, and a new series' past."""
@@ -183,23 +206,31 @@ class PoolUpdater:
         self._fed_until = sent.cutoff.max(initial=self._fed_until)
         return np.flatnonzero(due & (ds <= sent.ds.max(initial=NEVER)) if more else due)
 
-    def _deliver(self, rows: Rows, place: np.ndarray, output: Output, at: np.ndarray) -> None:
-        _scatter(rows.issued, place, output.quantiles, at)
-        _scatter(rows.memo, place, output.explained, at)
-        output.calibrated[at] = calibrated = rows.calibrated[place]
-        self._tally.rows["warm-up"] += len(at) - int(calibrated.sum())
+    def _uncorrected(self, reason: str, row: np.ndarray, y: np.ndarray, quantiles: np.ndarray) -> Block:
+        self.diagnostics.rows[reason] += len(row)
+        memo, bounded = (
+            np.full((len(row), len(self.spec.explained)), np.nan),
+            quantiles.clip(*self.spec.settings.bounds),
+        )
+        return Block(row, self.spec.columns(bounded, y, np.zeros(len(row), bool), memo))
+
+    def _corrected(self, row: np.ndarray, y: np.ndarray, rows: Rows, place: np.ndarray) -> Block:
+        calibrated, memo = rows.calibrated[place], rows.memo[place, : len(self.spec.explained)]
+        self.diagnostics.rows["warm-up"] += len(row) - int(calibrated.sum())
         self._calibrated[rows.series[rows.calibrated]] = True
-        if self.pool.settings.infers_floor:
+        if self.spec.settings.infers_floor:
             floored = np.flatnonzero(rows.lower == 0)
             self._floored[rows.series[floored[rows.issued[floored, 0] == 0]]] = True
+        return Block(row, self.spec.columns(rows.issued.take(place, axis=0), y, calibrated, memo))
+
+    def _given_twice(self, sent: LogRows, row: np.ndarray, first: int, second: int) -> InputError:
+        times = self.spec.layout.times.decode(np.array([sent.cutoff[second], sent.ds[second]]))
+        return InputError(
+            "The log has one forecast twice with different values: "
+            f"{describe_row(row[second], self.pool.ids[sent.series[second]], *times)} and data row {row[first] + 1:,}. "
+            "Keep one; give each model or target a unique_id of its own."
+        )
 
 
 def _runs(values: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return np.concatenate([values[start:end] for start, end in zip(starts, ends, strict=True)])
-
-
-@noalloc_kernel
-def _scatter(source: np.ndarray, place: np.ndarray, target: np.ndarray, at: np.ndarray) -> None:
-    for i in range(len(at)):
-        for k in range(len(target)):
-            target[k, at[i]] = source[place[i], k]

@@ -24,7 +24,7 @@ class Rows(NamedTuple):
     lower: np.ndarray  # (N,) bound on the output
     upper: np.ndarray  # (N,) bound on the output
     features: np.ndarray  # (N, F) the log's columns named in `Corrector.columns`; text is hashed
-    memo: np.ndarray  # (N, M) written by the corrector at issue, handed back with the outcome
+    memo: np.ndarray  # (N, M) the corrector's state for this forecast: written at issue, read with the outcome
     issued: np.ndarray  # (N, Q) the quantiles that were published
     calibrated: np.ndarray  # (N,) whether the corrector gave them
     y: np.ndarray  # (N,) the outcome
@@ -51,7 +51,7 @@ class EventSchedule(NamedTuple):
 class Corrector:
     """A way to correct quantiles. Its dataclass fields are its options.
 
-    Write `learn` and `predict`, or `run` to hand the whole tape to a compiled kernel. Keep all that is learned in
+    Write `learn` and `predict`, or `run` to hand the whole schedule to a compiled kernel. Keep all that is learned in
     `state`, which is saved and restored. The engine decides what has matured, orders and bounds the output, and sets
     the attributes below on one copy of the corrector per pool of series.
     """
@@ -98,14 +98,14 @@ class Corrector:
         """Return (N, Q) quantiles. A row with a NaN keeps the model's own, and is marked as not calibrated."""
         raise NotImplementedError
 
-    def run(self, tape: EventSchedule) -> None:
-        """Play the tape, calling `publish` for every row to issue. Read `y` only of rows that are being learned."""
-        rows = tape.rows
-        for learn_start, learn_end, issue_start, issue_end in tape.ticks:
+    def run(self, schedule: EventSchedule) -> None:
+        """Replay the schedule, and `publish` every row to issue. Read `y` only of rows that are being learned."""
+        rows = schedule.rows
+        for learn_start, learn_end, issue_start, issue_end in schedule.ticks:
             if learn_end > learn_start:
-                self.learn(rows.take(tape.learn[learn_start:learn_end]))
+                self.learn(rows.take(schedule.learn[learn_start:learn_end]))
             if issue_end > issue_start:
-                index = tape.issue[issue_start:issue_end]
+                index = schedule.issue[issue_start:issue_end]
                 blind = rows.take(index)._replace(y=np.full(len(index), np.nan))
                 rows.issued[index] = self.predict(blind)
                 rows.memo[index] = blind.memo
@@ -121,7 +121,7 @@ def grown(state: dict[str, np.ndarray], name: str, *shape: int, fill: float = 0,
     old = state.get(name)
     if old is None:
         state[name] = np.full(shape, fill, dtype)
-    elif any(wanted > held for wanted, held in zip(shape, old.shape, strict=True)):
+    elif any(wanted > size for wanted, size in zip(shape, old.shape, strict=True)):
         state[name] = np.full(np.maximum(shape, old.shape), fill, dtype)
         state[name][tuple(map(slice, old.shape))] = old
     return state[name]

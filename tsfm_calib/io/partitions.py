@@ -1,139 +1,220 @@
-"""The first pass over a log: whether it can be taken in pieces, and which series it has.
+"""A forecast log as partitions that can be worked on apart, and the results of that work back in the log's order.
 
-Rows that wait on disk between two passes, dealt by the task that will need them.
-
-The ids of a log's series, and each row's place among them.
-
-A Parquet log as chunks of rows, each of which reads as a log of its own.
+A verb says which partition each row belongs to, and maps one worker function over the partitions. It need not know
+whether the log is a frame, which stays in memory, or Parquet (see `parquet_partitions`), which is never held whole.
 """
 
-import io
 import os
-import secrets
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import count, groupby, repeat
-from pathlib import Path
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count, repeat
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 
-from tsfm_calib import limits
-from tsfm_calib.calibration.columns import time_numbers
-from tsfm_calib.calibration.schedule import ordered
 from tsfm_calib.executor import Executor
-from tsfm_calib.io import Reading, logs, names
-from tsfm_calib.io.frames import read_frame
-from tsfm_calib.io.logs import model_column
-from tsfm_calib.io.parquet import common_schema, conformed
-from tsfm_calib.io.quantiles import long_columns
-from tsfm_calib.io.reading import for_log, share_keywords
-from tsfm_calib.io.sources import load, parquet_cells, parquet_errors, parquet_files, with_partition
-from tsfm_calib.io.table import Table, as_text, checked, from_arrow
-from tsfm_calib.io.writing import to_arrow
-from tsfm_calib.levels import KEYS, quantile_columns
-from tsfm_calib.messages import InputError, note, only_notes
+from tsfm_calib.io.ticks import to_ticks
+from tsfm_calib.levels import KEYS
 
-CHUNK_VALUES = 4_000_000  # rows times columns
-HEAD_ROWS = 5_000
+SAMPLE_ROWS = 200_000
+GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
-class Stretch(NamedTuple):
-    """What one task reads: small row groups that make one chunk, or a large one that makes several."""
+class SeriesIndex:
+    """Distinct ids, as text, and the position of each."""
 
-    groups: list[tuple[Path, int]]  # file, and row group in it
-    start: int  # rows of the log before it
-    rows: int
-    chunk_rows: int
-    chunks: range  # their numbers
+    def __init__(self, ids: list[str]) -> None:
+        self.ids = ids
 
-    @property
-    def chunk_starts(self) -> range:
-        return range(self.start, self.start + self.rows, self.chunk_rows)
+    def __reduce__(self) -> tuple:
+        return SeriesIndex, (self.ids,)  # the look-up table is quicker to build again than to send
+
+    def find(self, ids: Collection[str]) -> np.ndarray:
+        """The position of each of `ids`, or -1."""
+        return np.fromiter(map(self._positions.get, ids, repeat(-1)), np.int64, len(ids))
+
+    def positions(self, column: pd.Series) -> np.ndarray:
+        """The position of each row's id, or -1."""
+        ids, codes = series_codes(column)
+        return self.find(ids)[codes]
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return dict(zip(self.ids, count()))
 
 
-class Chunk(NamedTuple):
-    number: int
-    start: int
-    log: pd.DataFrame
+class Chunk:
+    """Successive rows of a log, after `start` earlier ones."""
+
+    def __init__(self, log: pd.DataFrame, start: int = 0) -> None:
+        self.log, self.start = log, start
+        self.ids, self.codes = series_codes(log["unique_id"])
+
+    def positions(self, index: SeriesIndex) -> np.ndarray:
+        """The position of each row's series in `index`, or -1."""
+        return index.find(self.ids)[self.codes]
+
+    def first_cutoffs(self) -> np.ndarray:
+        """Of each of `ids`, in ticks."""
+        return least_by(self.codes, to_ticks(self.log["cutoff"]), len(self.ids))
+
+
+# Gives the columns that the partitions are to hold, and each row's partition: a small number, or -1 for none.
+Splitter = Callable[[Chunk], tuple[pd.DataFrame, np.ndarray]]
+
+
+class Partition(Protocol):
+    """Some rows of a log. It can be sent to a worker."""
+
+    def load(self) -> pd.DataFrame:
+        """The rows in the log's order, indexed by their numbers in it."""
+
+
+class Partitions(ABC):
+    """A forecast log of S series."""
+
+    head: pd.DataFrame  # the first rows, or all
+    actuals: pd.DataFrame | None  # outcomes that came apart from the log
+    index: SeriesIndex  # in order of appearance
+    rows: np.ndarray  # (S,) the number of each series' rows
+    first_cutoffs: np.ndarray  # (S,) in ticks
+    sample: pd.DataFrame  # the `sampled_rows` of the keys, and of the columns that were asked for
+
+    @abstractmethod
+    def split(
+        self, splitter: Splitter, executor: Executor, beside: str | os.PathLike[str] | None = None
+    ) -> AbstractContextManager[dict[int, Partition]]:
+        """The partitions that have rows, by number. Any files that they need lie `beside` a path, during the block."""
+
+
+class Block(NamedTuple):
+    """Results for some rows of a log."""
+
+    rows: np.ndarray  # (N,) their numbers
+    columns: dict[str, np.ndarray]  # each (N,)
+
+
+class Results(Protocol):
+    """Takes a value of each of some columns for every row of a log, in any order."""
+
+    def store(self, blocks: Iterable[Block]) -> list[Any]:
+        """Called by a worker. Returns receipts, which are to be given to `collect`."""
+
+    def collect(self, receipts: list[Any]) -> None:
+        """Called by the driver, once for the receipts of each task that succeeded."""
+
+
+class FramePartitions(Partitions):
+    """A log in memory. Threads share it, and a worker of a cluster is sent its own rows alone."""
+
+    def __init__(self, log: pd.DataFrame, actuals: pd.DataFrame | None = None, sampled: Sequence[str] = ()) -> None:
+        self.head, self.actuals, self._sampled = log, actuals, sampled
+        self._chunk = Chunk(log)
+        self.index, self.rows = SeriesIndex(self._chunk.ids), np.bincount(self._chunk.codes)
+
+    @cached_property
+    def first_cutoffs(self) -> np.ndarray:  # type: ignore[override]
+        return self._chunk.first_cutoffs()
+
+    def last_cutoffs(self) -> np.ndarray:
+        return -least_by(self._chunk.codes, -to_ticks(self.head["cutoff"]), len(self.rows))
+
+    @cached_property
+    def sample(self) -> pd.DataFrame:  # type: ignore[override]
+        kept = {name: column for name, column in self.head.items() if name in (*KEYS, *self._sampled)}
+        return pd.DataFrame(kept, copy=False).iloc[sampled_rows(0, len(self.head), len(self.head))]
+
+    def split(
+        self, splitter: Splitter, executor: Executor, beside: str | os.PathLike[str] | None = None
+    ) -> AbstractContextManager[dict[int, Partition]]:
+        frame, numbers = splitter(self._chunk)
+        frame = frame.copy(deep=False)
+        frame.index = pd.RangeIndex(len(frame))
+        order, runs = grouped(numbers)
+        return nullcontext({k: _FrameRows(frame, run if order is None else order[run]) for k, run in runs.items()})
 
 
 @dataclass(frozen=True)
-class Source:
-    name: str
-    place: Path
-    schema: pa.Schema
-    reading: Reading
+class _FrameRows:
+    frame: pd.DataFrame
+    rows: slice | np.ndarray
 
-    def head(self, stretch: Stretch) -> Table:
-        """The first rows as they were found."""
-        first = stretch._replace(groups=stretch.groups[:1], chunk_rows=HEAD_ROWS)
-        return read_frame(next(self._tables(first, ())), self.reading, self.name)
+    def __reduce__(self) -> tuple:
+        return _FrameRows, (self.load(), slice(None))
 
-    def chunks(self, stretch: Stretch, skipped: Collection[str] = ()) -> Iterator[Chunk]:
-        """The stretch as canonical logs. The `skipped` columns are not read, and hold zeros."""
-        start = stretch.start
-        for number, table in zip(stretch.chunks, self._tables(stretch, skipped), strict=True):
-            name = f"rows {start + 1:,} to {start + len(table):,} of {self.name}"
-            with unsaid():
-                log = logs.as_log(logs.prepared(replace(read_frame(table, self.reading, name), start=start)))[0]
-            yield Chunk(number, start, log)
-            start += len(table)
-
-    def skippable(self, *also: str) -> set[str]:
-        """The quantiles, and `also` these columns, as far as they hold floats, whose values decide nothing."""
-        floats = {one.name for one in self.schema if pa.types.is_floating(one.type)}
-        return floats & {*quantile_columns(self.schema.names).values(), *also}
-
-    def _tables(self, stretch: Stretch, skipped: Collection[str]) -> Iterator[pa.Table]:
-        held: list[pa.Table] = []
-        for path, groups in groupby(stretch.groups, key=lambda pair: pair[0]):
-            if not path.exists():
-                raise InputError(f"{path} cannot be found. All workers must see the log at the same path.")
-            with parquet_errors(self.name), pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
-                names = [name for name in file.schema_arrow.names if name not in skipped]
-                for batch in file.iter_batches(stretch.chunk_rows, [group for _, group in groups], names, False):
-                    held.append(self._completed(pa.Table.from_batches([batch]), path, skipped))
-                    if (table := pa.concat_tables(held)).num_rows >= stretch.chunk_rows:
-                        held = [table[stretch.chunk_rows :]]
-                        yield table[: stretch.chunk_rows]
-        if any(map(len, held)):
-            yield pa.concat_tables(held)
-
-    def _completed(self, table: pa.Table, path: Path, skipped: Collection[str]) -> pa.Table:
-        zeros = [None, pa.py_buffer(np.zeros(len(table) if skipped else 0))]
-        for name in skipped:
-            table = table.append_column(name, pa.Array.from_buffers(self.schema.field(name).type, len(table), zeros))
-        return conformed(with_partition(table, path, self.place), self.schema)
+    def load(self) -> pd.DataFrame:
+        return self.frame.iloc[self.rows]
 
 
-def laid_out(log: Any, files: list[Path], reading: Reading) -> tuple[Source, list[Stretch]]:
-    """The source of a log that is stored in `files`, and its stretches in order."""
-    name, place = os.fspath(log), Path(log).expanduser()
-    schemas: dict[bytes, pa.Schema] = {}
-    sizes: dict[tuple[Path, int], int] = {}
-    with parquet_errors(name):
-        for path in files:
-            with pq.ParquetFile(path) as file:
-                schema, about = with_partition(file.schema_arrow.empty_table(), path, place).schema, file.metadata
-            schemas.setdefault(schema.serialize().to_pybytes(), schema)
-            sizes |= {(path.absolute(), k): about.row_group(k).num_rows for k in range(about.num_row_groups)}
-        source = Source(name, place.absolute(), common_schema(list(schemas.values())), reading)
-    most, start, chunks = max(CHUNK_VALUES // len(source.schema), 1), 0, range(0)
-    groups, stretches = [group for group, size in sizes.items() if size], []
-    for run in runs_within(np.array([sizes[group] for group in groups]), most):
-        rows = sum(sizes[group] for group in groups[run])
-        chunk_rows = -(-rows // -(-rows // most))
-        chunks = range(chunks.stop, chunks.stop - (-rows // chunk_rows))
-        stretches.append(Stretch(groups[run], start, rows, chunk_rows, chunks))
-        start += rows
-    return source, stretches
+class FrameResults:
+    """Results in memory. Threads write them in place. A copy that went to a cluster has no arrays, and sends them."""
+
+    def __init__(self, columns: dict[str, np.ndarray]) -> None:
+        self.columns = columns
+
+    def __reduce__(self) -> tuple:
+        return FrameResults, ({},)
+
+    def store(self, blocks: Iterable[Block]) -> list[Block]:
+        if not self.columns:
+            return list(blocks)
+        self.collect(blocks)
+        return []
+
+    def collect(self, receipts: Iterable[Block]) -> None:
+        for rows, columns in receipts:
+            for name, values in columns.items():
+                self.columns[name][rows] = values
+
+
+@dataclass(frozen=True)
+class BySeries:
+    """A splitter into groups of whole series. It splits any other table with a `unique_id` into the same groups."""
+
+    index: SeriesIndex
+    group_of: np.ndarray  # (S,)
+    sizes: np.ndarray  # (G,) the rows that each group has in the log
+    columns: frozenset[str]
+
+    @classmethod
+    def of(cls, log: Partitions, most_rows: int, columns: Iterable[str]) -> "BySeries":
+        """Groups of at most `most_rows`, or else of one series, that hold those of `columns` that a table has."""
+        runs = list(runs_within(log.rows, most_rows))
+        group_of = np.repeat(np.arange(len(runs)), [run.stop - run.start for run in runs])
+        return cls(log.index, group_of, np.array([log.rows[run].sum() for run in runs]), frozenset(columns))
+
+    def __call__(self, chunk: Chunk) -> tuple[pd.DataFrame, np.ndarray]:
+        kept = {name: column for name, column in chunk.log.items() if name in self.columns}
+        return pd.DataFrame(kept, copy=False), np.append(self.group_of, -1)[self.index.find(chunk.ids)][chunk.codes]
+
+
+def series_codes(column: pd.Series) -> tuple[list[str], np.ndarray]:
+    """The distinct ids as text, in order of appearance, and each row's position among them."""
+    codes, distinct = pd.factorize(column, size_hint=1024) if column.dtype == object else pd.factorize(column)
+    if isinstance(distinct.dtype, pd.StringDtype):
+        return distinct.to_numpy(object).tolist(), codes
+    same, ids = pd.factorize(np.array([str(name) for name in distinct.tolist()], object))
+    return ids.tolist(), codes if len(ids) == len(distinct) else same[codes]
+
+
+def least_by(codes: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """(size,) the least of the integer `values` of each code."""
+    least = np.full(size, np.iinfo(np.int64).max)
+    np.minimum.at(least, codes, values)
+    return least
+
+
+def grouped(numbers: np.ndarray) -> tuple[np.ndarray | None, dict[int, slice]]:
+    """The stable order that sorts `numbers`, or None if they are sorted, and the run of each one from 0 in it."""
+    counts, order = np.bincount(numbers + 1), None
+    if (numbers[1:] < numbers[:-1]).any():
+        order = np.argsort(numbers.astype(np.int16) if len(counts) < 2**15 else numbers, kind="stable")  # by radix
+    ends = counts.cumsum().tolist()
+    return order, {k: slice(ends[k], ends[k + 1]) for k in np.flatnonzero(counts[1:]).tolist()}
 
 
 def runs_within(sizes: np.ndarray, most: int) -> Iterator[slice]:
@@ -145,210 +226,16 @@ def runs_within(sizes: np.ndarray, most: int) -> Iterator[slice]:
         start = stop
 
 
-def unsaid() -> AbstractContextManager[None]:
-    """Drop this thread's notes: what is true of every piece is said once, for the whole."""
-    return only_notes(lambda _: False)
-
-
-class SeriesIndex:
-    def __init__(self, ids: pa.Array) -> None:
-        self.ids = ids  # distinct, as text
-
-    def __reduce__(self) -> tuple:
-        return SeriesIndex, (self.ids,)  # the look-up table is quicker to build again than to send
-
-    def places(self, column: pd.Series) -> np.ndarray:
-        """Each row's place among the ids, or -1."""
-        codes, distinct = coded(column)
-        names = distinct.to_numpy(zero_copy_only=False)
-        return np.fromiter(map(self._places.get, names, repeat(-1)), np.int64, len(names))[codes]
-
-    @cached_property
-    def _places(self) -> dict[str, int]:
-        return dict(zip(self.ids.to_numpy(zero_copy_only=False), count()))
-
-
-def coded(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
-    """Each row's place among the column's distinct values, and those as the engine spells them."""
-    codes, distinct = pd.factorize(column)
-    if isinstance(distinct.dtype, pd.StringDtype):
-        return codes, as_text(pd.Series(distinct)).combine_chunks()
-    return codes, pa.array([str(name) for name in distinct.tolist()], pa.large_string())
-
-
-class Piece(NamedTuple):
-    file: str
-    batch: int
-
-
-Hand = list[tuple[int, Piece]]  # whom each piece is for
-
-
-def shuffle(table: pa.Table, takers: np.ndarray, folder: Path) -> Hand:
-    """Store the rows of `table` by their `takers`, which are small whole numbers. Rows keep their order."""
-    if not len(table):
-        return []
-    if not folder.is_dir():
-        raise InputError(f"A worker cannot find {folder}. All workers must share that folder with this machine.")
-    if (takers[1:] < takers[:-1]).any():
-        table = table.take(ordered(np.arange(len(takers)), takers))
-    # A task that is run again writes another file, so it cannot spoil one that is in use.
-    file, counts = str(folder / secrets.token_hex(8)), np.bincount(takers)
-    present, ends = np.flatnonzero(counts), counts.cumsum()
-    (batch,) = table.combine_chunks().to_batches()
-    with pa.ipc.new_file(file, table.schema) as writer:
-        for taker in present:
-            writer.write_batch(batch[ends[taker] - counts[taker] : ends[taker]])
-    return [(int(taker), Piece(file, number)) for number, taker in enumerate(present)]
-
-
-def by_taker(hands: Iterable[Hand]) -> dict[int, list[Piece]]:
-    pieces = defaultdict(list)
-    for hand in hands:
-        for taker, piece in hand:
-            pieces[taker].append(piece)
-    return dict(pieces)
-
-
-def gather(pieces: list[Piece]) -> pa.Table:
-    """The rows of `pieces`, in their order."""
-    tables = []
-    for piece in pieces:
-        with pa.OSFile(piece.file) as file:
-            tables.append(pa.Table.from_batches([pa.ipc.open_file(file).get_batch(piece.batch)]))
-    return pa.concat_tables(tables, promote_options="permissive")
-
-
-SAMPLE_ROWS = 200_000
-GOLDEN = (5**0.5 - 1) / 2
-
-
-@dataclass(frozen=True)
-class Scan:
-    source: Source
-    stretches: list[Stretch]
-    head: pd.DataFrame  # the first rows
-    schema: pa.Schema  # of the canonical log
-    ids: pa.Array  # (S,) as text, in order of appearance
-    rows: np.ndarray  # (S,)
-    first_cutoff: np.ndarray  # (S,)
-    sample: pd.DataFrame  # `fair_rows` of the keys and the columns asked for
-    actuals: pd.DataFrame | None
-
-
-class _Seen(NamedTuple):
-    series: pa.Table  # id, rows, first
-    sample: pa.Table
-    schema: pa.Schema
-    models: set[str]
-
-
-class _WholeOnlyError(Exception):
-    """The meaning of a row depends on rows that may lie in other chunks. The argument says how."""
-
-
-def scan(
-    log: Any, actuals: Any, reading: Reading, executor: Executor, always: bool, sampled: Sequence[str] = ()
-) -> Scan | None:
-    """The survey of a Parquet log that is too large to hold, or of any Parquet log if `always`. Otherwise None.
-
-    Its sample has those of the `sampled` columns that the log has.
-    """
-    if not (files := parquet_files(log)):
-        return None
-    with parquet_errors(os.fspath(log)):
-        cells = parquet_cells(files)
-    if cells <= (0 if always else limits.MOST_HELD):
-        return None
-    try:
-        return _survey(log, files, actuals, checked(reading), executor, sampled)
-    except _WholeOnlyError as reason:
-        note(f"{log} is read whole and not in pieces, as {reason}.")
-        return None
-
-
-def fair_rows(start: int, count: int, total: int) -> np.ndarray:
+def sampled_rows(start: int, count: int, total: int) -> np.ndarray:
     """Which of `count` rows from `start` on are in the sample of a log of `total` rows. No period biases it."""
-    turns = np.arange(start, start + count) * GOLDEN
+    turns = np.arange(start, start + count) * GOLDEN_RATIO
     return np.flatnonzero((turns - np.floor(turns)) * total < SAMPLE_ROWS)
 
 
-def _survey(
-    log: Any, files: list[Any], actuals: Any, reading: Reading, executor: Executor, sampled: Sequence[str]
-) -> Scan:
-    if isinstance(actuals, io.IOBase) or (isinstance(actuals, str) and actuals == "-"):
-        raise _WholeOnlyError("the actuals come from a stream")
-    source, stretches = laid_out(log, files, reading)
-    with unsaid():
-        head, outcomes = source.head(stretches[0]), None if actuals is None else load(actuals, reading)
-    if outcomes is not None:
-        head, outcomes = share_keywords(head, outcomes)
-    _check_readable_in_chunks(head)
-    with unsaid():
-        logs.as_log(logs.prepared(head))  # a fault of the layout is told of the log, and not of some rows
-    source, model = replace(source, reading=head.reading), model_column(head)
+def __getattr__(name: str) -> Any:  # until the audit has moved
+    if name.startswith("__"):
+        raise AttributeError(name)
+    from tsfm_calib.io import old_partitions
 
-    total = sum(stretch.rows for stretch in stretches)
-    seen: list[_Seen] = []
-    for part in executor.map(partial(_look, source, total, sampled, model), stretches):
-        seen.append(part)
-        if sum(len(one.series) for one in seen) > 2 * len(seen[0].series) + SAMPLE_ROWS:
-            seen = [_joined(seen)]
-    series, sample, schema, _ = _joined(seen)
-
-    note(f"Taking the {total:,} rows of {source.name} in pieces.")
-    first, id_columns = logs.as_log(logs.prepared(head))
-    ids, rows, cutoffs = (column.combine_chunks() for column in series.columns)
-    known = None
-    if outcomes is not None:
-        known = for_log(outcomes, {}, id_columns, pd.DataFrame({"unique_id": ids[:2].to_pylist()}))
-    return Scan(source, stretches, first, schema, ids, rows.to_numpy(), cutoffs.to_numpy(), from_arrow(sample), known)
-
-
-def _check_readable_in_chunks(head: Table) -> None:
-    stamps = [kind for kind in head.frame.dtypes if kind.kind == "M"]
-    if long_columns(head):
-        raise _WholeOnlyError("it has a row for each level or path")
-    if "ahead" in head.reading:
-        raise _WholeOnlyError("--ahead needs all the times of a series")
-    if "timezone" in head.reading and not (stamps and all(hasattr(kind, "tz") for kind in stamps)):
-        raise _WholeOnlyError("--timezone needs both rows of an hour that comes twice")
-    if "forecaster" in head.reading and model_column(head):
-        raise _WholeOnlyError("--forecaster picks some of its rows")
-    if "id" in head.reading or head.ids or "unique_id" in head.frame:
-        return
-    usual = next(head.usual(names.ID), None)
-    if usual is None or names.plain(usual) == "id" or any(head.usual(["targetname"])):
-        raise _WholeOnlyError("no --id says which columns name its series")
-
-
-def _look(source: Source, total: int, sampled: Sequence[str], model: str | None, stretch: Stretch) -> _Seen:
-    seen: list[_Seen] = []
-    for _, start, log in source.chunks(stretch, source.skippable("y") - set(sampled)):
-        codes, ids = coded(log["unique_id"])
-        first = np.full(len(ids), np.iinfo(np.int64).max)
-        np.minimum.at(first, codes, time_numbers(log["cutoff"]))
-        series = pa.table({"id": ids, "rows": np.bincount(codes), "first": first})
-        table = to_arrow(log)
-        kept = [name for name in log if name in (*KEYS, *sampled)]
-        sample = table.select(kept).take(fair_rows(start, len(log), total))
-        models = set(map(str, log[model].dropna().unique())) if model in log else set()
-        seen = [_joined([*seen, _Seen(series, sample, table.schema, models)])]
-    return seen[0]
-
-
-def _joined(parts: list[_Seen]) -> _Seen:
-    models = set().union(*(part.models for part in parts))
-    if len(models) > 1:
-        raise _WholeOnlyError("its rows are of several models")
-    if len({(*part.schema.names, part.schema.field("ds").type) for part in parts}) > 1:
-        raise _WholeOnlyError("its parts do not read alike")
-    series = pa.concat_tables(part.series for part in parts)
-    if len(parts) > 1:
-        names = series["id"].combine_chunks().dictionary_encode()
-        codes, first = names.indices.to_numpy(), np.full(len(names.dictionary), np.iinfo(np.int64).max)
-        np.minimum.at(first, codes, series["first"].to_numpy())
-        rows = np.bincount(codes, series["rows"].to_numpy()).astype(np.int64)
-        series = pa.table({"id": names.dictionary, "rows": rows, "first": first})
-    sample = pa.concat_tables((part.sample for part in parts), promote_options="permissive")
-    return _Seen(series, sample, common_schema([part.schema for part in parts]), models)
+    SeriesIndex.places = lambda self, column: old_partitions.SeriesIndex(self.ids).places(column)  # type: ignore
+    return getattr(old_partitions, name)
