@@ -5,6 +5,7 @@ import textwrap
 from typing import Any
 
 from tsfm_calib.correctors import METHODS
+from tsfm_calib.formatting import aligned
 from tsfm_calib.messages import InputError
 from tsfm_calib.models import MODELS
 from tsfm_calib.registry import Registry, missing_install, options_of
@@ -40,9 +41,9 @@ def catalogue() -> str:
     for name, kind in method_classes.items():
         methods.append((name, "no" if name in missing else "yes", PURPOSES.get(name) or _summary(kind)))
     parts = [
-        _aligned(models),
+        aligned(models),
         _options("Options of the models, with their defaults (--model-option KEY=VALUE):", model_classes, OWN_FLAGS),
-        _aligned(methods),
+        aligned(methods),
         _options("Options of the methods, with their defaults (--option KEY=VALUE):", method_classes),
         "\n".join(f"For {', '.join(names)}: {hint}" for hint, names in hints.items()),
     ]
@@ -81,8 +82,3 @@ def _spelled(default: Any) -> str:
 
 def _summary(kind: Any) -> str:
     return (inspect.getdoc(kind) or "").partition("\n")[0] if kind else ""
-
-
-def _aligned(rows: list[Any]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

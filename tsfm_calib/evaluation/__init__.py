@@ -12,14 +12,17 @@ from tsfm_calib.backtesting.origins import check_rolling
 from tsfm_calib.calibration.calibrator import Calibrator
 from tsfm_calib.evaluation.benchmark import Benchmark, Folder
 from tsfm_calib.evaluation.candidates import checkpoints, named_inputs, named_methods, named_models, read_inputs
+from tsfm_calib.evaluation.leaderboard import leaderboard
 from tsfm_calib.evaluation.result import Evaluation
 from tsfm_calib.executor import open_executor
 from tsfm_calib.io import Reading, like_input, write_table
+from tsfm_calib.keywords import FOR_LOGS, documents
 from tsfm_calib.messages import InputError, note
 
 WARM_UP = 0.3
 
 
+@documents(FOR_LOGS)
 def evaluate(
     data: Any,
     *,
@@ -53,16 +56,72 @@ def evaluate(
 
     Parameters
     ----------
-    data : a series table or a forecast log, as a frame or a path; or a list, or a mapping by name, of logs.
-    model, method : one, a list, or a mapping by name, of what `backtest` and `calibrate` take. `native` is always run.
-        By default the model is `fracast`, and the methods are all built-in ones but `voldy`.
-    out : a folder for the logs, the leaderboard, the report and the models' cached answers.
-    checkpoint : a hub id or a folder; with several models, a mapping from their names.
-    option : options of the methods. Each goes to every method that has it.
-    level, quantile : the one interval or bound to score, as in `audit`. It is added to logs that lack it.
-    warm_up : the share of each series' origins that methods learn from before they are scored.
+    data : frame, path, list or mapping
+        A series table or a forecast log; or several logs, as a list or a mapping by name.
+    model : optional
+        For a series table: one, a list, or a mapping by name, of what `backtest` takes. By default `fracast`.
+    method : optional
+        One, a list, or a mapping by name, of what `calibrate` takes. By default all built-in ones but `voldy`.
+        `native` is always run.
+    out : path, optional
+        A folder for the logs, the leaderboard, the report and the models' cached answers.
+    horizon : int, optional
+        The periods to forecast from each origin. By default 1.
+    stride : int, optional
+        The periods between origins. By default 1.
+    origins : int, optional
+        The most origins of a series. By default up to 1,000, and fewer in a large panel.
+    context : int, optional
+        The most history that a model is shown.
+    covariates : list of str, optional
+        Columns whose future is known at the origin.
+    checkpoint : str, path or mapping, optional
+        A hub id or a folder of weights. With several models, a mapping from their names.
+    device : str
+        Where the models run: "auto", or a torch device.
+    actuals : frame or path, optional
+        Outcomes that are kept apart from the forecasts.
+    option : mapping, optional
+        Options of the methods. Each goes to every method that has it.
+    feedback : {"origin", "step"}
+        Whether a method uses the outcomes up to a row's cutoff, or up to the period before its target.
+    level : float, optional
+        The central interval to score, in percent. By default 80, or the nearest. It is added to logs that lack it.
+    quantile : float, optional
+        A one-sided bound to score instead.
+    lower : float, optional
+        The least value that a quantile may take.
+    upper : float, optional
+        The greatest value that a quantile may take.
+    floor : bool
+        Whether a series that has never been negative is kept at zero or above.
+    window : int
+        The target times in a window of rolling coverage.
+    warm_up : float
+        The share of each series' origins that methods learn from before they are scored.
+    seed : int
+        The seed of the models, the methods and the bootstrap.
+    threads : int, optional
+        The threads of each method. By default, all cores.
+    workers : int, optional
+        Work on a new local Dask cluster of so many processes.
+    scheduler : str or Client, optional
+        Work on an existing Dask cluster.
+    **reading
 
-    The other keywords are those of `backtest`, `calibrate` and `audit`.
+    Returns
+    -------
+    Evaluation
+        Print it to read it. It has `leaderboard`, `failures`, `audits` and `report(path)`.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, tsfm_calib
+    >>> y = np.random.default_rng(0).normal(size=300).cumsum()
+    >>> series = pd.DataFrame({"unique_id": "a", "ds": range(300), "y": y})
+    >>> result = tsfm_calib.evaluate(series, model="seasonal-naive", method="cqr")
+    >>> sorted(result.leaderboard["method"])
+    ['cqr', 'native']
     """
     if not isinstance(warm_up, Real) or not 0 <= float(warm_up) < 1:
         raise InputError(f"--warm-up is {warm_up!r}: give a share of the origins from 0 to below 1, such as 0.3.")
@@ -80,19 +139,20 @@ def evaluate(
     asked = [name for name, one in (rolling | {"model": model, "checkpoint": checkpoint}).items() if one is not None]
     if series is None and asked:
         raise InputError(f"The input holds ready forecasts, so no model is run: leave out {', '.join(asked)}.")
-    contest = Benchmark(methods, settings, window, warm_up, Folder(out), logs)
+    benchmark = Benchmark(methods, settings, window, warm_up, Folder(out), logs)
     with open_executor(workers, scheduler) as executor:
         if series is not None:
             if horizon is None:
                 note("Forecasting one period ahead. --horizon changes that.")
-            rolling |= {"horizon": horizon or 1, "device": device, "seed": seed, "cache": contest.folder.cache}
+            rolling |= {"horizon": horizon or 1, "device": device, "seed": seed, "cache": benchmark.folder.cache}
             rolled = partial(backtest, series, scheduler=executor.client, **rolling)
             for name, one in models.items():
-                contest.add_model(name, partial(rolled, model=one, checkpoint=weights.get(name)))
-        contest.run(executor)
+                benchmark.add_model(name, partial(rolled, model=one, checkpoint=weights.get(name)))
+        benchmark.run(executor)
 
-    result = Evaluation(contest, partial(like_input, source=next(iter(inputs.values()))))
-    if contest.folder.path is not None:
-        write_table(result._board, contest.folder.path / "leaderboard.csv")
-        result.report(contest.folder.path / "report.html")
+    board = leaderboard(benchmark)
+    result = Evaluation(benchmark, board, partial(like_input, source=next(iter(inputs.values()))))
+    if benchmark.folder.path is not None:
+        write_table(board.reset_index(drop=True), benchmark.folder.path / "leaderboard.csv")
+        result.report(benchmark.folder.path / "report.html")
     return result

@@ -1,11 +1,4 @@
-"""Running every method on every model's log. One that fails is named, and the rest go on.
-
-One method on one model's log: calibrated, written and scored, here or on a worker.
-
-The rows on which every entry is scored.
-
-Where an evaluation keeps its files.
-"""
+"""Running every method on every model's log, and scoring all on the same rows. A failure does not stop the rest."""
 
 import os
 import time
@@ -23,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.atomic import check_writable
-from tsfm_calib.auditing.comparison import picturing
-from tsfm_calib.auditing.conclusion import conclude
-from tsfm_calib.auditing.config import AuditConfig, is_refreshed, make_plan
+from tsfm_calib.auditing.comparison import with_pictures_of
+from tsfm_calib.auditing.config import AuditConfig, is_refreshed, make_config
+from tsfm_calib.auditing.result import conclude
 from tsfm_calib.auditing.summary import summarize
 from tsfm_calib.calibration.calibrate import calibrate
 from tsfm_calib.calibration.settings import output_levels
@@ -94,10 +87,12 @@ def _scorable(name: str, log: pd.DataFrame, warm_up: float) -> pd.DataFrame:
     return keys.astype({"unique_id": str}).drop_duplicates(KEYS)
 
 
-REHEARSAL_ROWS = 1000  # a method is tried on these first, so that its time leaves out the loading of its code
+TRIAL_ROWS = 1000  # a method is tried on these first, so that its time leaves out the loading of its code
 
 
 class Entry(NamedTuple):
+    """A row of the leaderboard."""
+
     model: str
     method: str
     scores: Scores
@@ -121,10 +116,12 @@ class Failure(NamedTuple):
 
 @dataclass
 class Trial:
+    """Calibrates, writes and scores one model's log with the method that it is called with, here or on a worker."""
+
     model: str
     log: pd.DataFrame
     scored_rows: np.ndarray
-    plan: AuditConfig
+    config: AuditConfig
     methods: Mapping[str, tuple[Any, dict[str, Any]]]  # each with its options
     settings: dict[str, Any]  # keywords of `calibrate`
     folder: Folder
@@ -140,20 +137,22 @@ class Trial:
         corrector, option = self.methods[method]
         run = partial(calibrate, method=corrector, option=option, **self.settings)
         with only_notes(lambda text: text.startswith("Compiling")), suppress(InputError):
-            run(log=self.log.head(REHEARSAL_ROWS))
+            run(log=self.log.head(TRIAL_ROWS))
         began = time.perf_counter()
         log = run(log=self.log)
         seconds = time.perf_counter() - began
         self.folder.write_log(log, self.model, method)
-        unshared = [name for level, name in quantile_columns(log.columns).items() if level not in self.plan.levels]
+        unshared = [name for level, name in quantile_columns(log.columns).items() if level not in self.config.levels]
         scored = log.iloc[self.scored_rows].drop(columns=unshared)
-        scores = Scores(conclude(summarize(scored, self.plan)), influences(scored, self.plan))
+        scores = Scores(conclude(summarize(scored, self.config)), influences(scored, self.config))
         ready = np.nan if method == BASELINE else float(scored["calibrated"].mean())
         return Entry(self.model, method, scores, ready, seconds)
 
 
 @dataclass
 class Benchmark:
+    """The logs of an evaluation and, after `run`, its entries and failures."""
+
     methods: Mapping[str, tuple[Any, dict[str, Any]]]  # each with its options, the baseline first
     settings: dict[str, Any]  # keywords of `calibrate`
     window: int
@@ -182,11 +181,11 @@ class Benchmark:
                     "Give the model's own log, or --feedback step."
                 )
         if self.logs:
-            plan, rows = self._plan(), common_rows(self.logs, self.warm_up)
+            config, rows = self._audit_config(), common_rows(self.logs, self.warm_up)
             said: defaultdict[str, count] = defaultdict(count)
             with only_notes(lambda text: next(said[text]) == 0):  # every method would repeat those about the log
                 for model in self.logs:
-                    self._enter(model, plan, rows[model], executor)
+                    self._enter(model, config, rows[model], executor)
         if not self.entries:
             causes = {failure.error: str(failure) for failure in reversed(self.failures)}
             raise InputError(f"Nothing could be scored. {' '.join(causes.values())}")
@@ -194,7 +193,7 @@ class Benchmark:
     def baseline(self, model: str) -> Entry | None:
         return next((entry for entry in self.entries if (entry.model, entry.method) == (model, BASELINE)), None)
 
-    def _plan(self) -> AuditConfig:
+    def _audit_config(self) -> AuditConfig:
         """One band for all entries, and one set of levels: those that every calibrated log will have."""
         level, quantile = self.settings["level"], self.settings["quantile"]
         asked = requested_levels(level, quantile)
@@ -204,17 +203,17 @@ class Benchmark:
             raise InputError("The logs share no quantile level. Choose the interval to compare, as with --level 80.")
         sample = next(iter(self.logs.values()))[KEYS].head(1).assign(calibrated=True)
         sample = sample.assign(feedback=self.settings["feedback"], **dict.fromkeys(map(level_name, shared), 0.0))
-        return make_plan(sample, level=level, quantile=quantile, window=self.window)
+        return make_config(sample, level=level, quantile=quantile, window=self.window)
 
-    def _enter(self, model: str, plan: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
+    def _enter(self, model: str, config: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
         trial = partial(
             Trial, model, self.logs[model], rows, methods=self.methods, settings=self.settings, folder=self.folder
         )
         # The model's own quantiles are never refreshed, so their errors overlap.
-        self._record(executor.map(trial(replace(plan, feedback="origin", recalibrated=False)), [BASELINE]))
+        self._record(executor.map(trial(replace(config, feedback="origin", recalibrated=False)), [BASELINE]))
         if baseline := self.baseline(model):
-            plan = picturing(plan, baseline.scores.found)
-        self._record(executor.map(trial(plan), [method for method in self.methods if method != BASELINE]))
+            config = with_pictures_of(config, baseline.scores.audit)
+        self._record(executor.map(trial(config), [method for method in self.methods if method != BASELINE]))
 
     def _record(self, outcomes: Iterable[Entry | Failure]) -> None:
         for outcome in outcomes:

@@ -1,7 +1,4 @@
-"""What `evaluate` is given: one table of series, or forecast logs.
-
-The models, logs and methods that take part, each under a name of its own.
-"""
+"""The inputs, models and methods that `evaluate` is given, each under a name of its own."""
 
 import dataclasses
 import os

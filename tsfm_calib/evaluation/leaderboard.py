@@ -11,10 +11,10 @@ from tsfm_calib.evaluation.bootstrap import FIGURES, RATIOS, Estimate, contrast
 NOISE, UNKNOWN = "within noise", "too little data"
 
 
-def leaderboard(contest: Benchmark) -> pd.DataFrame:
-    """A row for each entry, in order of CRPS as a geometric mean over series. The index is its place in the contest."""
-    seed, entries = contest.settings["seed"], contest.entries
-    table = pd.DataFrame([_row(entry, contest, seed) for entry in entries])
+def leaderboard(benchmark: Benchmark) -> pd.DataFrame:
+    """A row for each entry, in order of CRPS as a geometric mean over series. The index is its place in `entries`."""
+    seed, entries = benchmark.settings["seed"], benchmark.entries
+    table = pd.DataFrame([_row(entry, benchmark, seed) for entry in entries])
     order = np.argsort(
         [contrast(entry.scores, entries[0].scores, "crps", seed).value for entry in entries], kind="stable"
     )
@@ -27,13 +27,13 @@ def change_name(figure: str) -> str:
     return f"{figure}_{'ratio' if figure in RATIOS else 'change'}"
 
 
-def _row(entry: Entry, contest: Benchmark, seed: int) -> dict[str, Any]:
-    found, baseline = entry.scores.found, contest.baseline(entry.model)
-    row = {"model": entry.model, "method": entry.method, "feedback": contest.settings["feedback"]}
+def _row(entry: Entry, benchmark: Benchmark, seed: int) -> dict[str, Any]:
+    found, baseline = entry.scores.audit, benchmark.baseline(entry.model)
+    row = {"model": entry.model, "method": entry.method, "feedback": benchmark.settings["feedback"]}
     row |= {"n": found.counts["scored"]}
     row |= {name: found.figures[name] for name in ("coverage", "rmsce", "max_undercoverage", "interval_score")}
     row |= {"crps": 2 * found.figures["pinball_loss"], "width": found.figures["width"], "seconds": entry.seconds}
-    row |= {"model_seconds": contest.model_seconds.get(entry.model, np.nan), "calibrated": entry.calibrated}
+    row |= {"model_seconds": benchmark.model_seconds.get(entry.model, np.nan), "calibrated": entry.calibrated}
     changes = {
         name: contrast(entry.scores, baseline.scores, name, seed) if baseline else Estimate() for name in FIGURES
     }

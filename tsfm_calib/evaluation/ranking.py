@@ -5,13 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from tsfm_calib.auditing.display import FIGURES, Ranking, Table
-from tsfm_calib.auditing.wording import NONE, STEP_FEEDBACK, count, number, percent
 from tsfm_calib.correctors import METHODS
 from tsfm_calib.evaluation.benchmark import Benchmark
 from tsfm_calib.evaluation.candidates import BASELINE
 from tsfm_calib.evaluation.leaderboard import NOISE, UNKNOWN, change_name
+from tsfm_calib.formatting import NONE, count, number, percent
 from tsfm_calib.messages import abbreviate
+from tsfm_calib.reporting.findings import STEP_FEEDBACK
+from tsfm_calib.reporting.tables import FIGURES, Ranking, TextTable
 
 SHOWN = FIGURES | {"crps": ("CRPS", number)}
 CHANGES: dict[str, Callable[[float], str]] = {
@@ -22,13 +23,13 @@ CHANGES: dict[str, Callable[[float], str]] = {
 }
 
 
-def ranking(contest: Benchmark, board: pd.DataFrame) -> Ranking:
+def ranking(benchmark: Benchmark, board: pd.DataFrame) -> Ranking:
     several = board["model"].nunique() > 1
     board = board.assign(name=board["model"] + " + " + board["method"] if several else board["method"])
-    tables = [_figures_table(contest, board), _changes_table(board[board["versus_native"] != ""])]
+    tables = [_figures_table(benchmark, board), _changes_table(board[board["versus_native"] != ""])]
     best = board.iloc[0]
     return Ranking(
-        _headline(board), _points(contest, board), [one for one in tables if one.rows], _advice(board), best["name"]
+        _headline(board), _points(benchmark, board), [one for one in tables if one.rows], _advice(board), best["name"]
     )
 
 
@@ -57,7 +58,7 @@ def _headline(board: pd.DataFrame) -> str:
     return f"{lead} (95% confidence: {percent(1 - best['crps_ratio_high'])} to {percent(1 - best['crps_ratio_low'])})."
 
 
-def _points(contest: Benchmark, board: pd.DataFrame) -> list[str]:
+def _points(benchmark: Benchmark, board: pd.DataFrame) -> list[str]:
     points = [f"{STEP_FEEDBACK} The baseline uses no outcomes."] if "step" in set(board["feedback"]) else []
     if len(close := board["name"][board["versus_best"] == NOISE]):
         points.append(f"Within noise of its CRPS: {abbreviate(close, 10)}.")
@@ -69,26 +70,26 @@ def _points(contest: Benchmark, board: pd.DataFrame) -> list[str]:
         points.append(f"Worse than {BASELINE} in CRPS, beyond noise: {abbreviate(harmful, 10)}.")
     if len(late := board["name"][board["calibrated"] < 0.9]):
         points.append(f"Still warming up in over a tenth of the rows: {abbreviate(late, 10)}. Give more origins.")
-    return points + [str(failure) for failure in contest.failures]
+    return points + [str(failure) for failure in benchmark.failures]
 
 
-def _figures_table(contest: Benchmark, board: pd.DataFrame) -> Table:
+def _figures_table(benchmark: Benchmark, board: pd.DataFrame) -> TextTable:
     wanted = ["coverage", "rmsce", "max_undercoverage", "interval_score", "crps", "width"]
     keys = [key for key in wanted if board[key].notna().any()]
     rows = [
         [row["name"], *(SHOWN[key][1](row[key]) for key in keys), f"{row['seconds']:.2f}", row["verdict"]]
         for _, row in board.iterrows()
     ]
-    found = contest.entries[0].scores.found
+    found = benchmark.entries[0].scores.audit
     footer = (
-        f"The {found.plan.band.name} in {count(found.counts['scored'], 'forecast')} of "
-        f"{count(found.counts['series'], 'series')}, after a warm-up of {contest.warm_up:.0%} of the origins. "
+        f"The {found.config.band.name} in {count(found.counts['scored'], 'forecast')} of "
+        f"{count(found.counts['series'], 'series')}, after a warm-up of {benchmark.warm_up:.0%} of the origins. "
         "In order of CRPS, with every series weighing the same."
     )
-    return Table("Leaderboard", ["Entry", *(SHOWN[key][0] for key in keys), "Seconds", "Verdict"], rows, footer)
+    return TextTable("Leaderboard", ["Entry", *(SHOWN[key][0] for key in keys), "Seconds", "Verdict"], rows, footer)
 
 
-def _changes_table(board: pd.DataFrame) -> Table:
+def _changes_table(board: pd.DataFrame) -> TextTable:
     keys = [key for key in CHANGES if board[change_name(key)].notna().any()]
     rows = [[row["name"], row["versus_native"], *(_change(row, key) for key in keys)] for _, row in board.iterrows()]
     names = [f"{SHOWN[key][0]} {change_name(key).rpartition('_')[2]}" for key in keys]
@@ -96,7 +97,7 @@ def _changes_table(board: pd.DataFrame) -> Table:
         "Ratios are geometric means over series, and coverage is in points. In brackets are 95% intervals from a "
         "paired block bootstrap over time."
     )
-    return Table(f"Against {BASELINE}", ["Entry", "CRPS is", *names], rows, footer, words=2)
+    return TextTable(f"Against {BASELINE}", ["Entry", "CRPS is", *names], rows, footer, words=2)
 
 
 def _change(row: Any, figure: str) -> str:
