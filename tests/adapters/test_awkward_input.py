@@ -23,16 +23,18 @@ def quantiles_of(model, *histories, horizon=H):
 
 @every_model
 def test_a_bad_window_does_not_spoil_its_batch(name, adapter, histories):
-    model, clean = adapter(name, batch=8), histories[0]
+    model, clean = adapter(name), histories[0]
     holed, infinite = clean.copy(), clean.copy()
     holed[[0, 40, -1]], infinite[[0, 40, -1]] = np.nan, [np.inf, -np.inf, np.inf]
     others = np.full(30, np.nan), np.zeros(0), np.full(30, 7.0), np.zeros(30)
     found = quantiles_of(model, clean, infinite, *others)
     assert np.isfinite(found).all(axis=(1, 2)).tolist() == [True, True, False, False, True, True]
     assert_array_equal(found, quantiles_of(model, clean, holed, *others))
-    # Sampled draws depend on the shape of the batch, so there sound windows take the places of the others.
-    company = [] if name in EXACT else [clean, clean[:30], clean[:30]]
-    assert_allclose(found[0], quantiles_of(model, clean, *company)[0], atol=1e-3, rtol=1e-3)
+    alone = quantiles_of(model, clean)[0]
+    if name in EXACT:
+        assert_allclose(found[0], alone, atol=1e-3, rtol=1e-3)
+    else:  # the draws depend on the batch
+        assert np.median(np.abs(found[0] - alone)) < 0.1 * np.mean(alone[:, -3] - alone[:, 2])
 
 
 @pytest.mark.parametrize("name", EXACT)

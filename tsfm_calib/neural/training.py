@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tsfm_calib.device import choose_device
-
 Network = TypeVar("Network", bound=nn.Module)
 GRADIENT_CLIP = 0.5
 
@@ -19,10 +17,6 @@ class Schedule(NamedTuple):
     patience: int  # epochs without a better held-out loss
     rate: float
     decay: float = 0.0  # each batch takes the share rate * decay off every weight, but not off the biases
-
-
-def pick_device(name: str) -> str:
-    return choose_device(name, float64=True)
 
 
 def seeded(build: Callable[[], Network], rng: np.random.Generator, device: str) -> Network:
