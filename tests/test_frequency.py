@@ -7,6 +7,7 @@ from pandas import offsets
 
 from tsfm_calib import InputError
 from tsfm_calib.backtesting.series import arrange
+from tsfm_calib.frequency import Frequency
 
 H = 14
 FREQUENCIES = [
@@ -35,7 +36,7 @@ FREQUENCIES = [
 
 def grid(times):
     panel = arrange(pd.DataFrame({"unique_id": "a", "ds": times, "y": 1.0}), H)
-    return list(panel.clock.times(panel.series[0].times))
+    return list(panel.codec.decode(panel.series[0].times))
 
 
 @pytest.mark.parametrize("frequency", FREQUENCIES, ids=repr)
@@ -68,7 +69,7 @@ def test_each_series_has_its_own_frequency_and_a_short_one_borrows_the_panels():
     times = {"days": days, "months": months, "short": days[3:5]}
     table = pd.concat(pd.DataFrame({"unique_id": name, "ds": own, "y": 1.0}) for name, own in times.items())
     panel = arrange(table, 1)
-    following = [panel.clock.times(series.times[-1:])[0] for series in panel.series]
+    following = [panel.codec.decode(series.times[-1:])[0] for series in panel.series]
     assert following == list(pd.to_datetime(["2024-02-26", "2022-07-01", "2024-01-08"]))
 
 
@@ -81,3 +82,11 @@ def test_a_stray_date_is_set_aside(caplog):
 def test_a_vast_jump_is_refused_before_memory_is_taken():
     with pytest.raises(InputError, match="jumps from 49 to 1000000000000"):
         grid(np.append(np.arange(50), 10**12 + np.arange(50)))
+
+
+def test_shifting_back_skips_closed_days_and_counts_a_holiday():
+    days = pd.bdate_range("2024-01-08", periods=30).delete(5)
+    frequency = Frequency.of(days)
+    assert list(frequency.shift(days[:1].repeat(2), [-2, -1])) == list(pd.to_datetime(["2024-01-04", "2024-01-05"]))
+    assert frequency.positions(days)[:7].tolist() == [0, 1, 2, 3, 4, 6, 7]
+    assert list(frequency.span(days[0], days[-1])) == list(pd.bdate_range("2024-01-08", periods=30))

@@ -97,7 +97,7 @@ class Memory:
         self.panel, self.held = panel, calibrator._panel
         self.settings = self.held.settings
         if self.held.layout is not None:
-            self.held.layout.check_times(pd.Series(panel.clock.times(panel.series[0].times[:1])), "series")
+            self.held.layout.check_times(pd.Series(panel.codec.decode(panel.series[0].times[:1])), "series")
         self.homes = [self.held.homes.get(str(series.id)) for series in panel.series]
         cutoffs = [pool.history.cutoffs.max(axis=1) for pool in self.held.pools]
         learned = [pool.learned_until() for pool in self.held.pools]
@@ -137,7 +137,7 @@ class Memory:
         rows = self.held.standing()
         rows = rows[rows["unique_id"].astype(str).isin(names)]
         rows = rows.assign(unique_id=rows["unique_id"].astype(str).map(names), point=rows.get("0.5", np.nan))
-        return rows.astype({"unique_id": self.panel.id_type} | dict.fromkeys(("cutoff", "ds"), self.panel.clock.dtype))
+        return rows.astype({"unique_id": self.panel.id_type} | dict.fromkeys(("cutoff", "ds"), self.panel.codec.dtype))
 
     def outcomes(self, pairs: np.ndarray) -> pd.DataFrame | None:
         """For a known series, the outcomes that its forecasts wait for. For a new one, its past before `pairs`."""
@@ -157,7 +157,7 @@ class Memory:
             values.append(series.y[places])
         if not any(map(len, owners)):
             return None
-        ids, ds = self.panel.ids(np.concatenate(owners)), self.panel.clock.times(np.concatenate(times))
+        ids, ds = self.panel.ids(np.concatenate(owners)), self.panel.codec.decode(np.concatenate(times))
         return pd.DataFrame({"unique_id": ids, "ds": ds, "y": np.concatenate(values)})
 
     def _awaited(self) -> list[list[np.ndarray]]:
@@ -169,7 +169,7 @@ class Memory:
         return awaited
 
     def _in_engine_units(self, times: np.ndarray) -> np.ndarray:
-        return times // 1000 if self.panel.clock.unit == "ns" else times
+        return times // 1000 if self.panel.codec.unit == "ns" else times
 
 
 class Job:

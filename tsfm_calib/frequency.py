@@ -1,17 +1,21 @@
-"""The frequency of a series: how many periods lie between its times, and which times come next.
+"""The frequency of a series: how many periods lie between its times, and which times come before and after.
 
-Times are int64 here: integer times as they are, and time stamps as ticks since 1970, `day` of them to a day.
+A calendar works on ticks (see `times`), `day` of them to a day. `Frequency` ties one to a kind of times.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
+
+from tsfm_calib.times import TimeCodec
 
 THURSDAY = 3  # the weekday of 1 January 1970, with Monday as 0
 BY_CHANCE = 0.01  # times of the week that are always absent count as closed, unless gaps explain that this easily
 
 
-class Even(NamedTuple):
+class FixedStep(NamedTuple):
     """A fixed step."""
 
     step: int
@@ -24,7 +28,7 @@ class Even(NamedTuple):
         return times + count * self.step
 
 
-class Opening(NamedTuple):
+class Weekly(NamedTuple):
     """Some times of each week, such as trading days or opening hours."""
 
     slots: np.ndarray  # rising offsets into the week
@@ -80,23 +84,94 @@ class TwiceMonthly(NamedTuple):
         return times >= self.second.after(times, np.zeros_like(times))
 
 
-Calendar = Even | Opening | Monthly | TwiceMonthly
+Calendar = FixedStep | Weekly | Monthly | TwiceMonthly
 
 
-def infer_calendar(times: np.ndarray, day: int | None) -> Calendar:
+@dataclass(frozen=True)
+class Frequency:
+    """The calendar of some times. The methods take times of that kind, or their ticks where they say so."""
+
+    calendar: Calendar
+    codec: TimeCodec
+    local: bool = False  # the calendar follows the local clock through its changes, and not elapsed time
+
+    @classmethod
+    def of(cls, times: Any) -> Self:
+        """The frequency of a column or index of times, which may repeat and come in any order."""
+        codec = TimeCodec.of(times, exact=True)
+        return cls.of_ticks(np.unique(codec.encode(times)), codec)
+
+    @classmethod
+    def of_ticks(cls, ticks: np.ndarray, codec: TimeCodec) -> Self:
+        """The same from rising, distinct ticks."""
+        day = codec.day
+        if codec.zone is not None and day is not None:
+            clock = np.unique(codec.to_local(ticks))
+            calendar = _infer_calendar(clock, day)
+            by_elapsed_time = isinstance(calendar, FixedStep) and calendar.step <= day // 24
+            if not by_elapsed_time and len(np.unique(clock % day)) <= len(np.unique(ticks % day)):
+                return cls(calendar, codec, local=True)
+        return cls(_infer_calendar(ticks, day), codec)
+
+    @property
+    def season(self) -> int:
+        """The periods in the calendar's main cycle, such as 7 for days; 0 if it does not say."""
+        return self.calendar.season
+
+    def shift(self, times: Any, periods: Any) -> pd.Index:
+        """The times so many `periods` later, or earlier where those are negative."""
+        return self.codec.decode(self.after(self.codec.encode(times), np.asarray(periods, np.int64)))
+
+    def positions(self, times: Any) -> np.ndarray:
+        """The number of each period, from 0, for rising and distinct `times`. No two share one."""
+        return number_periods(self.periods(self.codec.encode(times)))
+
+    def fits(self, times: Any) -> bool:
+        """Whether nearly all of the rising, distinct `times` lie whole periods apart."""
+        return not is_uneven(self.periods(self.codec.encode(times)))
+
+    def span(self, first: Any, last: Any) -> pd.Index:
+        """Every time of the calendar from `first` to `last`."""
+        ends = self.codec.encode(pd.Index([first, last]))
+        count = max(int(np.rint(self.periods(ends)[0])) + 1, 1)
+        ticks = self.after(ends[:1].repeat(count), np.arange(count))
+        return self.codec.decode(ticks[ticks <= ends[1]])
+
+    def periods(self, ticks: np.ndarray) -> np.ndarray:
+        """(N - 1,) the periods from each of the rising `ticks` to the next."""
+        return self.calendar.periods(self.codec.to_local(ticks) if self.local else ticks)
+
+    def after(self, ticks: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """`shift` for ticks."""
+        if not self.local:
+            return self.calendar.after(ticks, periods)
+        return self.codec.from_local(self.calendar.after(self.codec.to_local(ticks), periods))
+
+
+def number_periods(periods: np.ndarray) -> np.ndarray:
+    """(N,) the positions of times that lie `periods` (N - 1,) apart. Each time takes a period of its own."""
+    return np.append(0, np.cumsum(np.maximum(1, np.rint(periods)).astype(np.int64)))
+
+
+def is_uneven(periods: np.ndarray) -> bool:
+    """Whether more than a few times lie no whole number of `periods` apart."""
+    return len(periods) > 0 and bool(np.mean(np.abs(periods - np.maximum(1, np.rint(periods))) > 0.1) > 0.05)
+
+
+def _infer_calendar(times: np.ndarray, day: int | None) -> Calendar:
     """The calendar of rising, distinct `times`. `day` is None for integer times."""
     step = _usual_step(np.diff(times)) if len(times) > 1 else day or 1
     if day is None:
-        return Even(step)
+        return FixedStep(step)
     if step >= 25 * day and (monthly := _monthly(times, step, day)):
         return monthly
     if 13 * day <= step <= 17 * day and (twice := _twice_monthly(times, day)):
         return twice
-    if step <= day and day % step == 0 and (opening := _opening(times, step, day)):
+    if step <= day and day % step == 0 and (opening := _weekly(times, step, day)):
         return opening
     if step < day:
-        return Even(step, day // step if day % step == 0 and step * 1440 >= day else 0)
-    return Even(step, {day: 7, 7 * day: 52}.get(step, 0))
+        return FixedStep(step, day // step if day % step == 0 and step * 1440 >= day else 0)
+    return FixedStep(step, {day: 7, 7 * day: 52}.get(step, 0))
 
 
 def _usual_step(steps: np.ndarray) -> int:
@@ -129,7 +204,7 @@ def _twice_monthly(times: np.ndarray, day: int) -> TwiceMonthly | None:
     return None
 
 
-def _opening(times: np.ndarray, step: int, day: int) -> Opening | None:
+def _weekly(times: np.ndarray, step: int, day: int) -> Weekly | None:
     """The weekdays and times of day that occur, if the others are absent too steadily for gaps."""
     days, hours = times // day, _regular(times % day)
     weekdays = _regular(days % 7)
@@ -142,7 +217,7 @@ def _opening(times: np.ndarray, step: int, day: int) -> Opening | None:
         weekdays = np.arange(7)
     if len(weekdays) * len(hours) * step == 7 * day:
         return None
-    return Opening((weekdays[:, None] * day + hours).ravel(), 7 * day, len(hours) if step < day else len(weekdays))
+    return Weekly((weekdays[:, None] * day + hours).ravel(), 7 * day, len(hours) if step < day else len(weekdays))
 
 
 def _regular(phases: np.ndarray) -> np.ndarray:

@@ -127,7 +127,7 @@ class Backtester:
         digest = hashlib.sha256(repr(settings).encode())
         for one in self.series:
             digest.update(repr((str(one.id), len(one.y), len(one.times), one.season)).encode())
-            for values in (one.times, one.y, *one.extra.values()):
+            for values in (one.times, one.y, *one.covariates.values()):
                 digest.update(values.tobytes())
         return digest.hexdigest()[:32]
 
@@ -143,12 +143,12 @@ def as_log(panel: SeriesPanel, origins: np.ndarray, forecasts: Forecasts, covari
         cutoff[rows], ds[rows] = series.times[places], series.times[targets]
         outcomes["y"][rows] = np.pad(series.y, (0, horizon), constant_values=np.nan)[targets]
         for name in covariates:
-            outcomes[name][rows] = series.extra[name][targets]
+            outcomes[name][rows] = series.covariates[name][targets]
 
     log = {
         "unique_id": panel.ids(np.repeat(origins[:, 0], horizon)),
-        "cutoff": panel.clock.times(np.repeat(cutoff, horizon)),
-        "ds": panel.clock.times(ds.ravel()),
+        "cutoff": panel.codec.decode(np.repeat(cutoff, horizon)),
+        "ds": panel.codec.decode(ds.ravel()),
         "y": outcomes.pop("y").ravel(),
     }
     names = ["point", *map(level_name, forecasts.levels)]

@@ -45,7 +45,7 @@ class Covariates:
 
     def past(self, series: Series, start: int, end: int) -> np.ndarray | None:
         """(end - start, F) the covariates as they turned out."""
-        return np.column_stack([series.extra[name][start:end] for name in self.names]) if self.names else None
+        return np.column_stack([series.covariates[name][start:end] for name in self.names]) if self.names else None
 
     def around(self, series: Series, start: int, end: int, horizon: int, seed: int) -> np.ndarray | None:
         """(end - start + horizon, F) the covariates as a forecaster that has seen `end` periods knows them."""
@@ -71,10 +71,10 @@ class Covariates:
     ) -> np.ndarray:
         rule, ahead = self.estimate.get(name, name), slice(end, end + horizon)
         if isinstance(rule, float):
-            return series.extra[name][ahead] + (rng.normal(0, rule, horizon) if rng else 0)
+            return series.covariates[name][ahead] + (rng.normal(0, rule, horizon) if rng else 0)
         if rule == name or rule not in RULES:
-            return series.extra[rule][ahead]
-        past = filled_forward(series.extra[name][:end])
+            return series.covariates[rule][ahead]
+        past = filled_forward(series.covariates[name][:end])
         if rule == "last" or rng is None:
             return np.full(horizon, past[-1])
         start = rng.integers(max(1, end - horizon))

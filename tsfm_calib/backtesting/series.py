@@ -1,7 +1,4 @@
-"""A series table as arrays, each series on the grid of its own calendar.
-
-The times of one series as a grid with no holes, which runs on into the future.
-"""
+"""A series table as arrays, each series on a grid with no holes that runs on into the future."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,94 +7,136 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.frequency import Calendar, Even, infer_calendar
+from tsfm_calib.frequency import Frequency, is_uneven, number_periods
 from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.times import TimeCodec
 
 FEW_ROWS = 8  # too few to show a frequency, if the panel's fits them too
 STRAY_GAP = 200  # periods, and twice the rows of the series: a longer gap may set a few stray rows apart
 STRAY_ROWS = 5
+MAX_GAPS = 20_000_000  # periods without a row, in all series together, beyond ten times the rows
 
 
-class Clock:
-    """Converts between a column of times and int64."""
+@dataclass
+class Series:
+    """One series. A position is an index into its arrays."""
 
-    def __init__(self, times: pd.Series) -> None:
-        self.dtype = times.dtype
-        self.zone = getattr(times.dtype, "tz", None)
-        dated = times.dtype.kind == "M"
-        fine = dated and times.dt.unit == "ns" and bool(times.dt.nanosecond.any())
-        self.unit = "ns" if fine else "us"  # nanoseconds overflow between dates 292 years apart
-        self.day = 86_400 * 10 ** (9 if fine else 6) if dated else None
+    id: Any
+    times: np.ndarray  # (at least T + H,) ticks
+    y: np.ndarray  # (T,) from the first known value to the last; NaN in gaps
+    covariates: dict[str, np.ndarray]  # and their estimates, each as long as `times`
+    season: int
 
-    def numbers(self, times: Any) -> np.ndarray:
-        if self.day is None:
-            return np.asarray(times, np.int64)
-        return pd.DatetimeIndex(times).as_unit(self.unit).asi8
-
-    def times(self, numbers: np.ndarray) -> pd.Index:
-        if self.day is None:
-            return pd.Index(numbers)
-        times = pd.DatetimeIndex(numbers.view(f"M8[{self.unit}]"))
-        return (times if self.zone is None else times.tz_localize("UTC").tz_convert(self.zone)).astype(self.dtype)
-
-    def to_wall(self, numbers: np.ndarray) -> np.ndarray:
-        return self.numbers(self.times(numbers).tz_localize(None))
-
-    def from_wall(self, numbers: np.ndarray) -> np.ndarray:
-        times = pd.DatetimeIndex(numbers.view(f"M8[{self.unit}]"))
-        summer = np.ones(len(times), bool)
-        return self.numbers(times.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward"))
+    @property
+    def last(self) -> int:
+        """The position of the last known value."""
+        return len(self.y) - 1
 
 
-class Layout(NamedTuple):
+@dataclass
+class SeriesPanel:
+    """All the series of a table, with what it takes to write their ids and times as they came."""
+
+    series: list[Series]
+    codec: TimeCodec
+    id_type: Any
+
+    def ids(self, indices: np.ndarray) -> Any:
+        """A column of ids, of the input's type."""
+        return pd.Series([series.id for series in self.series], dtype=self.id_type).array.take(indices)
+
+    def names(self, indices: Any) -> str:
+        """The first few of some series, for a message."""
+        return abbreviate(self.series[index].id for index in indices)
+
+    def ends(self, indices: Any) -> np.ndarray:
+        """(N, 2) the origins at the last values of some series."""
+        return np.array([(index, self.series[index].last) for index in indices], np.int64).reshape(-1, 2)
+
+    def cutoffs(self, origins: np.ndarray) -> np.ndarray:
+        """(N,) the ticks of `origins`."""
+        return np.array([self.series[index].times[position] for index, position in origins.tolist()], np.int64)
+
+
+def arrange(frame: pd.DataFrame, horizon: int, columns: Sequence[str] = ()) -> SeriesPanel:
+    """The series of a canonical table, in order of first appearance, with times for `horizon` periods more."""
+    codec = TimeCodec.of(frame["ds"], exact=True)
+    codes, ids = pd.factorize(frame["unique_id"])
+    times = codec.encode(frame["ds"])
+    order = np.lexsort((times, codes))
+    repeated = (np.diff(codes[order], append=-1) == 0) & (np.diff(times[order], append=0) == 0)
+    order = order[~repeated]
+    groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+    values = {name: _numbers(frame, name) for name in ("y", *columns)}
+    if infinite := int(np.isinf(frame["y"].to_numpy(float)).sum()):
+        note(f"{infinite:,} values are infinite, and count as missing.")
+
+    # Series that have the same times, as most in a panel do, share one grid.
+    keys = [times[rows].tobytes() for rows in groups]
+    distinct = {key: times[rows] for key, rows in zip(keys, groups, strict=True)}
+    usual = _Grid.of(max(distinct.values(), key=len), codec).frequency
+    grids = {key: _Grid.of(own, codec, usual) for key, own in distinct.items()}
+    _check_grids([grids[key] for key in keys], [times[rows] for rows in groups], list(ids), codec)
+    ticks = {key: grids[key].times(own, horizon) for key, own in distinct.items()}
+
+    series, empty = [], []
+    for name, key, rows in zip(ids, keys, groups, strict=True):
+        grid = grids[key]
+        filled = np.full((len(values), len(ticks[key])), np.nan)
+        filled[:, grid.positions] = [column[rows[grid.kept]] for column in values.values()]
+        known = np.flatnonzero(~np.isnan(filled[0]))
+        if len(known) == 0:
+            empty.append(name)
+            continue
+        covariates = dict(zip(columns, filled[1:, known[0] :], strict=True))
+        y = filled[0, known[0] : known[-1] + 1]
+        series.append(Series(name, ticks[key][known[0] :], y, covariates, grid.frequency.season))
+    if not series:
+        raise InputError("The target has no value in any series. Name the right column with --target.")
+    if empty:
+        note(f"Left out, as they have no value at all: {abbreviate(empty)}.")
+    return SeriesPanel(series, codec, frame["unique_id"].dtype)
+
+
+def _numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
+    try:
+        values = frame[name].to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"The covariate {name} is not numeric. Give each category a column of 0 and 1.") from None
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+class _Grid(NamedTuple):
     """Where the rows of a series lie on its calendar. It takes no memory for the gaps."""
 
-    calendar: Calendar
-    by_wall: bool  # the calendar follows the local clock through its changes, not elapsed time
+    frequency: Frequency
     kept: slice  # the rows that are not stray
-    places: np.ndarray  # of the kept rows on the grid
+    positions: np.ndarray  # of the kept rows
     uneven: bool  # the times fit no calendar well
 
+    @classmethod
+    def of(cls, times: np.ndarray, codec: TimeCodec, usual: Frequency | None = None) -> "_Grid":
+        """Place rising, distinct `times`. A series of few rows takes the panel's `usual` frequency if that fits."""
+        borrows = usual is not None and len(times) < FEW_ROWS and _lies_on(usual, times)
+        frequency = usual if usual and borrows else Frequency.of_ticks(times, codec)
+        kept = _without_strays(frequency.periods(times))
+        if kept != slice(0, len(times)):  # the gap would pass for closing hours
+            frequency = Frequency.of_ticks(times[kept], codec)
+        periods = frequency.periods(times[kept])
+        return cls(frequency, kept, number_periods(periods), is_uneven(periods))
 
-def lay_out(times: np.ndarray, clock: Clock, panel: Layout | None = None) -> Layout:
-    """Place rising, distinct `times`. A series of few rows takes the calendar of `panel` if it fits."""
-    wall = times if clock.zone is None else clock.to_wall(times)
-    if panel and len(times) < FEW_ROWS and _fits(panel.calendar, wall if panel.by_wall else times):
-        calendar, by_wall = panel.calendar, panel.by_wall
-    else:
-        calendar, by_wall = _calendar(times, wall, clock)
-    kept = _without_strays(calendar.periods(wall if by_wall else times))
-    if kept != slice(0, len(times)):  # the gap would pass for closing hours
-        calendar, by_wall = _calendar(times[kept], wall[kept], clock)
-    periods = calendar.periods((wall if by_wall else times)[kept])
-    steps = np.maximum(1, np.rint(periods)).astype(np.int64)
-    uneven = len(steps) > 0 and bool(np.mean(np.abs(periods - steps) > 0.1) > 0.05)
-    return Layout(calendar, by_wall, kept, np.append(0, np.cumsum(steps)), uneven)
-
-
-def grid_times(times: np.ndarray, layout: Layout, clock: Clock, horizon: int) -> np.ndarray:
-    """Every time of the grid, and `horizon` more. The kept rows of `times` stay as they are."""
-    times = times[layout.kept]
-    counts = np.diff(layout.places, append=layout.places[-1] + 1 + horizon)
-    ahead = np.arange(counts.sum()) - np.repeat(layout.places, counts)
-    grid = layout.calendar.after(np.repeat(clock.to_wall(times) if layout.by_wall else times, counts), ahead)
-    grid = clock.from_wall(grid) if layout.by_wall else grid
-    grid[layout.places] = times
-    return grid
+    def times(self, rows: np.ndarray, horizon: int) -> np.ndarray:
+        """Every time of the grid, and `horizon` more. The times of the kept `rows` stay as they are."""
+        counts = np.diff(self.positions, append=self.positions[-1] + 1 + horizon)
+        ahead = np.arange(counts.sum()) - np.repeat(self.positions, counts)
+        grid = self.frequency.after(np.repeat(rows[self.kept], counts), ahead)
+        grid[self.positions] = rows[self.kept]
+        return grid
 
 
-def _calendar(times: np.ndarray, wall: np.ndarray, clock: Clock) -> tuple[Calendar, bool]:
-    if clock.zone is not None and clock.day is not None:
-        calendar = infer_calendar(np.unique(wall), clock.day)
-        by_elapsed_time = isinstance(calendar, Even) and calendar.step <= clock.day // 24
-        if not by_elapsed_time and len(np.unique(wall % clock.day)) <= len(np.unique(times % clock.day)):
-            return calendar, True
-    return infer_calendar(times, clock.day), False
-
-
-def _fits(calendar: Calendar, times: np.ndarray) -> bool:
-    periods = calendar.periods(times)
-    on_it = (calendar.after(times, np.zeros_like(times)) == times).all() and (periods == np.rint(periods)).all()
+def _lies_on(frequency: Frequency, times: np.ndarray) -> bool:
+    periods = frequency.periods(times)
+    on_it = (frequency.after(times, np.zeros_like(times)) == times).all() and (periods == np.rint(periods)).all()
     return bool(on_it and (len(periods) == 0 or 1 <= periods.min() <= 3))
 
 
@@ -112,97 +151,29 @@ def _without_strays(periods: np.ndarray) -> slice:
 MAX_GAPS = 20_000_000  # periods without a row, in all series together, beyond ten times the rows
 
 
-@dataclass
-class Series:
-    id: Any
-    times: np.ndarray  # (at least T + H,) int64
-    y: np.ndarray  # (T,) from the first known value to the last; NaN in gaps
-    extra: dict[str, np.ndarray]  # covariates and their estimates, each as long as `times`
-    season: int
-
-
-@dataclass
-class SeriesPanel:
-    series: list[Series]
-    clock: Clock
-    id_type: Any
-
-    def ids(self, indices: np.ndarray) -> Any:
-        """A column of ids, of the input's type."""
-        return pd.Series([series.id for series in self.series], dtype=self.id_type).array.take(indices)
-
-
-def arrange(frame: pd.DataFrame, horizon: int, columns: Sequence[str] = ()) -> SeriesPanel:
-    """The series of a canonical table, in order of first appearance, with times for `horizon` periods more."""
-    clock = Clock(frame["ds"])
-    codes, ids = pd.factorize(frame["unique_id"])
-    times = clock.numbers(frame["ds"])
-    order = np.lexsort((times, codes))
-    repeated = (np.diff(codes[order], append=-1) == 0) & (np.diff(times[order], append=0) == 0)
-    order = order[~repeated]
-    groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-    values = {name: _numbers(frame, name) for name in ("y", *columns)}
-    if infinite := int(np.isinf(frame["y"].to_numpy(float)).sum()):
-        note(f"{infinite:,} values are infinite, and count as missing.")
-
-    # Series that have the same times, as most in a panel do, share one layout and one grid.
-    keys = [times[rows].tobytes() for rows in groups]
-    distinct = {key: times[rows] for key, rows in zip(keys, groups, strict=True)}
-    longest = lay_out(max(distinct.values(), key=len), clock)
-    layouts = {key: lay_out(own, clock, longest) for key, own in distinct.items()}
-    _check_layouts([layouts[key] for key in keys], [times[rows] for rows in groups], list(ids), clock)
-    grids = {key: grid_times(own, layouts[key], clock, horizon) for key, own in distinct.items()}
-
-    series, empty = [], []
-    for name, key, rows in zip(ids, keys, groups, strict=True):
-        layout, grid = layouts[key], grids[key]
-        filled = np.full((len(values), len(grid)), np.nan)
-        filled[:, layout.places] = [column[rows[layout.kept]] for column in values.values()]
-        known = np.flatnonzero(~np.isnan(filled[0]))
-        if len(known) == 0:
-            empty.append(name)
-            continue
-        extra = dict(zip(columns, filled[1:, known[0] :], strict=True))
-        y = filled[0, known[0] : known[-1] + 1]
-        series.append(Series(name, grid[known[0] :], y, extra, layout.calendar.season))
-    if not series:
-        raise InputError("The target has no value in any series. Name the right column with --target.")
-    if empty:
-        note(f"Left out, as they have no value at all: {abbreviate(empty)}.")
-    return SeriesPanel(series, clock, frame["unique_id"].dtype)
-
-
-def _numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
-    try:
-        values = frame[name].to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"The covariate {name} is not numeric. Give each category a column of 0 and 1.") from None
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def _check_layouts(layouts: list[Layout], times: list[np.ndarray], ids: list[Any], clock: Clock) -> None:
+def _check_grids(grids: list[_Grid], times: list[np.ndarray], ids: list[Any], codec: TimeCodec) -> None:
     """Refuse grids that would be nearly all gaps, and say what was set aside or assumed."""
-    gaps = np.array([layout.places[-1] + 1 - len(layout.places) for layout in layouts], float)
+    gaps = np.array([grid.positions[-1] + 1 - len(grid.positions) for grid in grids], float)
     if gaps.sum() > MAX_GAPS + 10 * sum(map(len, times)):
         worst = int(gaps.argmax())
-        at = int(np.diff(layouts[worst].places).argmax())
-        start, end = clock.times(times[worst][layouts[worst].kept][at : at + 2])
+        at = int(np.diff(grids[worst].positions).argmax())
+        start, end = codec.decode(times[worst][grids[worst].kept][at : at + 2])
         raise InputError(
             f"Series {ids[worst]} jumps from {start} to {end}. Its gaps come to {gaps[worst]:,.0f} periods, and all "
             f"series may have {MAX_GAPS:,} together. Mend the time, or drop the rows on one side of the jump."
         )
     strays = [
         f"{name} at {time}"
-        for name, own, layout in zip(ids, times, layouts, strict=True)
-        if len(layout.places) < len(own)
-        for time in clock.times(np.delete(own, layout.kept))
+        for name, own, grid in zip(ids, times, grids, strict=True)
+        if len(grid.positions) < len(own)
+        for time in codec.decode(np.delete(own, grid.kept))
     ]
     if strays:
         note(
             f"Set aside {len(strays):,} rows that lie far from the rest of their series: {abbreviate(strays)}. "
             "Check them."
         )
-    if uneven := [name for name, layout in zip(ids, layouts, strict=True) if layout.uneven]:
+    if uneven := [name for name, grid in zip(ids, grids, strict=True) if grid.uneven]:
         note(
             f"The times are uneven in {abbreviate(uneven)}. "
             "Each row counts as a period, and later ones take the usual step."

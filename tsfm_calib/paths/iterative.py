@@ -77,7 +77,7 @@ class Walk:
 
     def _shocks(self, seen: np.ndarray, errors: Errors, rng: np.random.Generator) -> VolatilityShocks | SelectedShocks:
         panel, corrector = self.model.panel, self.corrector
-        dated = panel.clock.day is not None
+        dated = panel.codec.day is not None
         corrector.attach(np.array(DECILES), given=DECILES, feedback="origin", dated=dated, seed=self.settings.seed)
         corrector.ids = [str(panel.series[index].id) for index in seen]
         if isinstance(corrector, DualRes):

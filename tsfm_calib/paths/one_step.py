@@ -98,6 +98,6 @@ class OneStep:
             series, run = self.panel.series[index], slice(first, first + count)
             ds[run] = series.times[targets[run, 1]]
             for column, name in enumerate(self.columns):
-                features[run, column] = series.extra[name][targets[run, 1]]
-        ds //= 1000 if self.panel.clock.unit == "ns" else 1
+                features[run, column] = series.covariates[name][targets[run, 1]]
+        ds //= 1000 if self.panel.codec.unit == "ns" else 1
         return Facts(targets[:, 0], np.zeros(len(targets)), ds, values[0], scale, features)
