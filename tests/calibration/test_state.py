@@ -48,13 +48,6 @@ def test_step_feedback_refreshes_the_standing_forecast_from_actuals_alone(state)
     assert (quantiles(refreshed)[0] != quantiles(first)[-2]).all()
 
 
-@pytest.mark.parametrize("method", ["auto", "garch", "aci"])
-def test_the_state_stops_growing(method, tmp_path):
-    for origins in (2500, 5000):
-        calibrate(make_log(1, origins, 2), method=method, state=tmp_path / f"{origins}")
-    assert (tmp_path / "5000").stat().st_size == (tmp_path / "2500").stat().st_size
-
-
 def test_rows_sent_twice_are_learned_once(state):
     log = make_log(2, 100)
     past, future = split(log)

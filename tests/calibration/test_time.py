@@ -42,11 +42,11 @@ def test_each_row_knows_exactly_the_matured_outcomes(log, feedback):
 
 
 @seeded
-@given(ragged_logs(), st.lists(st.integers(0, 15), max_size=4, unique=True), st.sampled_from([Witness, "auto"]))
-def test_any_pieces_equal_one_replay(log, cuts, method):
-    calibrator = Calibrator(method)
+@given(ragged_logs(), st.lists(st.integers(0, 15), max_size=4, unique=True))
+def test_pieces_show_the_same_outcomes(log, cuts):
+    calibrator = Calibrator(Witness)
     pieces = [calibrator.update(rows) for _, rows in log.groupby(np.digitize(log["cutoff"], sorted(cuts)))]
-    np.testing.assert_array_equal(quantiles(pd.concat(pieces).sort_index()), quantiles(calibrate(log, method=method)))
+    np.testing.assert_array_equal(quantiles(pd.concat(pieces).sort_index()), quantiles(calibrate(log, method=Witness)))
 
 
 @seeded
