@@ -12,7 +12,7 @@ import pandas as pd
 
 from tsfm_calib.calibration.columns import as_numbers
 from tsfm_calib.io.partitions import Chunk, Partitions, SeriesIndex, runs_within
-from tsfm_calib.io.ticks import to_ticks
+from tsfm_calib.times import to_ticks
 
 OPENING_SIZE = 64  # enough to learn from, and small enough to share out among threads and workers
 FULL_SIZE = 128

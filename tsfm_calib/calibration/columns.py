@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.calibration.spread import read_spread  # noqa: F401
-from tsfm_calib.io.ticks import to_ticks
 from tsfm_calib.levels import level_name, quantile_columns
 from tsfm_calib.messages import InputError, abbreviate
+from tsfm_calib.times import to_ticks
 
 
 class Columns(NamedTuple):

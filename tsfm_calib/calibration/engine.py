@@ -23,8 +23,8 @@ from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.executor import SERIAL, Executor
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.io.partitions import FramePartitions, FrameResults, Partition, Partitions, Results, series_codes
-from tsfm_calib.io.ticks import to_ticks
 from tsfm_calib.messages import InputError
+from tsfm_calib.times import to_ticks
 
 PARTITION_VALUES = 8_000_000  # rows times the columns that go in and come out
 FEWEST_PARTITIONS = 16  # so that a small log with a costly corrector keeps several workers busy

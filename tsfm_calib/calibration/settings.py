@@ -10,10 +10,10 @@ import pandas as pd
 
 from tsfm_calib.correctors import Method, make_corrector
 from tsfm_calib.correctors.base import Corrector
-from tsfm_calib.io.ticks import TimeCodec
 from tsfm_calib.levels import Numbers, quantile_columns, requested_levels
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError, abbreviate
+from tsfm_calib.times import TimeCodec
 
 
 @dataclass(frozen=True)

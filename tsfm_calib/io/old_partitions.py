@@ -35,10 +35,10 @@ from tsfm_calib.io.quantiles import long_columns
 from tsfm_calib.io.reading import for_log, share_keywords
 from tsfm_calib.io.sources import load, parquet_cells, parquet_errors, parquet_files, with_partition
 from tsfm_calib.io.table import Table, as_text, checked, from_arrow
-from tsfm_calib.io.ticks import to_ticks as time_numbers
 from tsfm_calib.io.writing import to_arrow
 from tsfm_calib.levels import KEYS, quantile_columns
 from tsfm_calib.messages import InputError, note, only_notes
+from tsfm_calib.times import to_ticks as time_numbers
 
 CHUNK_VALUES = 4_000_000  # rows times columns
 HEAD_ROWS = 5_000

@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.executor import Executor
-from tsfm_calib.io.ticks import to_ticks
 from tsfm_calib.levels import KEYS
+from tsfm_calib.times import to_ticks
 
 SAMPLE_ROWS = 200_000
 GOLDEN_RATIO = (5**0.5 - 1) / 2
