@@ -101,6 +101,18 @@ def test_steps_ahead_follow_the_calendar(frequency):
     assert found["cutoff"].tolist() == times[:-3].tolist()
 
 
+@pytest.mark.parametrize(
+    ("times", "first_cutoff"),
+    [
+        (pd.bdate_range("2024-01-08", periods=40).drop("2024-01-15"), "2024-01-05"),
+        (pd.date_range("2024-02-01", periods=12, freq="SMS"), "2024-01-15"),
+    ],
+)
+def test_the_first_cutoff_lies_on_the_calendar(times, first_cutoff):
+    found = read_log(pd.DataFrame({"ds": times, "point": 1.0}), ahead=1)
+    assert found["cutoff"].tolist() == [pd.Timestamp(first_cutoff), *times[:-1]]
+
+
 def test_chronos_with_several_targets(log):
     bare = log[:20].drop(columns=["cutoff", "y"]).rename(columns={"unique_id": "item_id"})
     both = pd.concat([bare.assign(target_name=name, predictions=1.0) for name in ("load", "price")])

@@ -1,12 +1,12 @@
 """The cutoff of each forecast, where a log does not record it as such."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from tsfm_calib.frequency import Frequency
 from tsfm_calib.io import names
 from tsfm_calib.io.numbers import numbers
 from tsfm_calib.io.table import Table
@@ -72,26 +72,19 @@ def _by_steps(table: Table, series: pd.Series, ds: pd.Series) -> pd.Series:
                 f"origin of its own, but the {len(own):,} rows of series {ids[code]} are not. Check it and --id, "
                 "or add a cutoff column."
             )
-        calendar = _before(table, known[0], known if len(known) > 1 else shared, first).append(known)
+        calendar = _before(table, known[:1], known if len(known) > 1 else shared, first).append(known)
         cutoff.iloc[own] = calendar[runs.min(axis=1).repeat(rows)]
     return cutoff
 
 
-def _before(table: Table, start: Any, known: pd.Index, count: int) -> pd.Index:
-    """The `count` times before `start`, at the frequency of `known`."""
-    if not isinstance(known, pd.DatetimeIndex):
-        step = np.diff(known).min() if len(known) > 1 else 1
-        return pd.Index(start - step * np.arange(count, 0, -1))
-    if len(known) < 2:
+def _before(table: Table, start: pd.Index, known: pd.Index, count: int) -> pd.Index:
+    """The `count` times before the one in `start`, on the calendar of `known`."""
+    if isinstance(known, pd.DatetimeIndex) and len(known) < 2:
         raise InputError(f"{table.name} has one time only, so no frequency for --ahead. Give the time as --cutoff.")
-    frequency = pd.DatetimeIndex(known[:50], freq="infer").freq
-    gap = (known[1:] - known[:-1]).min()
-    months = round(gap.days / 30.4) if gap.days >= 28 and known.day.nunique() == 1 else 0
-    step = pd.tseries.frequencies.to_offset(frequency or (pd.DateOffset(months=months) if months else gap))
     try:
-        return pd.DatetimeIndex([start - step * back for back in range(count, 0, -1)]).astype(known.dtype)
+        return Frequency.of(known).shift(start.repeat(count), np.arange(-count, 0))
     except (ValueError, OverflowError):
-        raise InputError(f"{count:,} periods before {start} is too early for a date. Check --ahead.") from None
+        raise InputError(f"{count:,} periods before {start[0]} is too early for a date. Check --ahead.") from None
 
 
 def hub_cutoffs(table: Table, column: str, origin: pd.Series, ds: pd.Series) -> pd.Series:

@@ -9,6 +9,7 @@ from tsfm_calib.io.keys import ONLY_SERIES
 from tsfm_calib.io.logs import ParsedLog
 from tsfm_calib.io.series import EVERY_COLUMN, as_series
 from tsfm_calib.io.table import Table
+from tsfm_calib.io.ticks import to_ticks
 from tsfm_calib.io.timestamps import check_same_clock
 from tsfm_calib.keywords import COLUMN_KEYWORDS
 from tsfm_calib.messages import InputError, abbreviate, note
@@ -77,10 +78,8 @@ def tell_matches(log: pd.DataFrame, actuals: pd.DataFrame, found: int, rows: int
 
 
 def _keys(frame: pd.DataFrame) -> pd.MultiIndex:
-    ds = frame["ds"]
-    ticks = pd.DatetimeIndex(ds).as_unit("us").asi8 if ds.dtype.kind == "M" else ds.to_numpy()
     codes, ids = pd.factorize(frame["unique_id"])
-    return pd.MultiIndex.from_arrays([pd.Categorical(ids.astype(str)).take(codes), ticks])
+    return pd.MultiIndex.from_arrays([pd.Categorical(ids.astype(str)).take(codes), to_ticks(frame["ds"])])
 
 
 def _extent(frame: pd.DataFrame) -> str:

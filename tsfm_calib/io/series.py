@@ -15,6 +15,7 @@ from tsfm_calib.io import keys, names
 from tsfm_calib.io.dates import looks_like_date
 from tsfm_calib.io.numbers import is_numeric, numbers
 from tsfm_calib.io.table import Table, spread
+from tsfm_calib.io.ticks import TimeCodec
 from tsfm_calib.io.timestamps import in_zone, lacks_time, parse_times, read_times, with_zone_column
 from tsfm_calib.levels import quantile_columns
 from tsfm_calib.messages import InputError, abbreviate, note
@@ -193,7 +194,7 @@ def _in_order(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
     Its index holds the rows' places in `table`.
     """
     codes = pd.factorize(frame["unique_id"])[0]
-    ticks = pd.DatetimeIndex(frame["ds"]).asi8 if frame["ds"].dtype.kind == "M" else frame["ds"].to_numpy()
+    ticks = TimeCodec.of(frame["ds"], exact=True).encode(frame["ds"])
     grouped = slice(None) if (codes[1:] >= codes[:-1]).all() else np.argsort(codes, kind="stable")
     forward = np.diff(ticks[grouped])[np.diff(codes[grouped]) == 0]
     if (forward > 0).all():
