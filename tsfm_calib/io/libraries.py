@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.io.quantiles import sample_quantiles
-from tsfm_calib.io.table import Reading, Table
+from tsfm_calib.io.table import Table
+from tsfm_calib.keywords import Reading
 from tsfm_calib.messages import InputError
 
 
