@@ -9,10 +9,10 @@ from tsfm_calib.io.keys import ONLY_SERIES
 from tsfm_calib.io.logs import ParsedLog
 from tsfm_calib.io.series import EVERY_COLUMN, as_series
 from tsfm_calib.io.table import Table
-from tsfm_calib.io.ticks import to_ticks
 from tsfm_calib.io.timestamps import check_same_clock
 from tsfm_calib.keywords import COLUMN_KEYWORDS
 from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.times import to_ticks
 
 
 def as_actuals(table: Table) -> pd.DataFrame:

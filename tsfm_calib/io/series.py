@@ -15,10 +15,10 @@ from tsfm_calib.io import keys, names
 from tsfm_calib.io.dates import looks_like_date
 from tsfm_calib.io.numbers import is_numeric, numbers
 from tsfm_calib.io.table import Table, spread
-from tsfm_calib.io.ticks import TimeCodec
 from tsfm_calib.io.timestamps import in_zone, lacks_time, parse_times, read_times, with_zone_column
 from tsfm_calib.levels import quantile_columns
 from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.times import TimeCodec
 
 EVERY_COLUMN = "all"  # as --target
 COVARIATE_ADVICE = "A covariate must be numeric: give each category a column of 0 and 1."
