@@ -1,30 +1,25 @@
-"""The audit of a forecast log.
-
-It runs in three stages, so that a log need not fit in memory or on one machine: `summarize` each group of whole series
-under one `AuditConfig`, `merge` the small summaries, and `conclude`.
-"""
+"""The `audit` verb."""
 
 import os
 import shlex
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
-from tsfm_calib.auditing.comparison import Logs, compare
 from tsfm_calib.auditing.config import WINDOW, check_audit, make_config
-from tsfm_calib.auditing.held import Held, read_whole
-from tsfm_calib.auditing.pieces import dealt
-from tsfm_calib.auditing.result import conclude
-from tsfm_calib.executor import open_executor
-from tsfm_calib.io import Reading, like_input, read_log
-from tsfm_calib.io.partitions import fair_rows, scan
+from tsfm_calib.auditing.logs import audit_logs
+from tsfm_calib.executor import Executor, open_executor
+from tsfm_calib.io import OutputOptions, like_input, read_log_and_actuals, with_actuals
+from tsfm_calib.io.parquet_partitions import ParquetPartitions
+from tsfm_calib.io.partitions import FramePartitions, Partitions
+from tsfm_calib.keywords import FOR_LOGS, Reading, documents
 from tsfm_calib.limits import thread_count
-from tsfm_calib.reporting import check_report
+from tsfm_calib.messages import InputError
 from tsfm_calib.reporting.results import Audit
 
 
+@documents(FOR_LOGS)
 def audit(
     log: Any,
     *,
@@ -42,40 +37,73 @@ def audit(
 ) -> Audit:
     """Say whether the intervals of a forecast log can be trusted, and where they fail.
 
-    log: a pandas or polars frame, or a path. A large Parquet log is taken in pieces.
-    level: the central interval to audit, in percent. By default 80, or the nearest that the log has.
-    quantile: audit one quantile as a one-sided bound instead. A log with no interval is audited so by default.
-    window: the number of target times in a window of rolling coverage.
-    by: columns of the log by which to break coverage down as well.
-    actuals: outcomes (`unique_id`, `ds`, `y`) that are kept apart from the forecasts.
-    before: an earlier log of the same forecasts, such as the model's own. Both are scored on the rows they share.
-    report: where to write the HTML report.
-    workers, scheduler: work on a new local Dask cluster, or on that of an address or a `Client`.
+    Parameters
+    ----------
+    log : frame or path
+        The forecasts, as a pandas or polars frame or a file. A large Parquet log is taken in pieces.
+    level : float, optional
+        The central interval to audit, in percent. By default 80, or the nearest that the log has.
+    quantile : float, optional
+        Audit this quantile as a one-sided bound instead. A log with no interval is audited so by default.
+    window : int
+        The number of target times in a window of rolling coverage.
+    by : str or list of str, optional
+        Columns of the log by which to break coverage down as well.
+    actuals : frame or path, optional
+        Outcomes (`unique_id`, `ds`, `y`) that are kept apart from the forecasts.
+    before : frame or path, optional
+        An earlier log of the same forecasts, such as the model's own. Both are scored on the rows that they share.
+    report : path, optional
+        Where to write the HTML report.
+    threads : int, optional
+        Threads to use; all cores by default. The result is the same.
+    workers : int, optional
+        Work on a new local Dask cluster of so many processes.
+    scheduler : str or Client, optional
+        Work on the Dask cluster at this address, or on that of this client.
+    **reading
+
+    Returns
+    -------
+    Audit
+        The verdict, with its figures and tables. Print it to read it.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, tsfm_calib
+    >>> t = np.arange(500)
+    >>> y = np.random.default_rng(0).normal(size=500)
+    >>> log = pd.DataFrame({"unique_id": "a", "cutoff": t, "ds": t + 1, "y": y, "0.1": -0.7, "0.9": 0.7})
+    >>> tsfm_calib.audit(log).verdict
+    'miscalibrated'
     """
     check_audit(level, quantile, window)
     thread_count(threads)
-    if report is not None:
-        check_report(report)
+    OutputOptions(report=report)
     names = [by] if isinstance(by, str) else list(by or ())
-    sampled = [*names, "feedback"]
-    configured = partial(make_config, level=level, quantile=quantile, window=window, by=names)
-    with open_executor(workers, scheduler, threads) as executor, ExitStack() as stack:
-        logs: Logs
-        frugal = executor.frugal()
-        if large := scan(log, actuals, reading, frugal, executor.remote, sampled):
-            config = configured(large.head, sample=large.sample)
-            other = None if before is None else scan(before, None, reading, frugal, always=True)
-            head = other.head if other else None if before is None else read_log(before, **reading)
-            logs = stack.enter_context(dealt(large, other or head, names, frugal))
-        else:
-            frame = read_whole(log, actuals, reading)
-            config = configured(frame, sample=frame.filter(sampled).iloc[fair_rows(0, len(frame), len(frame))])
-            head = None if before is None else read_log(before, **reading)
-            logs = Held(frame, head, executor)
+    with open_executor(workers, scheduler, threads) as executor:
+        forecasts = _open_log(log, actuals, reading, executor, executor.remote, [*names, "feedback"])
+        config = make_config(
+            forecasts.head, level=level, quantile=quantile, window=window, by=names, sample=forecasts.sample
+        )
         if isinstance(log, str | os.PathLike) and str(log) != "-" and actuals is None and not any(reading.values()):
             config = replace(config, source=shlex.quote(str(log)))
-        earlier, result = (None, conclude(logs.summary(config))) if head is None else compare(logs, head, config)
-    result = Audit(result, earlier, partial(like_input, source=log))
+        on_disk = isinstance(forecasts, ParquetPartitions)
+        earlier = None if before is None else _open_log(before, None, reading, executor, on_disk)
+        results = audit_logs(forecasts, earlier, config, executor.frugal() if on_disk else executor)
+    result = Audit(*results, partial(like_input, source=log))
     if report is not None:
         result.report(report)
     return result
+
+
+def _open_log(
+    log: Any, actuals: Any, reading: Reading, executor: Executor, in_pieces: bool, sampled: Sequence[str] = ()
+) -> Partitions:
+    """A Parquet log stays on disk if it is large, or if `in_pieces`. Any other is read whole."""
+    if on_disk := ParquetPartitions.scan(log, actuals, reading, executor.frugal(), in_pieces, sampled):
+        return on_disk
+    frame, outcomes = read_log_and_actuals(log, actuals, **reading)
+    if frame is None:
+        raise InputError("Give a forecast log: a frame or a path.")
+    return FramePartitions(frame if outcomes is None else with_actuals(frame, outcomes), sampled=sampled)

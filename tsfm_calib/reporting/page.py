@@ -13,7 +13,7 @@ from tsfm_calib import __version__
 from tsfm_calib.atomic import replacing
 from tsfm_calib.auditing.result import AuditResult
 from tsfm_calib.formatting import count
-from tsfm_calib.reporting import check_report
+from tsfm_calib.io import check_report
 from tsfm_calib.reporting.findings import STEP_FEEDBACK, advice, findings, headline
 from tsfm_calib.reporting.tables import FIGURES, TITLES, Ranking, chance_text, detail_tables, figures_table, scope
 

@@ -1,0 +1,154 @@
+"""The audit of a log, in memory or in Parquet files, group of series by group; and of two logs on equal terms."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsfm_calib.auditing.config import AuditConfig, make_config
+from tsfm_calib.auditing.result import AuditResult, conclude
+from tsfm_calib.auditing.summary import Summary, condensed, merge, summarize
+from tsfm_calib.executor import Executor
+from tsfm_calib.io.outcomes import check_actuals, filled, tell_matches
+from tsfm_calib.io.partitions import BySeries, FramePartitions, Partition, Partitions
+from tsfm_calib.levels import KEYS, level_name, quantile_columns
+from tsfm_calib.messages import InputError, note
+
+GROUP_VALUES = 2_500_000  # rows times columns
+
+_ALONE = threading.Lock()
+
+
+class _SeriesGroup(NamedTuple):
+    """The rows that some whole series have in each table."""
+
+    log: Partition
+    before: Partition | None
+    actuals: Partition | None
+    outsized: bool  # a single series that is longer than a group should be
+
+    def with_outcomes(self) -> tuple[pd.DataFrame, int]:
+        """The log's rows, and how many of them got their outcome from the actuals."""
+        return (self.log.load(), 0) if self.actuals is None else filled(self.log.load(), self.actuals.load())
+
+
+def audit_logs(
+    log: Partitions, before: Partitions | None, config: AuditConfig, executor: Executor
+) -> tuple[AuditResult, AuditResult | None]:
+    """The audit of `log`, whose `config` it is, and that of `before`, on the rows and levels that both have."""
+    if before is not None and not set(config.band.ends) <= set(quantile_columns(before.head.columns)):
+        note(f"The earlier log has no {config.band.name}, so only the later one is audited.")
+        before = None
+    with _series_groups(log, before, config, executor) as groups:
+
+        def audited(rows: Callable[[AuditConfig, _SeriesGroup], pd.DataFrame], config: AuditConfig) -> Summary:
+            parts = condensed(filter(None, executor.map(partial(_summarize, rows, config), groups)))
+            if not parts:
+                raise InputError(
+                    "The two logs share no series, cutoff and target. Give --before a log of the same forecasts."
+                )
+            return merge(parts)
+
+        if before is None:
+            return conclude(audited(_own_rows, config)), None
+        groups = [group for group in groups if group.before is not None]
+        config, earlier_config = _on_equal_terms(config, make_config(before.head))
+        summary = audited(_earlier_rows, earlier_config)
+        if left_out := log.rows.sum() - summary.faults.counts["rows"]:
+            note(f"{left_out:,} of {log.rows.sum():,} rows are not in the earlier log, and are left out.")
+        earlier = conclude(summary)
+        return conclude(audited(_later_rows, with_pictures_of(config, earlier))), earlier
+
+
+def with_pictures_of(config: AuditConfig, before: AuditResult) -> AuditConfig:
+    """The configuration that pictures the same series and times as `before` does."""
+    return replace(config, shown=before.groups["series"]["worst_end"][list(before.strips)].to_dict())
+
+
+@contextmanager
+def _series_groups(
+    log: Partitions, before: Partitions | None, config: AuditConfig, executor: Executor
+) -> Iterator[list[_SeriesGroup]]:
+    """The log, an earlier log and the actuals, split into the same groups."""
+    columns = {*KEYS, "y", *config.by, *quantile_columns(log.head.columns).values()}
+    most = GROUP_VALUES // len(columns)
+    if before is not None:
+        columns.update(quantile_columns(before.head.columns).values())
+    if log.actuals is not None:
+        check_actuals(log.head, log.actuals)
+    splitter = BySeries.of(log, most, columns)
+    with ExitStack() as stack:
+        own, earlier, actuals = (
+            {} if table is None else stack.enter_context(table.split(splitter, executor))
+            for table in (log, before, None if log.actuals is None else FramePartitions(log.actuals))
+        )
+        groups = [_SeriesGroup(own[k], earlier.get(k), actuals.get(k), splitter.sizes[k] > 2 * most) for k in own]
+        if log.actuals is not None:
+            matched, outcomes = np.sum(list(executor.map(_count_outcomes, groups)), axis=0)
+            tell_matches(log.sample, log.actuals, matched, log.rows.sum(), outcomes > 0)
+        yield groups
+
+
+def _count_outcomes(group: _SeriesGroup) -> tuple[int, int]:
+    log, matched = group.with_outcomes()
+    return matched, log["y"].count()
+
+
+def _summarize(
+    rows: Callable[[AuditConfig, _SeriesGroup], pd.DataFrame], config: AuditConfig, group: _SeriesGroup
+) -> Summary | None:
+    with _ALONE if group.outsized else nullcontext():  # so that memory need hold only the longest series
+        log = rows(config, group)
+        return summarize(log, config) if len(log) else None
+
+
+def _on_equal_terms(later: AuditConfig, earlier: AuditConfig) -> tuple[AuditConfig, AuditConfig]:
+    """The configurations under which both logs are scored at the same levels, on the later log's band."""
+    later = replace(later, scored=tuple(level for level in later.levels if level in earlier.levels))
+    return later, replace(
+        later,
+        levels=earlier.levels,
+        judged=tuple(level for level in later.judged if level in earlier.levels),
+        by={},
+        feedback=earlier.feedback,
+        recalibrated=earlier.recalibrated,
+    )
+
+
+def _own_rows(_config: AuditConfig, group: _SeriesGroup) -> pd.DataFrame:
+    return group.with_outcomes()[0]
+
+
+def _earlier_rows(config: AuditConfig, group: _SeriesGroup) -> pd.DataFrame:
+    return _shared_rows(config, group)[0]
+
+
+def _later_rows(config: AuditConfig, group: _SeriesGroup) -> pd.DataFrame:
+    return _shared_rows(config, group)[1]
+
+
+def _shared_rows(config: AuditConfig, group: _SeriesGroup) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The forecasts that both logs have, with an outcome only where both have the audited bounds."""
+    assert group.before is not None
+    before, after = group.before.load(), group.with_outcomes()[0]
+    if (before["unique_id"].dtype.kind in "iu") != (after["unique_id"].dtype.kind in "iu"):  # as from CSV and Parquet
+        before, after = (log.astype({"unique_id": str}) for log in (before, after))
+    earlier = before[KEYS].assign(earlier=np.arange(len(before))).drop_duplicates(KEYS)
+    try:
+        pairs = after[KEYS].assign(later=np.arange(len(after))).merge(earlier)
+    except ValueError:
+        raise InputError(
+            "The two logs have different kinds of time. Give --before a log of the same forecasts."
+        ) from None
+    before, after = (
+        log.iloc[pairs[side]].reset_index(drop=True) for side, log in [("earlier", before), ("later", after)]
+    )
+    bounds = [level_name(level) for level in config.band.ends]
+    bounded = before[bounds].notna().all(axis=1) & after[bounds].notna().all(axis=1)
+    y = after["y"].fillna(before["y"]).where(bounded)
+    return before.assign(y=y), after.assign(y=y)
