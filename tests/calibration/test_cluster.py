@@ -12,7 +12,7 @@ import pytest
 
 from large_logs import assert_same_audit, ragged_log
 from tsfm_calib import Corrector, InputError, audit, calibrate
-from tsfm_calib.auditing import pieces, summary
+from tsfm_calib.auditing import logs
 from tsfm_calib.io import parquet_partitions
 
 
@@ -24,7 +24,7 @@ def log():
 @pytest.fixture
 def path(log, tmp_path, monkeypatch):
     monkeypatch.setattr(parquet_partitions, "CHUNK_VALUES", 20_000)
-    monkeypatch.setattr(pieces, "GROUP_VALUES", 30_000)
+    monkeypatch.setattr(logs, "GROUP_VALUES", 30_000)
     log.to_parquet(tmp_path / "log.parquet", row_group_size=3000)
     return tmp_path / "log.parquet"
 
@@ -44,7 +44,7 @@ def test_a_frame_and_a_state_go_to_the_workers_and_back(client, log, tmp_path):
 
 def test_the_audit_of_a_file_and_of_a_frame(client, log, path, monkeypatch):
     assert_same_audit(audit(path, by="price", scheduler=client), audit(path, by="price"))
-    monkeypatch.setattr(summary, "ROWS_AT_ONCE", 3000)
+    monkeypatch.setattr(logs, "GROUP_VALUES", 30_000)
     assert audit(log, scheduler=client).to_dict() == audit(log).to_dict()
 
 

@@ -13,7 +13,7 @@ import pytest
 from large_logs import assert_same_audit, ragged_log
 from synthetic import make_log
 from tsfm_calib import InputError, audit, calibrate, limits
-from tsfm_calib.auditing import pieces
+from tsfm_calib.auditing import logs
 from tsfm_calib.calibration import worker
 from tsfm_calib.correctors import method_names
 from tsfm_calib.io import parquet_partitions, partitions
@@ -43,7 +43,7 @@ def both(monkeypatch, caplog):
                 if small:
                     patch.setattr(limits, "MOST_HELD", 0)
                     patch.setattr(parquet_partitions, "CHUNK_VALUES", 20_000)
-                    patch.setattr(pieces, "GROUP_VALUES", 30_000)
+                    patch.setattr(logs, "GROUP_VALUES", 30_000)
                     patch.setattr(worker, "SLICE", 100)
                 results.append(work())
             notes.append([text for text in caplog.messages if not text.startswith(("Compiling", "Taking the"))])

@@ -89,6 +89,15 @@ class Calibrator:
         )
         self._start(options, Executor(threads))
 
+    def _start(self, options: CalibrationOptions, executor: Executor) -> None:
+        self.engine = Engine(options.corrector, options.settings)  # for the library's other verbs, not for users
+        self._explain, self._executor = options.explain, executor
+        self._like: Any = None  # an empty frame of the kind that the user sends
+        # To answer the last update again, its starting point is kept. Each state is named by a hash of all input.
+        self._lineage = ["", ""]  # before and after the last update
+        self._before: Engine | None = None
+        self._file: tuple[Path, bytes] | None = None  # where this state was loaded or saved, and that file's checksum
+
     @documents(FOR_LOGS)
     def update(self, log: Any = None, *, actuals: Any = None, **reading: Unpack[Reading]) -> Any:
         """Take in new forecasts, outcomes or both.
@@ -169,15 +178,6 @@ class Calibrator:
         calibrator = cls("native")
         calibrator._read(Path(path), method)
         return calibrator
-
-    def _start(self, options: CalibrationOptions, executor: Executor) -> None:
-        self.engine = Engine(options.corrector, options.settings)  # for the library's other verbs, not for users
-        self._explain, self._executor = options.explain, executor
-        self._like: Any = None  # an empty frame of the kind that the user sends
-        # To answer the last update again, its starting point is kept. Each state is named by a hash of all input.
-        self._lineage = ["", ""]  # before and after the last update
-        self._before: Engine | None = None
-        self._file: tuple[Path, bytes] | None = None  # where this state was loaded or saved, and that file's checksum
 
     def _apply(self, engine: Engine, log: pd.DataFrame | None, actuals: pd.DataFrame | None) -> Update:
         return engine.update(log, actuals, explain=self._explain, executor=self._executor)

@@ -27,9 +27,9 @@ class Columns(NamedTuple):
     def of(cls, numbers: pd.DataFrame) -> "Columns":
         """From some rows of what `as_numbers` made."""
         arrays = {name: column.to_numpy() for name, column in numbers.items()}
-        keys = [arrays.pop(name) for name in ("series", "cutoff", "ds", "y")]
+        series, cutoff, ds, y = map(arrays.pop, ("series", "cutoff", "ds", "y"))
         model = {level: arrays.pop(name) for level, name in quantile_columns(arrays).items()}
-        return cls(numbers.index.to_numpy(), *keys, model, list(arrays.values()))
+        return cls(numbers.index.to_numpy(), series, cutoff, ds, y, model, list(arrays.values()))
 
 
 def as_numbers(log: pd.DataFrame, series: np.ndarray, features: tuple[str, ...], start: int = 0) -> pd.DataFrame:

@@ -124,7 +124,7 @@ class FramePartitions(Partitions):
         return -least_by(self._chunk.codes, -to_ticks(self.head["cutoff"]), len(self.rows))
 
     @cached_property
-    def sample(self) -> pd.DataFrame:  # type: ignore[override]
+    def sample(self) -> pd.DataFrame:
         kept = {name: column for name, column in self.head.items() if name in (*KEYS, *self._sampled)}
         return pd.DataFrame(kept, copy=False).iloc[sampled_rows(0, len(self.head), len(self.head))]
 
@@ -230,12 +230,3 @@ def sampled_rows(start: int, count: int, total: int) -> np.ndarray:
     """Which of `count` rows from `start` on are in the sample of a log of `total` rows. No period biases it."""
     turns = np.arange(start, start + count) * GOLDEN_RATIO
     return np.flatnonzero((turns - np.floor(turns)) * total < SAMPLE_ROWS)
-
-
-def __getattr__(name: str) -> Any:  # until the audit has moved
-    if name.startswith("__"):
-        raise AttributeError(name)
-    from tsfm_calib.io import old_partitions
-
-    SeriesIndex.places = lambda self, column: old_partitions.SeriesIndex(self.ids).places(column)  # type: ignore
-    return getattr(old_partitions, name)
