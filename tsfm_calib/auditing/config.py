@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from tsfm_calib.levels import DIGITS, as_numbers, level_name, quantile_columns, requested_levels
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError, abbreviate
+from tsfm_calib.times import TimeCodec
 
 WINDOW = 90
 MOST_NUMBERS = 24  # a numeric `by` column with more values than this is cut into fifths
@@ -58,30 +59,14 @@ class AuditConfig:
     by: Mapping[str, np.ndarray | None]  # the user's columns, with bin edges where they are numbers
     feedback: str
     recalibrated: bool
-    time_type: Any
+    codec: TimeCodec
     source: str = "LOG"  # how a suggested command names the log
     shown: Mapping[str, int] = field(default_factory=dict)  # series to picture, and around when; else the worst
-
-    @property
-    def dated(self) -> bool:
-        return self.time_type.kind == "M"
 
     @property
     def bands(self) -> list[Band]:
         """One for each quantile, then the central intervals."""
         return [*map(tail, self.levels), *central_bands(self.levels)]
-
-    def ticks(self, times: pd.Series) -> np.ndarray:
-        """Times as integers: microseconds since 1970 in UTC, or the log's own."""
-        return times.to_numpy("datetime64[us]").view(np.int64) if self.dated else times.to_numpy(np.int64)
-
-    def times(self, ticks: Any) -> pd.Index:
-        """The inverse of `ticks`."""
-        if not self.dated:
-            return pd.Index(np.asarray(ticks, np.int64))
-        stamps = pd.DatetimeIndex(np.asarray(ticks, np.int64).view("datetime64[us]"))
-        zone = getattr(self.time_type, "tz", None)
-        return stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps
 
 
 def make_config(
@@ -111,7 +96,7 @@ def make_config(
         by={name: _bin_edges(sample, name) for name in names},
         feedback="step" if is_refreshed(sample) else "origin",
         recalibrated="calibrated" in log,
-        time_type=log["ds"].dtype,
+        codec=TimeCodec.of(log["ds"]),
     )
 
 
@@ -160,7 +145,3 @@ def _bin_edges(log: pd.DataFrame, name: str) -> np.ndarray | None:
         return None
     values = log[name].to_numpy(float, na_value=np.nan)
     return np.unique(np.quantile(values[np.isfinite(values)], [0.2, 0.4, 0.6, 0.8]))
-
-
-# MOVING
-make_plan = make_config

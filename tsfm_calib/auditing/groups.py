@@ -38,8 +38,8 @@ def built_in_groups(rows: ScoredRows, config: AuditConfig, moving: np.ndarray, w
     for name, scores in {"regime": moving, "width": wide}.items():
         third = (scores > -THIRD).astype(np.int64) + (scores > THIRD) + UNKNOWN * np.isnan(scores)
         groups[name] = third, pd.RangeIndex(UNKNOWN + 1)
-    if config.dated:
-        times = config.times(rows.timing.times)
+    if config.codec.dated:
+        times = config.codec.decode(rows.timing.times)
         for name, phase in {"hour": times.hour, "weekday": times.day_of_week, "month": times.month}.items():
             groups[name] = phase.to_numpy(np.int64)[rows.target_time], pd.RangeIndex(len(NAMES[name]))
     return groups

@@ -12,6 +12,7 @@ from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.rows import ScoredRows
 from tsfm_calib.formatting import count, moment
 from tsfm_calib.levels import level_name, quantile_columns
+from tsfm_calib.times import to_ticks
 
 REPEATED = 0.95  # the share of rows in which a level must equal its neighbour to be called a copy
 FAULTS = {
@@ -38,9 +39,9 @@ class Notice(NamedTuple):
 
 def find_faults(log: pd.DataFrame, rows: ScoredRows, config: AuditConfig) -> Faults:
     columns = {level: log[name].to_numpy() for level, name in quantile_columns(log.columns).items()}
-    ds = config.ticks(log["ds"])
+    ds = to_ticks(log["ds"])
     flags = {
-        "late_cutoff": config.ticks(log["cutoff"]) >= ds,
+        "late_cutoff": to_ticks(log["cutoff"]) >= ds,
         "crossed": np.any([low > high for low, high in pairwise(columns.values())], axis=0),
         "infinite": np.any([np.isinf(column) for column in columns.values()], axis=0),
         "no_bound": np.any([np.isnan(columns[level]) for level in config.band.ends], axis=0),
@@ -71,7 +72,7 @@ def word_faults(faults: Faults, config: AuditConfig) -> list[Notice]:
     for kind, text in FAULTS.items():
         if rows := faults.counts[kind]:
             series, time = faults.examples[kind]
-            where = f"{count(rows, 'row')} (first: {series} at {moment(config.times([time])[0])})"
+            where = f"{count(rows, 'row')} (first: {series} at {moment(config.codec.decode([time])[0])})"
             notices.append(Notice(kind, rows, text.format(rows=where)))
     return notices + _repeats(faults.counts, config.levels)
 

@@ -153,7 +153,10 @@ def rolling_coverage(cells: GroupedSums, config: AuditConfig, inflation: float) 
     n, misses = (running[window:] - running[:-window]).T
     sizes, which = np.unique(n, return_inverse=True)
     low, high = coverage_range(config.band.nominal, sizes / inflation)
-    columns = {"start": config.times(cells.first[: len(n)]), "end": config.times(cells.matured[window - 1 :])}
+    columns = {
+        "start": config.codec.decode(cells.first[: len(n)]),
+        "end": config.codec.decode(cells.matured[window - 1 :]),
+    }
     columns |= {"n": n.astype(np.int64), "coverage": 1 - misses / n, "chance_low": low[which]}
     return pd.DataFrame(columns | {"chance_high": high[which]}), window
 
@@ -170,7 +173,6 @@ def worst_periods(rolling: pd.DataFrame, window: int, nominal: float) -> pd.Data
 
 
 # MOVING
-AuditResult.plan = property(lambda self: self.config)  # type: ignore
 
 
 def __getattr__(name):  # type: ignore

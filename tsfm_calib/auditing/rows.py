@@ -8,6 +8,7 @@ import pandas as pd
 from tsfm_calib.auditing.config import AuditConfig, Band
 from tsfm_calib.auditing.sums import Timing
 from tsfm_calib.levels import quantile_columns
+from tsfm_calib.times import to_ticks
 
 
 class Periods(NamedTuple):
@@ -60,7 +61,7 @@ class RowScores(NamedTuple):
 def scored_rows(log: pd.DataFrame, config: AuditConfig) -> ScoredRows:
     """The rows of a canonical `log` that have an outcome, the audited bounds, and a cutoff before their target."""
     series, ids = pd.factorize(log["unique_id"])
-    cutoff, ds = config.ticks(log["cutoff"]), config.ticks(log["ds"])
+    cutoff, ds = to_ticks(log["cutoff"]), to_ticks(log["ds"])
     codes, times = pd.factorize(np.concatenate([cutoff, ds]), sort=True)
     codes = codes.reshape(2, -1)
     ranks, keys = _ranks((series * len(times) + codes).ravel(), len(ids) * len(times))
@@ -111,8 +112,3 @@ def _ranks(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     seen = np.zeros(size, bool)
     seen[keys] = True
     return (np.cumsum(seen) - 1)[keys], np.flatnonzero(seen)
-
-
-# MOVING
-Scored = ScoredRows
-ScoredRows.calendar, ScoredRows.clock = ScoredRows.periods, ScoredRows.timing  # type: ignore

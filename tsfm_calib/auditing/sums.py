@@ -133,7 +133,3 @@ def _sum_later(
                 end -= 1
                 running -= values[end]
             sums[c] = running
-
-
-# MOVING
-Timing.reach = Timing.target  # type: ignore

@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 
 from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.result import AuditResult
+from tsfm_calib.times import to_ticks
 
 Sides = dict[str, AuditResult]
 
@@ -97,7 +98,7 @@ def heat_map(ax: Axes, result: AuditResult, names: list[str], longest_name: int)
     misses = np.array([np.histogram(strip.ds, edges, weights=strip.misses)[0] for strip in strips])
     reach = min(10 * config.band.tolerance, config.band.nominal)
     mesh = ax.pcolormesh(
-        _clock(config, edges) if config.dated else edges,
+        _clock(config, edges) if config.codec.dated else edges,
         np.arange(len(names) + 1),
         1 - misses / np.where(n > 0, n, np.nan),
         cmap=HEAT,
@@ -168,7 +169,7 @@ def _coloured(sides: Sides) -> list[tuple[str, str, AuditResult]]:
 
 def _line(config: AuditConfig, windows: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
     """Few enough of the rolling `windows` to draw, with every trough and peak, and broken where the log has gaps."""
-    coverage, ticks = windows["coverage"].to_numpy(), config.ticks(windows["end"])
+    coverage, ticks = windows["coverage"].to_numpy(), to_ticks(windows["end"])
     gaps = _gaps(ticks)
     parts = np.array_split(np.arange(len(ticks)), min(len(ticks), MOST_POINTS // 2))
     kept = np.unique([part[pick(coverage[part])] for part in parts for pick in (np.argmin, np.argmax)])
@@ -185,13 +186,13 @@ def _gaps(ticks: np.ndarray) -> np.ndarray:
 
 
 def _clock(config: AuditConfig, ticks: Any) -> np.ndarray:
-    times = config.times(ticks)
-    return (times.tz_localize(None) if config.dated else times).to_numpy()
+    times = config.codec.decode(ticks)
+    return (times.tz_localize(None) if config.codec.dated else times).to_numpy()
 
 
 def _time_axis(ax: Axes, config: AuditConfig) -> None:
     most = 8 if ax.figure.bbox.width / ax.figure.dpi > 6 else 4
-    if config.dated:
+    if config.codec.dated:
         locator = dates.AutoDateLocator(minticks=2, maxticks=most + 1)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     else:

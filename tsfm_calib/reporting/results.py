@@ -36,7 +36,7 @@ def _tidy(table: pd.DataFrame, name: str, columns: list[str]) -> pd.DataFrame:
 
 def _by_series(result: AuditResult) -> pd.DataFrame:
     table = result.groups["series"]
-    window = {end: result.config.times(table[end]) for end in ("worst_start", "worst_end")}
+    window = {end: result.config.codec.decode(table[end]) for end in ("worst_start", "worst_end")}
     return _tidy(table, "unique_id", [*SCORES, "rmsce", "max_undercoverage"]).assign(**window)
 
 
@@ -48,7 +48,27 @@ def _by_group(result: AuditResult) -> pd.DataFrame:
 
 
 class Audit:
-    """The verdict on a forecast log, with its figures and tidy tables. Print it to read it."""
+    """The verdict on a forecast log, with its figures and tidy tables. Print it to read it.
+
+    Tables are frames of the kind that was audited, pandas or polars.
+
+    Attributes
+    ----------
+    verdict : str
+        "calibrated", "miscalibrated" or "inconclusive".
+    nominal : float
+        The coverage that the audited interval or bound should have.
+    feedback : str
+        "step" for next-period intervals, else "origin".
+    chance : dict
+        The 95% range of `coverage`, `rmsce` and `max_undercoverage`, were the forecasts calibrated.
+    findings : list of str
+        Where the intervals fail, and what else a reader should know.
+    notices : list of str
+        What is broken in the log.
+    before : Audit or None
+        The audit of the earlier log.
+    """
 
     def __init__(
         self,
@@ -57,12 +77,12 @@ class Audit:
         convert: Callable[[pd.DataFrame], Any] = lambda frame: frame,
     ) -> None:
         self._result, self._before, self._convert = result, before, convert
-        self.verdict = result.verdict  # "calibrated", "miscalibrated" or "inconclusive"
-        self.nominal = result.config.band.nominal  # the coverage that the audited interval or bound should have
-        self.feedback = result.config.feedback  # "step" for next-period intervals, else "origin"
-        self.chance = dict(result.chance)  # the 95% range of each main figure, were the forecasts calibrated
+        self.verdict = result.verdict
+        self.nominal = result.config.band.nominal
+        self.feedback = result.config.feedback
+        self.chance = dict(result.chance)
         self.findings = findings(result)
-        self.notices = [notice.message for notice in result.notices]  # on broken input
+        self.notices = [notice.message for notice in result.notices]
         self.before = Audit(before, convert=convert) if before else None
 
     coverage = _figure("coverage", "The share of outcomes within the bounds, averaged over series.")
@@ -91,7 +111,13 @@ class Audit:
         return plain(self._contents())
 
     def write_json(self, file: TextIO) -> None:
-        """Write `to_dict()` as JSON to an open text file, bit by bit: a million series would take gigabytes."""
+        """Write `to_dict()` as JSON, bit by bit: all at once, a million series would take gigabytes.
+
+        Parameters
+        ----------
+        file : text file
+            Open for writing, such as `sys.stdout`.
+        """
         file.writelines(json_pieces(self._contents()))
 
     def _contents(self) -> dict[str, Any]:
@@ -124,7 +150,15 @@ class Audit:
         return overview(self._result, self._before)
 
     def report(self, path: str | os.PathLike[str], *, title: str = "Interval audit") -> None:
-        """Write the report: one HTML file that needs no network."""
+        """Write the report: one HTML file that needs no network.
+
+        Parameters
+        ----------
+        path : path
+            A name that ends in .html.
+        title : str
+            The page's heading.
+        """
         from tsfm_calib.reporting.page import write_report
 
         write_report(path, title, self._result, self._before)

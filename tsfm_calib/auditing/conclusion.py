@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from tsfm_calib.auditing.result import AuditResult, conclude

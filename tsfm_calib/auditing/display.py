@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from tsfm_calib.reporting.tables import FIGURES, Ranking, TextTable as Table

@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from tsfm_calib.auditing.rows import row_scores
