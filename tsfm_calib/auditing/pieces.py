@@ -1,2 +1,0 @@
-# ruff: noqa
-GROUP_VALUES = 0
