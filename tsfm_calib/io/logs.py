@@ -179,12 +179,3 @@ def _say_layout(table: Table, sources: dict, chosen: ChosenModel, levels: list[s
     if said:
         tool = _tool(table, chosen)
         note(f"Read {table.name} as a forecast log{f' ({tool})' if tool else ''}: {'; '.join(said)}.")
-
-
-# Former names.
-def prepared(table: Table) -> Table:
-    return table
-
-
-def as_log(table: Table) -> tuple[pd.DataFrame, list[str]]:
-    return parse_log(table)[:2]

@@ -215,10 +215,3 @@ def _coverage(table: Table, bounds: list[str]) -> float:
     if len(given) > 1 or not 1 <= given[0] < 100:
         raise InputError(f"--interval {abbreviate(given)} is no coverage in percent: give one from 1 to below 100.")
     return given[0]
-
-
-# Former names.
-def long_columns(table: Table) -> object:
-    from tsfm_calib.io import long
-
-    return long.long_columns(table)

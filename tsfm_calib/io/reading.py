@@ -91,11 +91,3 @@ def _marked(frame: pd.DataFrame, reading: Mapping[str, Any]) -> pd.DataFrame:
     if given := checked(reading):
         frame.attrs[READ_WITH] = repr(given)
     return frame
-
-
-# Former names.
-from tsfm_calib.io.outcomes import check_actuals, filled, tell_matches  # noqa
-
-
-def for_log(outcomes: Table, tasks: dict, id_columns: list[str], log: pd.DataFrame) -> pd.DataFrame:
-    return matched_actuals(outcomes, logs.ParsedLog(log, id_columns, tasks))

@@ -114,7 +114,3 @@ def _opened(data: bytes, name: str) -> IO[bytes] | None:
             f"{name} is an archive of {abbreviate(files) or 'nothing'}. Give one CSV, Parquet or xlsx file."
         )
     return archive.open(files[0])
-
-
-# Former names.
-from tsfm_calib.io.parquet import parquet_cells, parquet_errors, parquet_files, with_partition  # noqa

@@ -117,7 +117,3 @@ def sample(column: pd.Series, most: int = 200) -> list:
     """A few values from all along a column, none of them empty."""
     few = [value for value in column.array[:: max(1, len(column) // most)].tolist() if pd.isna(value) is not True]
     return few or column.dropna().iloc[:most].tolist()
-
-
-# Former names.
-from tsfm_calib.keywords import checked  # noqa
