@@ -3,8 +3,7 @@
 import pandas as pd
 
 from tsfm_calib.auditing.config import tail
-from tsfm_calib.auditing.coverage_tests import SIGNIFICANCE
-from tsfm_calib.auditing.result import PROOF, AuditResult, margin
+from tsfm_calib.auditing.result import PROOF, SIGNIFICANCE, AuditResult, margin
 from tsfm_calib.formatting import count, moment, percent
 from tsfm_calib.levels import level_name
 

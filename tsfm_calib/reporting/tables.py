@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from tsfm_calib.auditing.coverage_tests import SIGNIFICANCE
-from tsfm_calib.auditing.result import AuditResult
+from tsfm_calib.auditing.result import SIGNIFICANCE, AuditResult
 from tsfm_calib.formatting import NONE, aligned, count, fixed, moment, number, percent, probability
 from tsfm_calib.levels import level_name
 from tsfm_calib.reporting.findings import STEP_FEEDBACK, advice, findings, headline
