@@ -13,12 +13,11 @@ import pandas as pd
 
 from tsfm_calib.calibration.assignment import ByPool, assign_newcomers
 from tsfm_calib.calibration.columns import as_numbers, outcomes_of, with_results
-from tsfm_calib.calibration.diagnostics import Diagnostics
 from tsfm_calib.calibration.history import NEVER
-from tsfm_calib.calibration.pending import Outcomes
 from tsfm_calib.calibration.pool import Pool
+from tsfm_calib.calibration.schedule import Outcomes
 from tsfm_calib.calibration.settings import LogLayout, Settings
-from tsfm_calib.calibration.worker import PoolTask, Task, UpdateSpec, update_pools
+from tsfm_calib.calibration.worker import Diagnostics, PoolTask, Task, UpdateSpec, update_pools
 from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.executor import SERIAL, Executor
 from tsfm_calib.io.parquet_partitions import ParquetPartitions

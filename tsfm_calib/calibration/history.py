@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.calibration.pending import Outcomes
+from tsfm_calib.calibration.schedule import Outcomes
 from tsfm_calib.correctors.base import EventSchedule, Rows, grown
 from tsfm_calib.jit import noalloc_kernel
 

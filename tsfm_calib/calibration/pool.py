@@ -15,8 +15,16 @@ from tsfm_calib.calibration.history import (  # noqa: F401
     record_origins,
     record_past,
 )
-from tsfm_calib.calibration.pending import LogRows, Outcomes, blank_rows, merge, overwrite_outcomes
-from tsfm_calib.calibration.schedule import EventOrder, count_steps, share_outcomes
+from tsfm_calib.calibration.schedule import (
+    EventOrder,
+    LogRows,
+    Outcomes,
+    blank_rows,
+    count_steps,
+    merge,
+    overwrite_outcomes,
+    share_outcomes,
+)
 from tsfm_calib.calibration.settings import LogLayout, Settings
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows
 from tsfm_calib.levels import normal_scores

@@ -1,25 +1,76 @@
 """One task of an update, the same on a thread and on a cluster: feed some pools their rows, and store the results."""
 
 import copy
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsfm_calib.calibration.columns import Columns, describe_row
-from tsfm_calib.calibration.diagnostics import Diagnostics
-from tsfm_calib.calibration.history import NEVER
-from tsfm_calib.calibration.pending import ConflictError, LogRows, Outcomes, overwrite_outcomes
+from tsfm_calib.calibration.columns import Columns, describe_row, read_spread
+from tsfm_calib.calibration.history import LONG_HISTORY, NEVER
 from tsfm_calib.calibration.pool import Pool
-from tsfm_calib.calibration.schedule import ordered, rises_strictly, time_ranks
+from tsfm_calib.calibration.schedule import (
+    ConflictError,
+    LogRows,
+    Outcomes,
+    ordered,
+    overwrite_outcomes,
+    rises_strictly,
+    time_ranks,
+)
 from tsfm_calib.calibration.settings import LogLayout, Settings
-from tsfm_calib.calibration.spread import read_spread
 from tsfm_calib.correctors.base import Corrector, Rows
 from tsfm_calib.correctors.native import Native
 from tsfm_calib.io.partitions import Block, Partition, Results
 from tsfm_calib.levels import level_name
-from tsfm_calib.messages import InputError
+from tsfm_calib.messages import InputError, abbreviate, note
+
+ABOUT_ROWS = {
+    "crossed": "The model's quantiles were crossed in {} rows, and were put in order.",
+    "clamped": "In {} rows the outer levels only repeat the inner ones. Their tails were extended instead.",
+    "holed": "{} rows had missing or infinite quantiles, which were filled in from the others.",
+    "empty": "{} rows have no finite forecast, and are left empty.",
+    "infinite": "{} outcomes are infinite, and count as missing.",
+    "outside": "{} outcomes lie outside --lower or --upper. Check the bounds.",
+    "stale": (
+        "{} rows are older than outcomes that the state has learned. They keep the model's own values, "
+        "and are not learned from again."
+    ),
+    "unmatched": "{} of the actuals match no pending forecast, and were not used.",
+    "warm-up": "{} rows had too little history, and keep the model's own values (calibrated = false).",
+}
+ABOUT_SERIES = {
+    "floored": f"Floored at zero after {LONG_HISTORY} outcomes with none negative: {{}}. --no-floor turns this off.",
+    "uncalibrated": "Too little history to calibrate, or no error in it to learn from: {}.",
+    "moved": "Behind the other series in time, and so starting afresh apart from them: {}.",
+}
+
+
+@dataclass
+class Diagnostics:
+    rows: Counter[str] = field(default_factory=Counter)
+    series: dict[str, set[str]] = field(default_factory=lambda: {kind: set() for kind in ABOUT_SERIES})
+    remarks: list[str] = field(default_factory=list)
+
+    def add(self, other: "Diagnostics") -> None:
+        self.rows.update(other.rows)
+        self.remarks += other.remarks
+        for kind, names in other.series.items():
+            self.series[kind] |= names
+
+    def report(self) -> None:
+        for kind, text in ABOUT_ROWS.items():
+            if self.rows[kind]:
+                note(text.format(f"{self.rows[kind]:,}"))
+        for kind, text in ABOUT_SERIES.items():
+            if self.series[kind]:
+                note(text.format(abbreviate(sorted(self.series[kind]))))
+        for remark in dict.fromkeys(self.remarks):
+            note(remark)
+
 
 SLICE = 50_000  # rows that a pool takes at once: so few that their working copies reuse the last slice's memory
 SAMPLED = 61  # one row in so many helps to place the cuts
