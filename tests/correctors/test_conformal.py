@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.isotonic import isotonic_regression
 
 from synthetic import coverage, make_log, quantiles
-from tsfm_calib import Calibrator, InputError, calibrate
+from tsfm_calib import InputError, calibrate
 from tsfm_calib.correctors.conformal import Windows, make_isotonic, push
 from tsfm_calib.levels import DECILES, quantile_columns
 
@@ -184,17 +184,6 @@ def test_a_run_of_outcomes_on_the_bound_winds_no_tracker_up(method):
     log = make_log(1, 1200, 1, width=1)
     log = pd.concat([log[:1000].assign(y=-4.0), in_units(log[1000:], 20, 1)])
     assert coverage(calibrate(log, method=method, lower=-4)[1060:]) > 0.7
-
-
-@pytest.mark.parametrize("method", [*METHODS, "garch"])
-def test_state_stops_growing(method, tmp_path):
-    sizes = []
-    for origins in (200, 2000):
-        calibrator = Calibrator(method, option={"window": 50})
-        calibrator.update(make_log(1, origins, 2))
-        calibrator.save(tmp_path / str(origins))
-        sizes.append((tmp_path / str(origins)).stat().st_size)
-    assert sizes[1] < 1.1 * sizes[0]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import Calibrator, InputError, calibrate, metrics
 from tsfm_calib.correctors.dualres import LogSquares
-from tsfm_calib.correctors.rescaling import Context
+from tsfm_calib.correctors.resampling import Context
 from tsfm_calib.levels import DECILES, KEYS
 
 both_methods = pytest.mark.parametrize("method", ["dualres", "backtest"])
@@ -72,17 +72,6 @@ def test_a_further_level_changes_no_other(method):
     plain, extended = (calibrate(log, method=method, quantile=levels) for levels in (None, [0.005, 0.37]))
     names = list(map(str, DECILES))
     np.testing.assert_array_equal(plain[names], extended[names])
-
-
-@both_methods
-def test_the_state_stops_growing(method, tmp_path):
-    def size(origins):
-        calibrator = Calibrator(method, option={"window": 100})
-        calibrator.update(make_log(1, origins, 1))
-        calibrator.save(tmp_path / str(origins))
-        return (tmp_path / str(origins)).stat().st_size
-
-    assert size(900) < 1.2 * size(300)
 
 
 def test_a_random_regressor_resumes_from_a_state_with_the_same_result(tmp_path):

@@ -8,6 +8,7 @@ from tsfm_calib.correctors.base import EventSchedule, Rows, publish
 from tsfm_calib.correctors.conformal import (
     CAPPED,
     CappedCorrector,
+    Streams,
     Windows,
     check_rate,
     conformal_rank,
@@ -17,7 +18,6 @@ from tsfm_calib.correctors.conformal import (
     push,
     side,
 )
-from tsfm_calib.correctors.streams import Streams
 from tsfm_calib.jit import inline_kernel, noalloc_kernel
 
 

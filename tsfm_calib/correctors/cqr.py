@@ -5,8 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsfm_calib.correctors.base import EventSchedule, Rows, publish
-from tsfm_calib.correctors.conformal import CAPPED, CappedCorrector, Windows, conformal_rank, filled, mirrors, push
-from tsfm_calib.correctors.streams import Streams
+from tsfm_calib.correctors.conformal import (
+    CAPPED,
+    CappedCorrector,
+    Streams,
+    Windows,
+    conformal_rank,
+    filled,
+    mirrors,
+    push,
+)
 from tsfm_calib.jit import inline_kernel, noalloc_kernel
 
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tsfm_calib.correctors.resampling import on_grid
-from tsfm_calib.correctors.rescaling import Context, Rescaling
+from tsfm_calib.correctors.resampling import Context, Rescaling, on_grid
 from tsfm_calib.messages import InputError
 
 NAMES = ("linear", "mlp", "constant")

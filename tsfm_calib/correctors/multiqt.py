@@ -7,6 +7,7 @@ import numpy as np
 from tsfm_calib.correctors.base import EventSchedule, publish
 from tsfm_calib.correctors.conformal import (
     StreamCorrector,
+    Streams,
     Windows,
     check_rate,
     excess_above,
@@ -14,7 +15,6 @@ from tsfm_calib.correctors.conformal import (
     make_isotonic,
     push,
 )
-from tsfm_calib.correctors.streams import Streams
 from tsfm_calib.jit import inline_kernel, noalloc_kernel
 
 

@@ -9,6 +9,7 @@ from tsfm_calib.correctors.base import EventSchedule, Rows, publish
 from tsfm_calib.correctors.conformal import (
     CAPPED,
     CappedCorrector,
+    Streams,
     Windows,
     check_rate,
     excess_above,
@@ -16,7 +17,6 @@ from tsfm_calib.correctors.conformal import (
     make_isotonic,
     push,
 )
-from tsfm_calib.correctors.streams import Streams
 from tsfm_calib.jit import inline_kernel, noalloc_kernel
 from tsfm_calib.messages import InputError
 

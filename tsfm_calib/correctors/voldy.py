@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from tsfm_calib.correctors.rescaling import Context, Rescaling
+from tsfm_calib.correctors.resampling import Context, Rescaling
 from tsfm_calib.device import choose_device
 from tsfm_calib.levels import normal_scores
 from tsfm_calib.limits import check_count

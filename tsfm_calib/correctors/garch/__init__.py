@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from tsfm_calib.correctors.base import Corrector, EventSchedule
+from tsfm_calib.correctors.conformal import MAX_WINDOW, Streams
 from tsfm_calib.correctors.garch.fit import backcast, fit_any, fit_garch11
 from tsfm_calib.correctors.garch.recursion import (
     EXACT,
@@ -19,7 +20,6 @@ from tsfm_calib.correctors.garch.recursion import (
     filter_variances,
     replay_until_fit,
 )
-from tsfm_calib.correctors.streams import MAX_WINDOW, Streams
 from tsfm_calib.levels import normal_scores
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import abbreviate

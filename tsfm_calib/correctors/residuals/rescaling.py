@@ -1,3 +1,3 @@
-from tsfm_calib.correctors.rescaling import Context
+from tsfm_calib.correctors.resampling import Context
 
 __all__ = ["Context"]
