@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 
 from peers import conformalforecast_aci, mapie_aci
-from tsfm_calib import audit, calibrate
-from tsfm_calib.correctors import BUILT_IN
+from tsfm_calib import audit, calibrate, correctors
 from tsfm_calib.correctors.auto import Auto
 
 WARM_UP, REFRESH_STRIDE = 0.3, 16
@@ -34,7 +33,7 @@ def auto_with(**changes):
     return partial(calibrate, method=type("Varied", (Auto,), {"tuning": Auto.tuning._replace(**changes)}))
 
 
-METHODS = {name: partial(calibrate, method=name) for name in BUILT_IN} | {
+METHODS = {name: partial(calibrate, method=name) for name in correctors.METHODS.built_in} | {
     "conformalforecast ACI": conformalforecast_aci,
     "MAPIE ACI": partial(mapie_aci, level=80),  # each further interval would take as long again
 }

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 
 from synthetic import make_log, quantiles
 from tsfm_calib import Calibrator, calibrate
-from tsfm_calib.correctors import make_corrector, method_names
+from tsfm_calib.correctors import METHODS, make_corrector
 from tsfm_calib.levels import KEYS, quantile_columns
 
 LEVELS = (0.1, 0.3, 0.5, 0.9)
 both_feedbacks = pytest.mark.parametrize("feedback", ["origin", "step"])
 
 
-@pytest.fixture(params=method_names(), scope="module")
+@pytest.fixture(params=METHODS.names(), scope="module")
 def method(request):
     if request.param == "voldy":
         pytest.importorskip("torch")

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bench.timing import judge, least_time
 from tsfm_calib import Calibrator, calibrate
-from tsfm_calib.correctors import BUILT_IN
+from tsfm_calib.correctors import METHODS
 from tsfm_calib.levels import DECILES, level_name, normal_scores
 
 SERIES = {"backtest": 2, "voldy": 1}  # they fit trees and a network
@@ -66,7 +66,7 @@ def _update_cost(method, series, origins):
 
 if __name__ == "__main__":
     logging.getLogger("tsfm_calib").setLevel(logging.ERROR)
-    for name in sys.argv[1:] or BUILT_IN:
+    for name in sys.argv[1:] or METHODS.built_in:
         series = SERIES.get(name, 16)
         judge(f"{name}, time for ten times the series or origins", max(tenfold(name, series)), most=12)
         with_history(name, series)

@@ -15,7 +15,7 @@ from synthetic import make_log
 from tsfm_calib import InputError, audit, calibrate, limits
 from tsfm_calib.auditing import logs
 from tsfm_calib.calibration import worker
-from tsfm_calib.correctors import method_names
+from tsfm_calib.correctors import METHODS
 from tsfm_calib.io import parquet_partitions, partitions
 from tsfm_calib.reporting import results
 
@@ -83,7 +83,7 @@ def test_any_order_of_rows(log, check, tmp_path, order, feedback):
 
 
 @pytest.mark.parametrize("feedback", ["origin", "step"])
-@pytest.mark.parametrize("method", method_names())
+@pytest.mark.parametrize("method", METHODS.names())
 def test_every_method_on_one_long_pool_in_one_row_group(check, tmp_path, method, feedback):
     if method == "voldy":
         pytest.importorskip("torch")

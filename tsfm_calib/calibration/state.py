@@ -19,7 +19,7 @@ from tsfm_calib.atomic import replacing
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.settings import LogLayout, Settings, output_levels
-from tsfm_calib.correctors import Method, make_corrector, method_name, method_names
+from tsfm_calib.correctors import METHODS, Method, make_corrector, method_name
 from tsfm_calib.correctors.base import Corrector, Rows
 from tsfm_calib.messages import InputError
 
@@ -165,7 +165,7 @@ def _job(settings: Settings, saved: Engine) -> dict[str, Any]:
 def _corrector(path: Path, header: dict[str, Any], method: Method | None) -> Corrector:
     name, options = header["method"], header["options"]
     if method is None:
-        if name not in method_names() or any(str(value).startswith(OBJECT) for value in options.values()):
+        if name not in METHODS.names() or any(str(value).startswith(OBJECT) for value in options.values()):
             raise InputError(f"The state {path} was made with your own {name}. Pass it again as method=.")
         return make_corrector(name, options)
     _check_equal(path, {"--method": name}, {"--method": method_name(method)})

@@ -12,7 +12,7 @@ from tsfm_calib.registry import Registry, require_installed, typed_options
 Method = str | Corrector | type[Corrector]
 
 GROUP = "tsfm_calib.correctors"
-BUILT_IN = {
+_BUILT_IN = {
     "auto": "auto:Auto",
     "native": "native:Native",
     "garch": "garch:Garch",
@@ -24,11 +24,7 @@ BUILT_IN = {
     "pid": "pid:Pid",
     "multiqt": "multiqt:MultiQt",
 }
-METHODS = Registry("method", GROUP, {name: f"{GROUP}.{path}" for name, path in BUILT_IN.items()})
-
-
-def method_names() -> list[str]:
-    return METHODS.names()
+METHODS = Registry("method", GROUP, {name: f"{GROUP}.{path}" for name, path in _BUILT_IN.items()})
 
 
 def method_name(method: Method) -> str:
