@@ -117,8 +117,12 @@ def test_a_state_is_refused_for_another_job_and_left_as_it_is(walks, tmp_path):
     job = {"horizon": 3, "model": "seasonal-naive", "method": "aci", "state": state}
     forecast(table, **job)
     saved = state.read_bytes()
-    for change, reason in [({"model": "linear"}, "the model"), ({"horizon": 4}, "horizon"), ({"out": state}, "")]:
-        with pytest.raises(InputError, match=reason or None):
+    for change, reason in [
+        ({"model": "linear"}, "the model"),
+        ({"horizon": 4}, "horizon"),
+        ({"out": state}, "both name"),
+    ]:
+        with pytest.raises(InputError, match=reason):
             forecast(table, **job | change)
     with pytest.raises(InputError, match="end before the last forecasts"):
         forecast(until(table, 2), **job)

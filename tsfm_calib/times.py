@@ -66,6 +66,10 @@ class TimeCodec:
             stamps = stamps.tz_localize("UTC").tz_convert(self.zone)
         return stamps if self.dtype is None else stamps.astype(self.dtype)
 
+    def in_microseconds(self, ticks: np.ndarray) -> np.ndarray:
+        """This codec's `ticks` as `to_ticks` gives them."""
+        return ticks // 1000 if self.unit == "ns" else ticks
+
     def to_local(self, ticks: np.ndarray) -> np.ndarray:
         """What the zone's clocks show at `ticks`, counted as if it were UTC."""
         return ticks if self.zone is None else self.encode(self.decode(ticks).tz_localize(None))

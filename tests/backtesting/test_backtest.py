@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 from tsfm_calib import InputError, backtest
 from tsfm_calib.backtesting.backtester import Backtester
-from tsfm_calib.backtesting.origins import backtest_origins
+from tsfm_calib.backtesting.origins import BacktestOptions, Budget, plan_origins
 from tsfm_calib.backtesting.series import arrange
 from tsfm_calib.levels import DECILES, KEYS, quantile_columns
 from tsfm_calib.models.spec import ModelSpec
@@ -165,15 +165,15 @@ def test_an_interrupted_run_repeats_no_finished_call(walks, tmp_path, caplog):
 
 
 def test_a_named_model_resumes_unasked_and_leaves_nothing_behind(walks, tmp_path, monkeypatch, caplog):
-    table, run, done = walks(80), Backtester.run, []
+    table, run, done = walks(80), Backtester.predict, []
 
-    def interrupted(roller, task):
+    def interrupted(backtester, task):
         done.append(task)
         if len(done) == 4:
             raise KeyboardInterrupt
-        return run(roller, task)
+        return run(backtester, task)
 
-    monkeypatch.setattr(Backtester, "run", interrupted)
+    monkeypatch.setattr(Backtester, "predict", interrupted)
     with pytest.raises(KeyboardInterrupt):
         backtest(table, model="linear", horizon=2, origins=6)
     backtest(table, model="linear", horizon=2, origins=6)
@@ -181,14 +181,14 @@ def test_a_named_model_resumes_unasked_and_leaves_nothing_behind(walks, tmp_path
     assert not list(tmp_path.rglob("*.calls"))
 
 
-def test_tasks_run_on_pickled_copies_that_share_one_model(walks):
-    series, choice = arrange(walks(60, 50), 3).series, ModelSpec("linear")
-    roller = Backtester(series, choice, 3)
-    tasks = roller.tasks(backtest_origins(series, choice, 3, 1, 4))
-    copies = [pickle.loads(pickle.dumps(roller)) for _ in tasks]
-    for copy, task in zip(copies, tasks[::-1], strict=True):
-        assert_array_equal(copy.run(task).values, roller.run(task).values)
-    assert len({id(copy.choice.forecaster) for copy in copies}) == 1
+def test_batches_run_on_pickled_copies_that_share_one_model(walks):
+    job = arrange(walks(60, 50), 3), ModelSpec("linear"), BacktestOptions(3)
+    backtester = Backtester(*job)
+    batches = backtester.batches(plan_origins(*job, Budget(8, least=1), before_end=3))
+    copies = [pickle.loads(pickle.dumps(backtester)) for _ in batches]
+    for copy, batch in zip(copies, batches[::-1], strict=True):
+        assert_array_equal(copy.predict(batch).values, backtester.predict(batch).values)
+    assert len(copies) == 4 and len({id(copy.model.forecaster) for copy in copies}) == 1
 
 
 def test_polars_in_polars_out(walks):

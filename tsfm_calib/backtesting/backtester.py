@@ -1,193 +1,211 @@
-"""Forecasts as a forecast log.
-
-Model calls at chosen origins, as tasks that give the same result wherever and in whichever order they run.
-"""
+"""Running a model at chosen origins, in batches that give the same result wherever and in whichever order they run."""
 
 import copy
 import hashlib
+import sys
+import threading
+import time
 import zlib
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from tsfm_calib.backtesting.covariates import Covariates
-from tsfm_calib.backtesting.series import Series, SeriesPanel
-from tsfm_calib.levels import level_name, normal_scores
+from tsfm_calib.backtesting.cache import Cache
+from tsfm_calib.backtesting.forecasts import Forecasts
+from tsfm_calib.backtesting.origins import BacktestOptions
+from tsfm_calib.backtesting.series import SeriesPanel
+from tsfm_calib.executor import SERIAL, Executor
 from tsfm_calib.messages import InputError, abbreviate, note
 from tsfm_calib.models.base import Forecaster, Window
-from tsfm_calib.models.loading import model_name
 from tsfm_calib.models.spec import ModelSpec
 
 MOST_DEFAULT_FITS = 20
+NOTE_EVERY = 20  # seconds
+
+_ONE_CALL = threading.RLock()  # a worker's threads share one model and one random state
 
 
-class Task(NamedTuple):
+class Batch(NamedTuple):
     """One call of the model."""
 
-    rows: np.ndarray  # (B,) places in the result
-    origins: np.ndarray  # (B, 2) index of the series, place of the cutoff
+    origins: np.ndarray  # (B, 2)
     split: int | None  # a trainable model is fitted on all that is known at this time
-
-
-class Forecasts(NamedTuple):
-    levels: tuple[float, ...]
-    values: np.ndarray  # (B, H, 1 + Q) the point forecast, then the quantiles
 
 
 @dataclass
 class Backtester:
     """Cuts windows from the series and has the model forecast them. It can be pickled, and then loads its own model."""
 
-    series: list[Series]
-    choice: ModelSpec
-    horizon: int
-    covariates: Covariates = field(default_factory=Covariates)
+    panel: SeriesPanel
+    model: ModelSpec
+    options: BacktestOptions
 
     def __post_init__(self) -> None:
-        self.traits = self.choice.traits
+        self.horizon, self.covariates, self.traits = self.options.horizon, self.options.covariates, self.model.traits
         self._fitted: tuple[int, Forecaster] | None = None
         if self.covariates.names and not self.traits.takes_covariates:
             raise InputError(
-                f"The model {model_name(self.choice.model)} takes no covariates. Leave out --covariate, or choose "
+                f"The model {self.model.name} takes no covariates. Leave out --covariate, or choose "
                 "one that does: `tsfm-calib list` shows them."
             )
 
-    def fit_every(self, origins: np.ndarray, refit: int | None, count: int | None) -> int | None:
-        """The `refit` for `tasks`. If the user chose neither it nor the `count` of origins, slow fits are rarer."""
-        if refit is not None or count is not None or not self.choice.trainable or self.traits.cheap:
-            return refit
-        every = -(-len(np.unique(self.cutoffs(origins))) // MOST_DEFAULT_FITS)
-        if not 0 < self.traits.refit < every:
-            return None
-        note(f"Fitting the model once in {every:,} origins. --refit changes that.")
-        return every
+    def batches(self, origins: np.ndarray) -> list[Batch]:
+        """Calls across series and origins. A trainable model is fitted at every so many distinct cutoffs."""
+        if not self.model.trainable or len(origins) == 0:
+            return self.batches_at(origins, None)
+        cutoffs, rank = np.unique(self.panel.cutoffs(origins), return_inverse=True)
+        every, order = self._refit(len(cutoffs)) or len(cutoffs), np.argsort(rank, kind="stable")
+        groups = np.split(origins[order], np.flatnonzero(np.diff(rank[order] // every)) + 1)
+        splits = zip(groups, cutoffs[::every].tolist(), strict=True)
+        return [batch for group, split in splits for batch in self.batches_at(group, split)]
 
-    def tasks(self, origins: np.ndarray, refit: int | None = None) -> list[Task]:
-        """Batches across series and origins. A trainable model is fitted at every `refit`-th distinct cutoff."""
-        if len(origins) == 0:
-            return []
-        groups: list[tuple[int | None, np.ndarray]] = [(None, np.arange(len(origins)))]
-        if self.choice.trainable:
-            cutoffs, rank = np.unique(self.cutoffs(origins), return_inverse=True)
-            every = (self.traits.refit if refit is None else refit) or len(cutoffs)
-            order = np.argsort(rank, kind="stable")
-            parts = np.split(order, np.flatnonzero(np.diff(rank[order] // every)) + 1)
-            groups = list(zip(cutoffs[::every].tolist(), parts, strict=True))
-        return [
-            Task(rows, origins[rows], split)
-            for split, group in groups
-            for rows in np.split(group, range(self.traits.batch, len(group), self.traits.batch))
-        ]
+    def batches_at(self, origins: np.ndarray, split: int | None) -> list[Batch]:
+        """Calls that all use the model as fitted at the time `split`."""
+        size = self.traits.batch
+        return [Batch(origins[start : start + size], split) for start in range(0, len(origins), size)]
 
-    def cutoffs(self, origins: np.ndarray) -> np.ndarray:
-        return np.array([self.series[index].times[place] for index, place in origins.tolist()], np.int64)
+    def run(
+        self, batches: list[Batch], cache: Cache | None = None, executor: Executor = SERIAL, quiet: bool = False
+    ) -> Forecasts:
+        """The forecasts of one or more batches, ordered by series and time. Those in the `cache` are not made again."""
+        origins = np.concatenate([batch.origins for batch in batches])
+        order = np.lexsort(origins.T[::-1])
+        rows = np.split(np.argsort(order), np.cumsum([len(batch.origins) for batch in batches]))
+        found = {at: known for at, batch in enumerate(batches) if cache and (known := cache.get(*batch))}
+        left = len(origins) - sum(len(known.origins) for known in found.values())
+        if cache and found and not quiet:
+            note(
+                f"Resuming: {len(origins) - left:,} of {len(origins):,} forecasts are in the cache {cache.path.parent}."
+            )
+        made = executor.map(self.predict, [batch for at, batch in enumerate(batches) if at not in found])
+        advance: Callable[[int], None]
+        with nullcontext(lambda count: None) if quiet else progress(self.model.name, left) as advance:
+            for at, batch in enumerate(batches):
+                answer = found.get(at) or next(made)
+                if at == 0:  # each column of the log lies in one piece
+                    values = np.empty((1 + len(answer.levels), len(origins), self.horizon)).transpose(1, 2, 0)
+                    result = Forecasts(origins[order], answer.levels, values)
+                _check_same_levels(result.levels, answer.levels)
+                result.values[rows[at]] = answer.values
+                if at not in found:
+                    advance(len(batch.origins))
+                    if cache:
+                        cache.put(answer, batch.split)
+        return result
 
-    def windows(self, origins: np.ndarray) -> list[Window]:
-        windows = []
-        for index, place in origins.tolist():
-            series, end = self.series[index], place + 1
-            start = max(0, end - (self.traits.context or end))
-            seed = zlib.crc32(f"{self.choice.seed} {series.id} {series.times[place]}".encode())
-            covariates = self.covariates.around(series, start, end, self.horizon, seed)
-            # A copy, so that a model can neither change the series nor reach its future through a view.
-            windows.append(Window(series.y[start:end].copy(), covariates, str(series.id), series.season, seed))
-        return windows
-
-    def run(self, task: Task) -> Forecasts:
-        model = self.choice.forecaster if task.split is None else self.fitted(task.split)
-        point, quantiles = map(np.asarray, model.predict(self.windows(task.origins), self.horizon))
-        levels = tuple(model.levels)
-        shape = (len(task.rows), self.horizon)
+    def predict(self, batch: Batch) -> Forecasts:
+        """Call the model."""
+        with _ONE_CALL:
+            model = self.model.forecaster if batch.split is None else self.fitted(batch.split)
+            point, quantiles = map(np.asarray, model.predict(self.windows(batch.origins), self.horizon))
+            levels, shape = tuple(model.levels), (len(batch.origins), self.horizon)
         if point.shape != shape or quantiles.shape != (*shape, len(levels)):
             raise InputError(
                 f"The model returned the shapes {point.shape} and {quantiles.shape} for {shape[0]} windows, "
                 f"{self.horizon} steps and {len(levels)} levels. They must be {shape} and {(*shape, len(levels))}."
             )
-        return Forecasts(levels, np.concatenate([point[..., None], quantiles], axis=2, dtype=float))
+        return Forecasts(batch.origins, levels, np.concatenate([point[..., None], quantiles], axis=2, dtype=float))
+
+    def windows(self, origins: np.ndarray) -> list[Window]:
+        """What the model is shown at each origin."""
+        windows = []
+        for index, position in origins.tolist():
+            series, end = self.panel.series[index], position + 1
+            start = max(0, end - (self.traits.context or end))
+            seed = zlib.crc32(f"{self.model.seed} {series.id} {series.times[position]}".encode())
+            covariates = self.covariates.around(series, start, end, self.horizon, seed)
+            # A copy, so that a model can neither change the series nor reach its future through a view.
+            windows.append(Window(series.y[start:end].copy(), covariates, str(series.id), series.season, seed))
+        return windows
 
     def fitted(self, split: int) -> Forecaster:
         """A copy of the model, fitted on every series as far as it was known at the time `split`."""
         if self._fitted is None or self._fitted[0] != split:
-            ends = [min(len(one.y), int(np.searchsorted(one.times, split, "right"))) for one in self.series]
             known = [
                 Window(one.y[:end].copy(), self.covariates.past(one, 0, end), str(one.id), one.season)
-                for one, end in zip(self.series, ends, strict=True)
-                if end
+                for one in self.panel.series
+                if (end := min(len(one.y), int(np.searchsorted(one.times, split, "right"))))
             ]
-            model = copy.deepcopy(self.choice.forecaster)
+            model = copy.deepcopy(self.model.forecaster)
             model.fit(known, self.horizon)  # type: ignore[attr-defined]
             self._fitted = split, model
         return self._fitted[1]
 
-    def fingerprint(self) -> str:
-        """A hash of the model, the settings and the data: all that a task's result depends on."""
-        settings = self.choice.fingerprint, self.horizon, self.covariates.names, self.covariates.estimate
+    @contextmanager
+    def caching(self) -> Iterator[Cache | None]:
+        """The run's cache, if it has one. Write the output inside the block, as a temporary cache ends with it.
+
+        Only a model that is known by name gets one unasked: a function's fingerprint cannot cover all that it reads.
+        """
+        wanted, by_name = self.options.cache, isinstance(self.model.model, str) and ":" not in self.model.model
+        quick = self.traits.cheap and not self.model.trainable
+        if wanted is False or (wanted is None and (quick or not by_name)):
+            yield None
+            return
+        cache, finished = Cache(None if wanted is None or wanted is True else wanted, self._fingerprint()), False
+        try:
+            yield cache
+            finished = True
+        except KeyboardInterrupt:
+            note("Interrupted. The same command goes on from the forecasts made so far.")
+            raise
+        finally:
+            cache.close(finished)
+
+    def _refit(self, cutoffs: int) -> int:
+        """The cutoffs from one fit to the next. Slow fits are rarer if the user chose neither this nor the origins."""
+        if self.options.refit is not None:
+            return self.options.refit
+        every = -(-cutoffs // MOST_DEFAULT_FITS)
+        if self.options.origins is not None or self.traits.cheap or not 0 < self.traits.refit < every:
+            return self.traits.refit
+        note(f"Fitting the model once in {every:,} origins. --refit changes that.")
+        return every
+
+    def _fingerprint(self) -> str:
+        """A hash of the model, the settings and the data: all that a batch's result depends on."""
+        settings = self.model.fingerprint, self.horizon, self.covariates.names, self.covariates.estimate
         digest = hashlib.sha256(repr(settings).encode())
-        for one in self.series:
+        for one in self.panel.series:
             digest.update(repr((str(one.id), len(one.y), len(one.times), one.season)).encode())
             for values in (one.times, one.y, *one.covariates.values()):
                 digest.update(values.tobytes())
         return digest.hexdigest()[:32]
 
 
-def as_log(panel: SeriesPanel, origins: np.ndarray, forecasts: Forecasts, covariates: list[str]) -> pd.DataFrame:
-    """One row per origin and step. `origins` (N, 2) is ordered by series."""
-    count, horizon, _ = forecasts.values.shape
-    cutoff, ds = np.empty(count, np.int64), np.empty((count, horizon), np.int64)
-    outcomes = {name: np.empty((count, horizon)) for name in ("y", *covariates)}
-    for rows in np.split(np.arange(count), np.flatnonzero(np.diff(origins[:, 0])) + 1):
-        series, places = panel.series[origins[rows[0], 0]], origins[rows, 1]
-        targets = places[:, None] + np.arange(1, horizon + 1)
-        cutoff[rows], ds[rows] = series.times[places], series.times[targets]
-        outcomes["y"][rows] = np.pad(series.y, (0, horizon), constant_values=np.nan)[targets]
-        for name in covariates:
-            outcomes[name][rows] = series.covariates[name][targets]
+@contextmanager
+def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and elsewhere a note now and then. Yields a function to call with each count made."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import MofNCompleteColumn, Progress
 
-    log = {
-        "unique_id": panel.ids(np.repeat(origins[:, 0], horizon)),
-        "cutoff": panel.codec.decode(np.repeat(cutoff, horizon)),
-        "ds": panel.codec.decode(ds.ravel()),
-        "y": outcomes.pop("y").ravel(),
-    }
-    names = ["point", *map(level_name, forecasts.levels)]
-    log |= {name: forecasts.values[..., column].ravel() for column, name in enumerate(names)}
-    return pd.DataFrame(log | {name: values.ravel() for name, values in outcomes.items()}, copy=False)
+        columns = *Progress.get_default_columns(), MofNCompleteColumn()
+        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(escape(title), total=total)
+            yield lambda count: bar.advance(task, count)
+        return
 
+    began = told = time.monotonic()
+    done = 0
 
-def without_failures(panel: SeriesPanel, origins: np.ndarray, forecasts: Forecasts) -> tuple[np.ndarray, Forecasts]:
-    """The origins and forecasts that are finite throughout. The others are counted in a note."""
-    sound = np.isfinite(forecasts.values).all(axis=(1, 2))
-    if sound.all():
-        return origins, forecasts
-    tell_failures([panel.series[index].id for index in origins[~sound, 0]], len(origins))
-    return origins[sound], forecasts._replace(values=forecasts.values[sound])
+    def advance(count: int) -> None:
+        nonlocal done, told
+        done, now = done + count, time.monotonic()
+        if now - told > NOTE_EVERY and done < total:
+            told = now
+            note(f"{title}: {done:,} of {total:,} forecasts, about {(now - began) * (total / done - 1):,.0f} s to go.")
+
+    yield advance
 
 
-def tell_failures(failed: list[object], total: int) -> None:
-    """`failed` names the series of each of the `total` forecasts that was not finite."""
-    if len(failed) == total:
-        raise InputError("The model gave no finite forecast at all. Check its checkpoint, device and options.")
-    if failed:
-        names = abbreviate(dict.fromkeys(failed))
-        note(f"The model gave no finite forecast at {len(failed):,} origins of {names}. They are left out.")
-
-
-def with_levels(forecasts: Forecasts, asked: tuple[float, ...]) -> Forecasts:
-    """Add the levels asked for that lie between the model's own. No level beyond them is made up."""
-    own = forecasts.levels
-    inside = [level for level in asked if level not in own and own and own[0] < level < own[-1]]
-    if beyond := [level for level in asked if level not in own and level not in inside]:
-        reach = f"levels from {own[0]:g} to {own[-1]:g}" if own else "a point forecast"
-        note(
-            f"The model gives only {reach}, so the log has no {abbreviate(beyond, 10)}. "
-            "`calibrate` and `forecast` add them, from the model's errors."
+def _check_same_levels(first: tuple[float, ...], later: tuple[float, ...]) -> None:
+    if later != first:
+        raise InputError(
+            f"The model gave the levels [{abbreviate(first, 25)}] and then [{abbreviate(later, 25)}]. "
+            "It must give the same ones every time."
         )
-    if not inside:
-        return forecasts
-    note(f"The levels {abbreviate(inside, 10)} are interpolated between the model's own.")
-    levels = sorted([*own, *inside])
-    weights = np.array([np.interp(normal_scores(levels), normal_scores(own), unit) for unit in np.eye(len(own))])
-    values = np.concatenate([forecasts.values[..., :1], forecasts.values[..., 1:] @ weights], axis=2)
-    return Forecasts(tuple(levels), values)

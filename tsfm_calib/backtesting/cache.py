@@ -1,6 +1,6 @@
 """Finished model calls on disk, so that an interrupted backtest goes on where it stopped.
 
-A job's file is named by its fingerprint. It is a run of records, each appended whole and checked by a CRC on reading:
+A run's file is named by its fingerprint. It holds records, each appended whole and checked by a CRC on reading:
 the head, then the origins (B, 2) int64, the levels (Q,) and the values (B, H, 1 + Q) float64, all little-endian.
 """
 
@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from tsfm_calib.backtesting.backtester import Forecasts, Task
+from tsfm_calib.backtesting.forecasts import Forecasts
 from tsfm_calib.messages import InputError, note
 
 MARK = b"tsfm-calib calls 1\n"
@@ -23,11 +23,11 @@ NO_SPLIT = -(2**63)
 SUFFIX = ".calls"
 KEEP_DAYS = 30  # for what interrupted runs leave in the user's cache folder
 
-Place = str | os.PathLike[str] | bool | None
+CacheOption = str | os.PathLike[str] | bool | None
 
 
 class Cache:
-    """The calls of one job. With no `folder`, they go to the user's cache folder and are removed at the end."""
+    """The calls of one run. With no `folder`, they go to the user's cache folder and are removed at the end."""
 
     def __init__(self, folder: str | os.PathLike[str] | None, fingerprint: str) -> None:
         self.folder, self.temporary = folder and Path(folder).expanduser().absolute(), folder is None
@@ -43,20 +43,18 @@ class Cache:
                 raise InputError(f"Cannot use {folder} as the cache: {error.strerror}. Name a folder.") from error
             self._give_up(error)
 
-    def get(self, task: Task) -> Forecasts | None:
-        split = NO_SPLIT if task.split is None else task.split
-        keys = [(index, place, split) for index, place in task.origins.tolist()] if self._known else []
+    def get(self, origins: np.ndarray, split: int | None) -> Forecasts | None:
+        """The forecasts from all the `origins` by the model as fitted at `split`, or None if any is lacking."""
+        keys = [(*origin, NO_SPLIT if split is None else split) for origin in origins.tolist()] if self._known else []
         if not keys or not all(key in self._known for key in keys):
             return None
-        return Forecasts(self._known[keys[0]][0], np.array([self._known[key][1] for key in keys]))
+        return Forecasts(origins, self._known[keys[0]][0], np.array([self._known[key][1] for key in keys]))
 
-    def put(self, task: Task, forecasts: Forecasts) -> None:
+    def put(self, forecasts: Forecasts, split: int | None) -> None:
         if self._file is None:
             return
-        head = HEAD.pack(
-            *forecasts.values.shape[:2], len(forecasts.levels), NO_SPLIT if task.split is None else task.split
-        )
-        arrays = task.origins.astype("<i8"), np.array(forecasts.levels, "<f8"), forecasts.values.astype("<f8")
+        head = HEAD.pack(*forecasts.values.shape[:2], len(forecasts.levels), NO_SPLIT if split is None else split)
+        arrays = forecasts.origins.astype("<i8"), np.array(forecasts.levels, "<f8"), forecasts.values.astype("<f8")
         body = b"".join([head, *(array.tobytes() for array in arrays)])
         try:
             self._file.write(MARK + body + zlib.crc32(body).to_bytes(4, "little"))
@@ -83,8 +81,8 @@ class Cache:
             origins = np.frombuffer(body, "<i8", 2 * windows, HEAD.size).reshape(-1, 2)
             numbers = np.frombuffer(body, "<f8", offset=HEAD.size + origins.nbytes)
             levels, values = tuple(numbers[:count].tolist()), numbers[count:].reshape(windows, steps, 1 + count)
-            for (index, place), own in zip(origins.tolist(), values, strict=True):
-                self._known[index, place, split] = levels, own
+            for (index, position), own in zip(origins.tolist(), values, strict=True):
+                self._known[index, position, split] = levels, own
 
     def _give_up(self, error: OSError) -> None:
         note(

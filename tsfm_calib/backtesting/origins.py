@@ -1,93 +1,121 @@
-"""Which periods of each series serve as origins."""
+"""Which periods of each series serve as origins.
 
+Origins are an (N, 2) array: the index of the series, and the position of the cutoff in it. They rise in both.
+"""
+
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.backtesting.series import Series
+from tsfm_calib.backtesting.cache import CacheOption
+from tsfm_calib.backtesting.covariates import Covariates
+from tsfm_calib.backtesting.series import Series, SeriesPanel
 from tsfm_calib.limits import MAX_HORIZON, check_count
-from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.messages import InputError
 from tsfm_calib.models.spec import ModelSpec
 
-MOST_DEFAULT_ORIGINS = 1000  # of one series
-BACKTEST_BUDGET = 20_000  # forecasts, unless the user asks for a number of origins
 MAX_LOG_ROWS = 200_000_000
 LEAD_IN = 0.2  # the share of a series that by default is history alone; half of it for a trainable model
 AMPLE_LEAD_IN = 256  # periods, for a model that is not trained
+HORIZONS_SPANNED = 6  # so that most origins see even their last step come true
+
+
+@dataclass(frozen=True)
+class BacktestOptions:
+    """The keywords that say where and how a model is run, as `backtest` documents them. Making one checks them."""
+
+    horizon: int
+    stride: int | None = None
+    origins: int | None = None
+    refit: int | None = None
+    covariates: Covariates = field(default_factory=Covariates)
+    cache: CacheOption = False
+
+    def __post_init__(self) -> None:
+        check_count("--horizon", self.horizon, MAX_HORIZON)
+        for name, least in (("stride", 1), ("origins", 1), ("refit", 0)):
+            if (value := getattr(self, name)) is not None:
+                check_count(f"--{name}", value, 10**9, least)
+
+
+class Budget(NamedTuple):
+    """The forecasts that a verb makes unless the user asks for a number of origins."""
+
+    forecasts: int  # shared among the series
+    least: int  # of one series
+    most: int = 1000
+
+    def each(self, series: int) -> int:
+        return min(max(self.forecasts // max(series, 1), self.least), self.most)
+
+
+def plan_origins(
+    panel: SeriesPanel,
+    model: ModelSpec,
+    options: BacktestOptions,
+    budget: Budget,
+    before_end: int | None,
+    members: Sequence[int] | None = None,
+) -> np.ndarray:
+    """The latest origins of the series `members`, or of all, that the model can use.
+
+    The last lies `before_end` periods before the end of its series. With None, the origins lead up to the end: they
+    stop one stride short of it, and by default that stride spreads them over several horizons.
+    """
+    members = range(len(panel.series)) if members is None else members
+    count, positions = options.origins or budget.each(len(members)), []
+    for series in (panel.series[index] for index in members):
+        first, stride = first_split(model, options.horizon), options.stride or 1
+        if options.origins is None:
+            first = max(first, min(_lead_in(series, model), series.last - options.horizon))
+        if before_end is None and options.stride is None:
+            stride = _spreading_stride(series, min(series.last - first, HORIZONS_SPANNED * options.horizon), count)
+        last = series.last - (stride if before_end is None else before_end)
+        spaced = np.arange(last, max(first - 1, last - stride * count), -stride)[::-1]
+        positions.append(spaced[has_history(series, model, spaced)])
+    counts = [len(own) for own in positions]
+    if sum(counts) * options.horizon > MAX_LOG_ROWS:
+        raise InputError(
+            f"{sum(counts):,} forecasts of {options.horizon:,} steps are more than the {MAX_LOG_ROWS:,} rows that one "
+            "log may have. Give fewer --origins, or split the series among several runs."
+        )
+    return np.column_stack([np.repeat(members, counts), np.concatenate([[], *positions])]).astype(np.int64)
 
 
 def check_rolling(horizon: int, stride: int | None, origins: int | None, refit: int | None) -> None:
-    check_count("--horizon", horizon, MAX_HORIZON)
-    for flag, value, least in (("--stride", stride, 1), ("--origins", origins, 1), ("--refit", refit, 0)):
-        if value is not None:
-            check_count(flag, value, 10**9, least)
+    BacktestOptions(horizon, stride, origins, refit)
 
 
-def backtest_origins(
-    panel: list[Series], choice: ModelSpec, horizon: int, stride: int, count: int | None
-) -> np.ndarray:
-    """(N, 2) the latest origins of each series whose whole horizon has passed."""
-    most = count or affordable(BACKTEST_BUDGET, len(panel), least=10)
-    places = []
-    for series in panel:
-        last = len(series.y) - 1 - horizon
-        first = first_origin(series, choice, horizon, asked=count is not None)
-        places.append(spaced(series, choice, first, last, stride, most))
-    lacking = [series.id for series, own in zip(panel, places, strict=True) if len(own) == 0]
-    least = max(choice.traits.min_history, first_split(choice, horizon) + 1)
-    need = f"{least + horizon:,} periods with this model and horizon"
-    if len(lacking) == len(panel):
-        raise InputError(
-            f"No series is long enough to backtest: that takes {need}, and the longest has "
-            f"{max(len(series.y) for series in panel):,}. Give more history, or a shorter --horizon."
-        )
-    if lacking:
-        note(f"Left out, as a backtest takes {need}: {abbreviate(lacking)}.")
-    if count is None:
-        note(f"Backtesting from up to {max(map(len, places)):,} origins a series. --origins and --stride change that.")
-    elif short := [series.id for series, own in zip(panel, places, strict=True) if 0 < len(own) < count]:
-        note(f"Fewer than {count:,} origins have enough history in {abbreviate(short)}.")
-    return as_pairs(places, horizon)
+def count_origins(panel: SeriesPanel, origins: np.ndarray) -> np.ndarray:
+    """(S,) the number of origins of each series."""
+    return np.bincount(origins[:, 0], minlength=len(panel.series))
 
 
-def affordable(windows: int, series: int, least: int) -> int:
-    """The origins of each series that a budget of `windows` pays for."""
-    return min(max(windows // series, least), MOST_DEFAULT_ORIGINS)
+def first_split(model: ModelSpec, horizon: int) -> int:
+    """The earliest position of a series at which a model can be fitted on it: that takes examples of the last step."""
+    return horizon + 2 if model.trainable else 0
 
 
-def first_origin(series: Series, choice: ModelSpec, horizon: int, asked: bool) -> int:
-    """The earliest place to forecast from. If the user has `asked` for a number of origins, as early as can be."""
-    usual = 0 if asked else min(lead_in(series, choice), max(len(series.y) - 1 - horizon, 0))
-    return max(usual, first_split(choice, horizon))
-
-
-def first_split(choice: ModelSpec, horizon: int) -> int:
-    """The earliest place of a series at which a model can be fitted on it: that takes examples of the last step."""
-    return horizon + 2 if choice.trainable else 0
-
-
-def lead_in(series: Series, choice: ModelSpec) -> int:
-    """The first place whose history is long enough to stand for that of the forecasts to come."""
-    if choice.trainable:
-        return len(series.y) // 2
-    return min(int(LEAD_IN * len(series.y)), AMPLE_LEAD_IN, (choice.traits.context or AMPLE_LEAD_IN) - 1)
-
-
-def spaced(series: Series, choice: ModelSpec, first: int, last: int, stride: int, count: int) -> np.ndarray:
-    """Up to `count` rising places, `stride` apart and ending at `last`, less those that the model cannot use."""
-    places = np.arange(last, max(first - 1, last - stride * count), -stride)[::-1]
-    traits = choice.traits
+def has_history(series: Series, model: ModelSpec, positions: np.ndarray) -> np.ndarray:
+    """Whether the model would see enough known values from each of `positions`."""
     known = np.append(0, np.cumsum(~np.isnan(series.y)))
-    in_view = known[places + 1] - known[np.maximum(places + 1 - (traits.context or len(known)), 0)]
-    return places[in_view >= traits.min_history]
+    starts = np.maximum(positions + 1 - (model.traits.context or len(known)), 0)
+    return known[positions + 1] - known[starts] >= model.traits.min_history
 
 
-def as_pairs(places: Sequence[np.ndarray], horizon: int) -> np.ndarray:
-    """(N, 2) the index of the series and the place of the cutoff, from each series' places."""
-    counts = [len(own) for own in places]
-    if sum(counts) * horizon > MAX_LOG_ROWS:
-        raise InputError(
-            f"{sum(counts):,} forecasts of {horizon:,} steps are more than the {MAX_LOG_ROWS:,} rows that one log may "
-            "have. Give fewer --origins, or split the series among several runs."
-        )
-    return np.column_stack([np.repeat(np.arange(len(places)), counts), np.concatenate(places)]).astype(np.int64)
+def _lead_in(series: Series, model: ModelSpec) -> int:
+    """The first position whose history is long enough to stand for that of the forecasts to come."""
+    if model.trainable:
+        return len(series.y) // 2
+    return min(int(LEAD_IN * len(series.y)), AMPLE_LEAD_IN, (model.traits.context or AMPLE_LEAD_IN) - 1)
+
+
+def _spreading_stride(series: Series, span: int, count: int) -> int:
+    """Spreads `count` origins over `span` periods, and over all phases of the season."""
+    stride = max(1, span // count)
+    while math.gcd(stride, series.season or 1) > 1:
+        stride += 1
+    return stride

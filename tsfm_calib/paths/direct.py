@@ -12,8 +12,7 @@ import pandas as pd
 
 from tsfm_calib.levels import KEYS, level_name, normal_scores
 from tsfm_calib.messages import InputError, abbreviate, note
-from tsfm_calib.paths.draws import Draws, check_room
-from tsfm_calib.paths.resampling import draw_times, ranks
+from tsfm_calib.paths.draws import Draws, check_room, draw_times, ranks
 
 TAIL = (0.001, 0.005, 0.01, 0.025)
 GRID = tuple(round(level, 3) for level in (*TAIL, *(n / 20 for n in range(1, 20)), *(1 - t for t in TAIL[::-1])))
@@ -21,7 +20,7 @@ MOST_ORIGINS = 1000  # the latest, from which paths draw
 FEW_ORIGINS = 20
 
 
-class Past(NamedTuple):
+class PastErrors(NamedTuple):
     """The K origins of one series that have any outcome."""
 
     cutoffs: np.ndarray  # (K,) rising
@@ -46,7 +45,7 @@ def direct_paths(log: pd.DataFrame, last: int, paths: int, joint: bool, seed: in
     pasts = [_past(cutoff[rows], ds[rows], step[rows], errors[rows]) for rows in _runs(np.arange(len(log)), series)]
 
     chosen = latest_rows(log, last)
-    weights, facts, short = _interpolation(paths), log[[*KEYS, "y"]], set()
+    weights, keys, short = _interpolation(paths), log[[*KEYS, "y"]], set()
     for rows in _runs(chosen[np.argsort(cutoff[chosen], kind="stable")], cutoff):
         check_room(len(rows), paths)
         now, members = cutoff[rows[0]], np.unique(series[rows])
@@ -56,7 +55,7 @@ def direct_paths(log: pd.DataFrame, last: int, paths: int, joint: bool, seed: in
         drawn = _drawn_errors(pasts, known, paths, joint, rng)
         order = np.vstack([ranks(drawn[series[own[0]]][step[own]]) for own in _runs(rows, series)])
         values = np.take_along_axis(quantiles[rows] @ weights, order, axis=1)
-        yield Draws(facts.iloc[rows], np.clip(values, quantiles[rows, :1], quantiles[rows, -1:]))
+        yield Draws(keys.iloc[rows], np.clip(values, quantiles[rows, :1], quantiles[rows, -1:]))
     if short:
         note(
             f"Fewer than {FEW_ORIGINS} past origins show how errors move together in "
@@ -75,24 +74,24 @@ def _runs(rows: np.ndarray, key: np.ndarray) -> list[np.ndarray]:
     return np.split(rows, np.flatnonzero(np.diff(key[rows])) + 1)
 
 
-def _past(cutoff: np.ndarray, ds: np.ndarray, step: np.ndarray, errors: np.ndarray) -> Past:
+def _past(cutoff: np.ndarray, ds: np.ndarray, step: np.ndarray, errors: np.ndarray) -> PastErrors:
     cutoffs, origin = np.unique(cutoff, return_inverse=True)
     table, complete = np.full((len(cutoffs), step.max() + 1), np.nan), np.zeros(len(cutoffs), np.int64)
     table[origin, step] = errors
     np.maximum.at(complete, origin, ds)
     any_known = ~np.isnan(table).all(axis=1)
     filled = pd.DataFrame(table[any_known].T).ffill().bfill().to_numpy().T
-    return Past(cutoffs[any_known], complete[any_known], filled)
+    return PastErrors(cutoffs[any_known], complete[any_known], filled)
 
 
 def _drawn_errors(
-    pasts: list[Past], known: dict[int, np.ndarray], paths: int, joint: bool, rng: np.random.Generator
+    pasts: list[PastErrors], known: dict[int, np.ndarray], paths: int, joint: bool, rng: np.random.Generator
 ) -> dict[int, np.ndarray]:
     """Each series' errors (H, paths), from its `known` origins."""
     drawn = {s: rng.random((pasts[s].errors.shape[1], paths)) for s in known if len(known[s]) == 0}
-    if seasoned := [s for s in known if s not in drawn]:
-        picks = draw_times([pasts[s].cutoffs[known[s]] for s in seasoned], paths, joint, rng)
-        for s, pick in zip(seasoned, picks, strict=True):
+    if with_past := [s for s in known if s not in drawn]:
+        picks = draw_times([pasts[s].cutoffs[known[s]] for s in with_past], paths, joint, rng)
+        for s, pick in zip(with_past, picks, strict=True):
             drawn[s] = pasts[s].errors[known[s][pick]].T
     return drawn
 

@@ -1,6 +1,6 @@
-"""Sample paths from one cutoff, and the tables that are made of them."""
+"""Sample paths from one cutoff: how their residuals are drawn, and the tables that are made of them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,25 @@ def check_room(rows: int, paths: int) -> None:
             f"{paths:,} paths for {rows:,} rows are more than {MOST_VALUES:,} values. Ask for fewer --paths, or give "
             "fewer series at a time."
         )
+
+
+def draw_times(times: Sequence[np.ndarray], count: int, joint: bool, rng: np.random.Generator) -> np.ndarray:
+    """(S, count) indices into each series' rising `times`, drawn with replacement.
+
+    If `joint`, a draw is one time for all series, and a series that lacks it draws one of its own.
+    """
+    picks = np.array([rng.integers(len(own), size=count) for own in times])
+    if joint:
+        shared = rng.choice(np.unique(np.concatenate(times)), count)
+        for own, pick in zip(times, picks, strict=True):
+            place = np.minimum(own.searchsorted(shared), len(own) - 1)
+            np.copyto(pick, place, where=own[place] == shared)
+    return picks
+
+
+def ranks(values: np.ndarray) -> np.ndarray:
+    """The place, from 0, of each value along the last axis. Ties keep their order."""
+    return np.argsort(np.argsort(values, kind="stable"), kind="stable")
 
 
 def path_table(parts: Iterable[Draws]) -> pd.DataFrame:

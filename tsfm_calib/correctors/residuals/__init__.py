@@ -1,1 +1,0 @@
-"""The parts of `dualres`, `backtest` and `voldy`: methods that keep past residuals and refit on them now and then."""

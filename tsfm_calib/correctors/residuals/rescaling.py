@@ -1,3 +1,0 @@
-from tsfm_calib.correctors.resampling import Context
-
-__all__ = ["Context"]
