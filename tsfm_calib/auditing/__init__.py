@@ -3,12 +3,3 @@
 An audit runs in three stages, so that a log need not fit in memory or on one machine: `summarize` each group of whole
 series under one `AuditConfig`, `merge` the small summaries, and `conclude`.
 """
-
-
-# MOVING
-def __getattr__(name):  # type: ignore
-    if name != "audit":
-        raise AttributeError(name)
-    from tsfm_calib.auditor import audit
-
-    return audit

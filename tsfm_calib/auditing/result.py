@@ -245,14 +245,3 @@ def _even(name: str, band: Band, table: pd.DataFrame, tolerance: float) -> Cover
     chance = band.nominal * band.miss_rate * table["inflation"] / table["n"]
     error = max(np.average(table["error"] ** 2 - chance, weights=table["n"]), 0) ** 0.5
     return CoverageTest("groups", name, np.nan, min(table["p_value"].min() * len(table), 1), error, tolerance)
-
-
-# MOVING
-
-
-def __getattr__(name):  # type: ignore
-    if name != "Audit":
-        raise AttributeError(name)
-    from tsfm_calib.reporting.results import Audit
-
-    return Audit
