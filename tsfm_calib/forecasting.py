@@ -142,6 +142,7 @@ def forecast(
     Examples
     --------
     >>> import numpy as np, pandas as pd
+    >>> from tsfm_calib import forecast
     >>> sales = 50 + np.random.default_rng(0).normal(size=200)
     >>> df = pd.DataFrame({"unique_id": "shop", "ds": pd.date_range("2024-01-01", periods=200), "y": sales})
     >>> future = forecast(df, horizon=2, model="seasonal-naive", method="aci", level=95)

@@ -113,6 +113,7 @@ def backtest(
     Examples
     --------
     >>> import pandas as pd
+    >>> from tsfm_calib import backtest
     >>> df = pd.DataFrame({"unique_id": "shop", "ds": pd.date_range("2024-01-01", periods=70), "y": range(70)})
     >>> log = backtest(df, horizon=2, model="seasonal-naive", origins=1)
     >>> log[["cutoff", "ds", "y", "point"]]

@@ -130,6 +130,7 @@ def sample_paths(
     Examples
     --------
     >>> import numpy as np, pandas as pd
+    >>> from tsfm_calib import sample_paths
     >>> df = pd.DataFrame({"unique_id": "shop", "ds": range(200), "y": 50 + np.random.default_rng(0).normal(size=200)})
     >>> week = sample_paths(df, horizon=7, model="seasonal-naive", total="horizon", level=80)
     >>> len(week), bool(week["0.1"][0] < 350 < week["0.9"][0])
