@@ -1,5 +1,6 @@
 """What every adapter does around its vendor's call."""
 
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -8,7 +9,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tsfm_adapters.units import in_safe_units
 from tsfm_adapters.weights import loading, locate
 from tsfm_calib.device import choose_device, out_of_memory, seeded_inference
 from tsfm_calib.levels import DECILES, DIGITS
@@ -18,6 +18,8 @@ from tsfm_calib.models.base import Window
 
 SAMPLED_LEVELS = (0.025, 0.05, *DECILES, 0.95, 0.975)
 USUAL_CONTEXT = 2048  # the default where a model could read more, as a backtest pays for it at every origin
+FAR = 1000  # standard deviations from zero, beyond which float32 blurs the variation
+SAFE_SPREADS = 2.0**-3, 2.0**24  # below, the constants that models add to a variance show; far above, squares overflow
 
 
 @dataclass
@@ -134,3 +136,27 @@ def sampled_levels(samples: int) -> tuple[float, ...]:
 def sample_quantiles(paths: Any, levels: Sequence[float]) -> np.ndarray:
     """(B, H, Q) from a tensor of sample paths (B, S, H)."""
     return np.moveaxis(np.quantile(paths.float().cpu().numpy(), levels, axis=1), 0, -1)
+
+
+def in_safe_units(window: Window) -> tuple[Window, float, float]:
+    """The window in float32, and the shift and unit that map its forecast back. Ordinary values stay as they are."""
+    history, shift, unit = _converted(window.history)
+    covariates = window.covariates
+    if covariates is not None:
+        covariates = np.column_stack([_converted(column)[0] for column in covariates.T])
+    return Window(history, covariates, *window[2:]), shift, unit
+
+
+def _converted(values: np.ndarray) -> tuple[np.ndarray, float, float]:
+    known = values = np.asarray(values, float)
+    if not (finite := np.isfinite(values)).all():
+        known, values = values[finite], np.where(finite, values, np.nan)
+    if len(known) == 0:
+        return values.astype(np.float32), 0.0, 1.0
+    moves = known - known[0]  # exactly zero for a constant series
+    drift = float(moves.sum()) / len(known)
+    mean, spread = float(known[0]) + drift, math.sqrt(max(float(moves @ moves) / len(known) - drift * drift, 0))
+    shift = mean if abs(mean) > FAR * spread else 0.0
+    spread = spread or abs(mean) / FAR or 1.0
+    unit = 1.0 if SAFE_SPREADS[0] <= spread <= SAFE_SPREADS[1] else spread
+    return (values if (shift, unit) == (0, 1) else (values - shift) / unit).astype(np.float32), shift, unit

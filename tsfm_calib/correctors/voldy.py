@@ -13,7 +13,7 @@ from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError
 
 if TYPE_CHECKING:
-    from tsfm_calib.neural.networks import ErrorScale
+    from tsfm_calib.neural import ErrorScale
 
 
 @dataclass
@@ -47,7 +47,7 @@ class VolDy(Rescaling):
 
     @cached_property
     def network(self) -> "ErrorScale":
-        from tsfm_calib.neural.networks import starting_network
+        from tsfm_calib.neural import starting_network
 
         shape = self.patch, self.hidden, self.head
         return starting_network(*shape, self.device, self.seed, self.state.get("weights"))

@@ -12,8 +12,7 @@ from tsfm_calib.backtesting.origins import check_rolling
 from tsfm_calib.calibration.calibrator import Calibrator
 from tsfm_calib.evaluation.benchmark import Benchmark, Folder
 from tsfm_calib.evaluation.candidates import checkpoints, named_inputs, named_methods, named_models, read_inputs
-from tsfm_calib.evaluation.leaderboard import leaderboard
-from tsfm_calib.evaluation.result import Evaluation
+from tsfm_calib.evaluation.leaderboard import Evaluation, leaderboard
 from tsfm_calib.executor import open_executor
 from tsfm_calib.io import Reading, like_input, write_table
 from tsfm_calib.keywords import FOR_LOGS, documents

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.atomic import check_writable
-from tsfm_calib.auditing.comparison import with_pictures_of
 from tsfm_calib.auditing.config import AuditConfig, is_refreshed, make_config
+from tsfm_calib.auditing.logs import with_pictures_of
 from tsfm_calib.auditing.result import conclude
 from tsfm_calib.auditing.summary import summarize
 from tsfm_calib.calibration.calibrate import calibrate

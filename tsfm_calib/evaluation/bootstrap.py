@@ -20,7 +20,7 @@ from tsfm_calib.auditing.rows import ScoredRows, row_scores, scored_rows
 from tsfm_calib.auditing.statistics import EDGE
 from tsfm_calib.auditing.summary import series_groups
 
-FIGURES = ["coverage", "rmsce", "interval_score", "crps", "width"]
+COMPARED = ["coverage", "rmsce", "interval_score", "crps", "width"]
 DRAWS = 2000
 FEWEST_BLOCKS, MOST_BLOCKS = 3, 10
 LARGEST_RATIO = 100  # of one series, so that one whose score is near zero cannot decide the mean
@@ -84,12 +84,12 @@ def _overlap(influences: pd.DataFrame) -> int:
 
 
 def influences(log: pd.DataFrame, config: AuditConfig) -> pd.DataFrame:
-    """By target time: the terms of each of `FIGURES`, summed over series, and the earliest time of issue."""
+    """By target time: the terms of each of `COMPARED`, summed over series, and the earliest time of issue."""
     return _merged(_of_group(group, config) for group in series_groups(log))
 
 
 def _merged(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat(parts).groupby(level=0).agg(dict.fromkeys(FIGURES, "sum") | {"issued": "min"})
+    return pd.concat(parts).groupby(level=0).agg(dict.fromkeys(COMPARED, "sum") | {"issued": "min"})
 
 
 def _of_group(log: pd.DataFrame, config: AuditConfig) -> pd.DataFrame:

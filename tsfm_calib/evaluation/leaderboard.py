@@ -1,14 +1,80 @@
-"""The entries of an evaluation as one tidy table, best first."""
+"""What `evaluate` returns: its entries as one tidy table, best first, and that table in words."""
 
+import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.evaluation.benchmark import Benchmark, Entry
-from tsfm_calib.evaluation.bootstrap import FIGURES, RATIOS, Estimate, contrast
+from tsfm_calib.auditing.result import AuditResult
+from tsfm_calib.correctors import METHODS
+from tsfm_calib.evaluation.benchmark import Benchmark, Entry, Failure
+from tsfm_calib.evaluation.bootstrap import COMPARED, RATIOS, Estimate, contrast
+from tsfm_calib.evaluation.candidates import BASELINE
+from tsfm_calib.formatting import NONE, count, number, percent
+from tsfm_calib.messages import abbreviate
+from tsfm_calib.reporting.findings import STEP_FEEDBACK
+from tsfm_calib.reporting.results import Audit
+from tsfm_calib.reporting.tables import FIGURES, Ranking, TextTable, ranking_text
 
 NOISE, UNKNOWN = "within noise", "too little data"
+SHOWN = FIGURES | {"crps": ("CRPS", number)}
+CHANGES: dict[str, Callable[[float], str]] = {
+    "crps": lambda ratio: f"{ratio:.3f}",
+    "interval_score": lambda ratio: f"{ratio:.3f}",
+    "rmsce": lambda change: f"{change:+.3f}",
+    "coverage": lambda change: f"{100 * change:+.1f}",
+}
+
+
+class Evaluation:
+    """A leaderboard of models and methods. Print it to read it.
+
+    Attributes
+    ----------
+    leaderboard : frame
+        A row for each model and method, best first.
+    failures : frame
+        The models and methods that failed, with the error of each.
+    audits : dict
+        The audit of each (model, method) on the scored rows, with the model's own quantiles as `before`.
+    """
+
+    def __init__(self, benchmark: Benchmark, board: pd.DataFrame, convert: Callable[[pd.DataFrame], Any]) -> None:
+        sides = [_sides(benchmark, benchmark.entries[place]) for place in board.index]
+        self._ranking, self._best = ranking(benchmark, board), sides[0]
+        self.leaderboard = convert(board.reset_index(drop=True))
+        self.failures = convert(pd.DataFrame(benchmark.failures, columns=Failure._fields, dtype="string"))
+        names = zip(board["model"], board["method"], strict=True)
+        self.audits = {name: Audit(*pair, convert) for name, pair in zip(names, sides, strict=True)}
+
+    def report(self, path: str | os.PathLike[str], *, title: str = "Evaluation") -> None:
+        """Write the leaderboard and the audit of its first entry: one HTML file that needs no network.
+
+        Parameters
+        ----------
+        path : path
+            Where to write it.
+        title : str
+            The page's heading.
+        """
+        from tsfm_calib.reporting.page import write_report
+
+        write_report(path, title, *self._best, self._ranking)
+
+    def __repr__(self) -> str:
+        return ranking_text(self._ranking)
+
+    def _repr_html_(self) -> str:
+        from tsfm_calib.reporting.page import ranking_card
+
+        return ranking_card(self._ranking)
+
+
+def _sides(benchmark: Benchmark, entry: Entry) -> tuple[AuditResult, AuditResult | None]:
+    baseline = benchmark.baseline(entry.model)
+    return entry.scores.audit, None if baseline is None or baseline is entry else baseline.scores.audit
 
 
 def leaderboard(benchmark: Benchmark) -> pd.DataFrame:
@@ -35,7 +101,7 @@ def _row(entry: Entry, benchmark: Benchmark, seed: int) -> dict[str, Any]:
     row |= {"crps": 2 * found.figures["pinball_loss"], "width": found.figures["width"], "seconds": entry.seconds}
     row |= {"model_seconds": benchmark.model_seconds.get(entry.model, np.nan), "calibrated": entry.calibrated}
     changes = {
-        name: contrast(entry.scores, baseline.scores, name, seed) if baseline else Estimate() for name in FIGURES
+        name: contrast(entry.scores, baseline.scores, name, seed) if baseline else Estimate() for name in COMPARED
     }
     for figure, estimate in changes.items():
         row |= {change_name(figure) + end: value for end, value in zip(("", "_low", "_high"), estimate, strict=True)}
@@ -49,3 +115,86 @@ def _judged(estimate: Estimate, neutral: float) -> str:
     if np.isnan(estimate.low):
         return UNKNOWN
     return "better" if estimate.high < neutral else "worse" if estimate.low > neutral else NOISE
+
+
+def ranking(benchmark: Benchmark, board: pd.DataFrame) -> Ranking:
+    several = board["model"].nunique() > 1
+    board = board.assign(name=board["model"] + " + " + board["method"] if several else board["method"])
+    tables = [_figures_table(benchmark, board), _changes_table(board[board["versus_native"] != ""])]
+    best = board.iloc[0]
+    return Ranking(
+        _headline(board), _points(benchmark, board), [one for one in tables if one.rows], _advice(board), best["name"]
+    )
+
+
+def _advice(board: pd.DataFrame) -> str:
+    best = board.iloc[0]
+    flags = f"--method {best['method']}{' --feedback step' * (best['feedback'] == 'step')}"
+    if UNKNOWN in set(board["versus_best"]) or set(board["verdict"]) == {"inconclusive"}:
+        return "Evaluate on more origins before you choose."
+    if best["method"] == BASELINE:
+        return "No correction lowers the CRPS, so `--method native` will do if its coverage is steady enough for you."
+    if best["method"] not in METHODS.names():
+        return f"Pass {best['method']} as the `method` of `forecast` or `calibrate`."
+    return f"Give `{flags}` to `tsfm-calib forecast` or `tsfm-calib calibrate`."
+
+
+def _headline(board: pd.DataFrame) -> str:
+    best = board.iloc[0]
+    if best["versus_native"] == "":
+        unsure = ", but there are too few target times to tell that from noise" * (UNKNOWN in set(board["versus_best"]))
+        return f"The lowest CRPS is that of {best['name']}{unsure}."
+    lead = f"The lowest CRPS is that of {best['name']}: {percent(1 - best['crps_ratio'])} below {BASELINE}"
+    if best["versus_native"] == UNKNOWN:
+        return f"{lead}, but there are too few target times to tell that from noise."
+    if best["versus_native"] == NOISE:
+        return f"{lead}, which is within noise."
+    return f"{lead} (95% confidence: {percent(1 - best['crps_ratio_high'])} to {percent(1 - best['crps_ratio_low'])})."
+
+
+def _points(benchmark: Benchmark, board: pd.DataFrame) -> list[str]:
+    points = [f"{STEP_FEEDBACK} The baseline uses no outcomes."] if "step" in set(board["feedback"]) else []
+    if len(close := board["name"][board["versus_best"] == NOISE]):
+        points.append(f"Within noise of its CRPS: {abbreviate(close, 10)}.")
+    if board["rmsce"].count() > 1:
+        steady = board.loc[board["rmsce"].idxmin()]
+        caveat = f", within noise of {BASELINE}" if steady["rmsce_versus_native"] == NOISE else ""
+        points.append(f"The steadiest coverage is that of {steady['name']} (RMSCE {steady['rmsce']:.3f}{caveat}).")
+    if len(harmful := board["name"][board["versus_native"] == "worse"]):
+        points.append(f"Worse than {BASELINE} in CRPS, beyond noise: {abbreviate(harmful, 10)}.")
+    if len(late := board["name"][board["calibrated"] < 0.9]):
+        points.append(f"Still warming up in over a tenth of the rows: {abbreviate(late, 10)}. Give more origins.")
+    return points + [str(failure) for failure in benchmark.failures]
+
+
+def _figures_table(benchmark: Benchmark, board: pd.DataFrame) -> TextTable:
+    wanted = ["coverage", "rmsce", "max_undercoverage", "interval_score", "crps", "width"]
+    keys = [key for key in wanted if board[key].notna().any()]
+    rows = [
+        [row["name"], *(SHOWN[key][1](row[key]) for key in keys), f"{row['seconds']:.2f}", row["verdict"]]
+        for _, row in board.iterrows()
+    ]
+    found = benchmark.entries[0].scores.audit
+    footer = (
+        f"The {found.config.band.name} in {count(found.counts['scored'], 'forecast')} of "
+        f"{count(found.counts['series'], 'series')}, after a warm-up of {benchmark.warm_up:.0%} of the origins. "
+        "In order of CRPS, with every series weighing the same."
+    )
+    return TextTable("Leaderboard", ["Entry", *(SHOWN[key][0] for key in keys), "Seconds", "Verdict"], rows, footer)
+
+
+def _changes_table(board: pd.DataFrame) -> TextTable:
+    keys = [key for key in CHANGES if board[change_name(key)].notna().any()]
+    rows = [[row["name"], row["versus_native"], *(_change(row, key) for key in keys)] for _, row in board.iterrows()]
+    names = [f"{SHOWN[key][0]} {change_name(key).rpartition('_')[2]}" for key in keys]
+    footer = (
+        "Ratios are geometric means over series, and coverage is in points. In brackets are 95% intervals from a "
+        "paired block bootstrap over time."
+    )
+    return TextTable(f"Against {BASELINE}", ["Entry", "CRPS is", *names], rows, footer, words=2)
+
+
+def _change(row: Any, figure: str) -> str:
+    show = CHANGES[figure]
+    value, low, high = (row[change_name(figure) + end] for end in ("", "_low", "_high"))
+    return NONE if pd.isna(value) else show(value) if pd.isna(low) else f"{show(value)} [{show(low)}, {show(high)}]"

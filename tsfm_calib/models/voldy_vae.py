@@ -48,8 +48,7 @@ class VolDyVae:
 
     def fit(self, windows: Sequence[Window], horizon: int) -> None:
         """Train from fresh weights on every window of the histories."""
-        from tsfm_calib.neural.networks import Vae
-        from tsfm_calib.neural.training import Schedule, seeded, train
+        from tsfm_calib.neural import Schedule, Vae, seeded, train
 
         splits = [(window.history, int(len(window.history) * (1 - HELD_OUT))) for window in windows]
         early = _Examples([(values[:split], 0) for values, split in splits], self.context, horizon)
