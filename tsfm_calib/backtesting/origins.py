@@ -85,10 +85,6 @@ def plan_origins(
     return np.column_stack([np.repeat(members, counts), np.concatenate([[], *positions])]).astype(np.int64)
 
 
-def check_rolling(horizon: int, stride: int | None, origins: int | None, refit: int | None) -> None:
-    BacktestOptions(horizon, stride, origins, refit)
-
-
 def count_origins(panel: SeriesPanel, origins: np.ndarray) -> np.ndarray:
     """(S,) the number of origins of each series."""
     return np.bincount(origins[:, 0], minlength=len(panel.series))

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 from tsfm_calib.auditing.config import WINDOW, check_audit
 from tsfm_calib.backtesting import backtest
-from tsfm_calib.backtesting.origins import check_rolling
+from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.calibration.calibrator import Calibrator
 from tsfm_calib.evaluation.benchmark import Benchmark, Folder
 from tsfm_calib.evaluation.candidates import checkpoints, named_inputs, named_methods, named_models, read_inputs
@@ -127,7 +127,7 @@ def evaluate(
     settings: dict[str, Any] = {"feedback": feedback, "level": level, "quantile": quantile, "seed": seed}
     settings |= {"lower": lower, "upper": upper, "floor": floor, "threads": threads}
     check_audit(level, quantile, window)
-    check_rolling(1 if horizon is None else horizon, stride, origins, None)
+    BacktestOptions(1 if horizon is None else horizon, stride, origins)
     Calibrator("native", **settings)  # bad settings are refused before any model runs
     inputs, models, methods = named_inputs(data), named_models(model), named_methods(method, option)
     weights = checkpoints(checkpoint, models)
