@@ -7,14 +7,14 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 from tsfm_calib.limits import check_count, thread_count
-from tsfm_calib.messages import InputError, note, only_notes
+from tsfm_calib.messages import InputError, names_flags, naming_flags, note, only_notes
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -23,6 +23,7 @@ MAX_WORKERS = 1024
 PATIENCE = 60  # seconds to wait for a cluster that has no worker
 AHEAD = 4  # tasks sent out for each thread of the cluster
 FRUGAL_THREADS = 4
+LESS_MEMORY = "Run fewer --workers, or give each more memory."
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,15 @@ class Executor:
         ahead = AHEAD * max(sum(self.client.nthreads().values()), 1)
         try:
             while True:
-                sent.extend(self._submit(_reporting, shared, _Whole(task)) for task in islice(tasks, ahead - len(sent)))
+                sent.extend(
+                    self._submit(_reporting, shared, _Envelope(task)) for task in islice(tasks, ahead - len(sent))
+                )
                 if not sent:
                     return
                 result, notes, refusal = self._outcome(sent.popleft())
                 for text in (text for text in notes if text not in said):
                     said.add(text)
-                    note(text)
+                    note(*text.splitlines())
                 if refusal is not None:
                     raise refusal
                 yield result
@@ -98,8 +101,7 @@ class Executor:
                 _await_worker(self.client)
             except KilledWorker:
                 raise InputError(
-                    "One task killed several workers in turn, most likely for lack of memory. Run fewer --workers, or "
-                    "give each more memory."
+                    f"One task killed several workers in turn, most likely for lack of memory. {LESS_MEMORY}"
                 ) from None
             except CancelledError:
                 raise InputError("The cluster's scheduler went away. Start it, and run the command again.") from None
@@ -144,6 +146,10 @@ def _await_worker(client: Any) -> None:
     try:
         client.wait_for_workers(1, timeout=PATIENCE)
     except TimeoutError:
+        if client.scheduler_info()["workers"]:  # only those that are running are waited for
+            raise InputError(
+                "Every worker has paused for lack of memory. Start them with a larger `dask worker --memory-limit`."
+            ) from None
         raise InputError(f"The cluster has had no worker for {PATIENCE} s. Start one with `dask worker`.") from None
 
 
@@ -154,7 +160,9 @@ def _started(workers: int, stack: ExitStack) -> Any:
     stack.callback(sys.modules.__setitem__, "__main__", sys.modules["__main__"])
     sys.modules["__main__"] = types.ModuleType("__main__")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    cluster = LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **local)
+    # Dask would pause a worker for good near its share of the memory, as a loaded model is never freed.
+    limits = {"threads_per_worker": 1, "memory_limit": 0}
+    cluster = LocalCluster(n_workers=workers, silence_logs=logging.CRITICAL, **limits, **local)
     return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
 
 
@@ -175,14 +183,14 @@ def _connected(scheduler: Any, stack: ExitStack) -> Any:
         ) from None
 
 
-class _Whole:
-    """Keeps Dask from looking into a task that is a tuple or a list."""
+class _Envelope:
+    """A task as it is sent. This keeps Dask from looking into one that is a tuple or a list."""
 
     def __init__(self, task: Any) -> None:
-        self.task = task
+        self.task, self.names_flags = task, names_flags()
 
 
-def _reporting(function: Callable[[Any], Any], whole: _Whole) -> tuple[Any, list[str], Exception | None]:
+def _reporting(function: Callable[[Any], Any], envelope: _Envelope) -> tuple[Any, list[str], Exception | None]:
     """Run a task on a worker. Its notes and its refusal are for the user, who is at the driver."""
     notes = []
 
@@ -190,11 +198,13 @@ def _reporting(function: Callable[[Any], Any], whole: _Whole) -> tuple[Any, list
         notes.append(text)
         return False
 
-    with only_notes(held_back):
+    with only_notes(held_back), naming_flags() if envelope.names_flags else nullcontext():
         try:
-            return function(whole.task), notes, None
+            return function(envelope.task), notes, None
         except (InputError, OSError) as error:
             return None, notes, error
+        except MemoryError:
+            return None, notes, InputError(f"A worker ran out of memory. {LESS_MEMORY}")
 
 
 def made_ahead(items: Iterator[Result]) -> Iterator[Result]:

@@ -8,7 +8,11 @@ import typer
 
 from tsfm_calib import __version__
 from tsfm_calib.cli.commands import COMMANDS
-from tsfm_calib.messages import InputError, logger
+from tsfm_calib.messages import InputError, logger, naming_flags, printable
+
+IN_PIECES = "Give the log as Parquet, which is taken in pieces, or give fewer --threads."
+FEWER_FORECASTS = "Give fewer --origins, a shorter --horizon or --context, or split the input by series."
+LESS_MEMORY = dict.fromkeys(("forecast", "backtest", "evaluate"), FEWER_FORECASTS) | {"paths": "Give fewer --paths."}
 
 
 def _show_version(asked: bool) -> None:
@@ -31,6 +35,7 @@ def build_app() -> typer.Typer:
     return app
 
 
+@naming_flags()
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Exit status: 0 done, 1 `--check` found miscalibration, 2 bad input or usage."""
     logger.handlers = [logging.StreamHandler(sys.stderr)]
@@ -38,10 +43,10 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         build_app()(arguments, prog_name="tsfm-calib")
     except (InputError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {printable(error)}", file=sys.stderr)
         sys.exit(2)
     except MemoryError:
-        print("Error: out of memory. Split the input by series, or give a log as Parquet.", file=sys.stderr)
+        print(f"Error: out of memory. {LESS_MEMORY.get((arguments or sys.argv[1:])[0], IN_PIECES)}", file=sys.stderr)
         sys.exit(2)
     finally:
         logger.handlers, logger.propagate = [], True

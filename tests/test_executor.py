@@ -1,0 +1,46 @@
+import pytest
+
+from tsfm_calib import executor
+from tsfm_calib.executor import Executor, open_executor
+from tsfm_calib.messages import InputError, naming_flags, note
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_results_come_in_the_order_of_the_tasks(threads):
+    assert list(Executor(threads).map(str, range(50))) == [str(task) for task in range(50)]
+
+
+def test_a_local_worker_has_no_limit_to_pause_at():
+    pytest.importorskip("distributed", reason="needs the dask extra")
+    with open_executor(workers=1) as cluster:
+        limits = cluster.client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
+        assert [limit or None for limit in limits.values()] == [None]
+
+
+def test_lack_of_memory_on_a_worker_is_named(client):
+    with pytest.raises(InputError, match="ran out of memory"):
+        list(Executor(client=client).map(bytearray, [2**60]))
+
+
+def test_a_workers_notes_speak_as_the_driver_does(client, caplog):
+    list(Executor(client=client).map(note, ["Give --level."]))
+    with naming_flags():
+        list(Executor(client=client).map(note, ["Give --level."]))
+    assert [record.message for record in caplog.records if record.name == "tsfm_calib"] == [
+        "Give level=.",
+        "Give --level.",
+    ]
+
+
+def test_paused_workers_are_not_called_absent(client, monkeypatch):
+    def limit_memory(limit, dask_worker):
+        dask_worker.memory_manager.memory_limit = limit
+        dask_worker.memory_manager._maybe_pause_or_unpause(dask_worker, 2)
+
+    monkeypatch.setattr(executor, "PATIENCE", 1)
+    client.run(limit_memory, 1)
+    try:
+        with pytest.raises(InputError, match="paused for lack of memory"):
+            list(Executor(client=client).map(str, [1]))
+    finally:
+        client.run(limit_memory, 2**50)

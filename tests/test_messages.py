@@ -1,0 +1,57 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import tsfm_calib
+from synthetic import make_log
+from tsfm_calib.messages import InputError, naming_flags, note, printable
+
+
+@pytest.mark.parametrize(
+    ("written", "in_python"),
+    [
+        ("Name it with --time.", "Name it with time=."),
+        ("--warm-up is 2: give less.", "warm_up is 2: give less."),
+        ("--level 0.8 is no coverage.", "level=0.8 is no coverage."),
+        ("Otherwise give --date-format mdy.", 'Otherwise give date_format="mdy".'),
+        ("--origins and --stride change that.", "origins= and stride= change that."),
+        ("--no-floor turns this off.", "floor=False turns this off."),
+        ("Add it with --covariate.", "Add it with covariates=."),
+        ("Give --estimate price=last.", 'Give estimate={"price": "last"}.'),
+        ("(--ahead 1; --ahead 1-24 for runs)", '(ahead=1; ahead="1-24" for runs)'),
+        ("`calibrate --level 80 --explain` adds one.", "`calibrate(level=80, explain=True)` adds one."),
+        ("Run `tsfm-calib audit LOG --check`, or give --by.", "Run `tsfm-calib audit LOG --check`, or give by=."),
+        ("Series a--b has the cell '--x'.", "Series a--b has the cell '--x'."),
+    ],
+)
+def test_python_gets_keywords_and_the_command_flags(written, in_python):
+    assert str(InputError(written)) == in_python
+    with naming_flags():
+        assert str(InputError(written)) == written
+
+
+def test_one_mistake_in_both_interfaces(cli):
+    with pytest.raises(InputError, match=r"^feedback is 'x'"):
+        tsfm_calib.calibrate(make_log(1, 5, 1), feedback="x")
+    assert cli("calibrate", "log.csv", "--out", "o.csv", "--feedback", "x").err.startswith("Error: --feedback is 'x'")
+
+
+@given(st.text())
+def test_any_text_becomes_one_line_that_moves_no_cursor(text):
+    shown = printable(text)
+    assert len(shown.splitlines()) <= 1
+    assert not {"\x1b", "\x9b", "\r", "\b"} & set(shown)
+    assert printable(shown) == shown
+    assert shown == text or not text.isprintable()
+
+
+def test_an_id_cannot_forge_a_line(cli, tmp_path):
+    make_log(1, 3, 1).assign(unique_id="a\nVerdict: fine\x1b[2J").to_parquet(tmp_path / "log.parquet")
+    _, _, err = cli("calibrate", tmp_path / "log.parquet", "--method", "aci", "--out", tmp_path / "out.csv")
+    assert r"a\nVerdict: fine\x1b[2J" in err
+    assert "\x1b" not in err
+
+
+def test_a_note_may_have_lines_of_its_own(caplog):
+    note("one", "two\nthree")
+    assert caplog.messages == ["one\ntwo\\nthree"]
