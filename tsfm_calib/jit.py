@@ -1,66 +1,122 @@
-"""Compiled kernels: cached on disk, free of the interpreter lock, and announced when they compile."""
+"""Kernels: loops that numba compiles on first use, caches on disk, and runs free of the interpreter lock."""
 
 import inspect
 import sys
+import threading
+import time
 import zlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property, update_wrapper
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
-import numba
-from llvmlite import ir
-from numba.core import cgutils, event
-from numba.extending import intrinsic
+import numpy as np
 
 from tsfm_calib.messages import note
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+MOST_INTERPRETED = 4000  # rows in one call of a tiered kernel
+INTERPRETER_SECONDS = 0.4  # for all calls of one: about what it costs to compile
+
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_LOCK = threading.RLock()
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use."""
-    return _compiled(function)
+    return cast(Function, Kernel(function, cache=True))
 
 
 def noalloc_kernel(function: Function) -> Function:
     """A kernel that allocates nothing. It counts no references, which makes calls and slices in hot loops free."""
-    return _compiled(function, _nrt=False, forceinline=True)
+    return cast(Function, Kernel(function, cache=True, _nrt=False, forceinline=True))
 
 
 def inline_kernel(function: Function) -> Function:
-    """A piece of a lean kernel, inlined into it. It compiles sooner, but must never be called from Python."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True, "fastmath": {"contract", "reassoc"}}
-    return cast(Function, numba.njit(_nrt=False, **options, **_OPTIONS)(function))
+    """A piece of a kernel that allocates nothing, inlined into it. It compiles sooner, and may reorder its sums."""
+    options = {"no_cpython_wrapper": True, "forceinline": True, "fastmath": {"contract", "reassoc"}}
+    return cast(Function, Kernel(function, _nrt=False, **options))
 
 
-@intrinsic
-def prefetch(typing: Any, array: Any, row: Any, offset: Any) -> Any:
-    """In a kernel, `prefetch(array, row, offset)` asks for the memory `offset` bytes into `array[row]`, and goes on."""
+def tiered_kernel(function: Function) -> Function:
+    """A kernel that runs as plain Python, with those that it calls, while that is quicker than compiling.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        view = context.make_array(array)(context, builder, arguments[0])
-        bytes_in = builder.add(builder.mul(arguments[1], builder.extract_value(view.strides, 0)), arguments[2])
-        address = cgutils.pointer_add(builder, view.data, bytes_in, cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, into the nearest cache, data
-
-    return numba.void(array, numba.intp, numba.intp), generate
+    Its first argument, or that one's first field, says how much work a call is. It must give the same bits either way:
+    no `inline_kernel`, no sum of two booleans, no integer overflow, and `math` only where Python does not raise.
+    It may be stacked on `noalloc_kernel`.
+    """
+    tiered = function if isinstance(function, Kernel) else Kernel(function, cache=True)
+    tiered.seconds_left = INTERPRETER_SECONDS
+    return cast(Function, tiered)
 
 
-def _compiled(function: Function, **options: Any) -> Function:
-    options |= _OPTIONS
+class Kernel:
+    """Stands in for numba's dispatcher, so that numba is imported only once something is to be compiled."""
+
+    def __init__(self, function: Any, **options: Any) -> None:
+        update_wrapper(self, function)
+        self.function, self.options = function, options | _OPTIONS
+        self.seconds_left = 0.0  # that it may still spend in the interpreter
+        self._dispatcher: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if "no_cpython_wrapper" in self.options:
+            return self.interpreted(*arguments)
+        if self.seconds_left <= 0 or _size(arguments[0]) > MOST_INTERPRETED or self._is_at_hand():
+            self.seconds_left = 0.0
+            return self.dispatcher(*arguments)
+        began = time.thread_time()
+        with np.errstate(all="ignore"):
+            result = self.interpreted(*arguments)
+        self.seconds_left -= time.thread_time() - began
+        return result
+
+    @property
+    def dispatcher(self) -> Any:
+        with _LOCK:
+            self._dispatcher = self._dispatcher or _dispatcher(self.function, self.options)
+        return self._dispatcher
+
+    @cached_property
+    def interpreted(self) -> Any:
+        """The function, calling other kernels as plain Python too."""
+        function, scope = self.function, self.function.__globals__
+        called = {name: scope[name] for name in function.__code__.co_names if isinstance(scope.get(name), Kernel)}
+        scope = scope | {name: other.interpreted for name, other in called.items()}
+        return FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
+
+    @property
+    def _numba_type_(self) -> Any:  # lets compiled kernels call this one
+        return self.dispatcher._numba_type_
+
+    def is_cached(self) -> bool:
+        """Whether an earlier run has left it compiled on disk."""
+        folder = self.dispatcher.stats.cache_path
+        return folder is not None and any(Path(folder).glob(f"*.{self.function.__qualname__}-*.nbi"))
+
+    def _is_at_hand(self) -> bool:
+        return "numba" in sys.modules and self._dispatcher is None and self.is_cached()
+
+
+def _size(argument: Any) -> int:
+    return _size(argument[0]) if isinstance(argument, tuple) else len(argument)
+
+
+def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
+    import numba
+
+    announcer = _announcer()
+    if not options.get("cache"):
+        return numba.njit(**options)(function)
     # numba's cache watches a kernel's own file alone, and so would outlive an upgrade of what the kernel calls.
     function.__qualname__ += f"_{_source_stamp(function.__module__):08x}"
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return numba.njit(**options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        _announcer.text = "Compiling kernels. Set NUMBA_CACHE_DIR to a writable folder to keep them for later runs."
-        return cast(Function, numba.njit(**options)(function))
+        announcer.text = "Compiling kernels. Set NUMBA_CACHE_DIR to a writable folder to keep them for later runs."
+        return numba.njit(**options | {"cache": False})(function)
 
 
 @cache
@@ -76,18 +132,45 @@ def _source_stamp(module: str) -> int:
     return zlib.crc32(b"".join(Path(inspect.getfile(sys.modules[name])).read_bytes() for name in sorted(found)))
 
 
-class _Announcer(event.Listener):
-    text = "Compiling kernels for first use, which takes up to half a minute. Later runs reuse them."
-    done = False
+@cache
+def _announcer() -> Any:
+    from numba.core import event
 
-    def on_start(self, started: Any) -> None:
-        if not self.done and str(started.data["dispatcher"].py_func.__module__).startswith("tsfm_calib"):
-            self.done = True
-            note(self.text)
+    class Announcer(event.Listener):
+        text = "Compiling kernels for first use, which takes some seconds. Later runs reuse them."
 
-    def on_end(self, ended: Any) -> None:
-        pass
+        def on_start(self, started: Any) -> None:
+            if self.text and str(started.data["dispatcher"].py_func.__module__).startswith("tsfm_calib"):
+                note(self.text)
+                self.text = ""
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", announcer := Announcer())
+    return announcer
 
 
-_announcer = _Announcer()
-event.register("numba:compile", _announcer)
+def __getattr__(name: str) -> Any:  # until auto has dropped it
+    if name != "prefetch":
+        raise AttributeError(name)
+    import numba
+    from llvmlite import ir
+    from numba.core import cgutils
+    from numba.extending import intrinsic
+
+    @intrinsic
+    def prefetch(typing: Any, array: Any, row: Any, offset: Any) -> Any:
+        """Asks for the memory `offset` bytes into `array[row]`, and goes on."""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            view = context.make_array(array)(context, builder, arguments[0])
+            bytes_in = builder.add(builder.mul(arguments[1], builder.extract_value(view.strides, 0)), arguments[2])
+            address = cgutils.pointer_add(builder, view.data, bytes_in, cgutils.voidptr_t)
+            kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+            hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+            builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, into the nearest cache, data
+
+        return numba.void(array, numba.intp, numba.intp), generate
+
+    return prefetch

@@ -204,12 +204,6 @@ class Calibrator:
         save_engine(path, self.engine, self._lineage)
         self._file = path.resolve(), _checksum(path)
 
-    @property
-    def _panel(self) -> Engine:  # until forecast has moved
-        homes = {name: (k, self.engine.pools[k].members[name]) for name, k in self.engine.pool_of.items()}
-        object.__setattr__(self.engine, "homes", homes)
-        return self.engine
-
 
 @contextmanager
 def open_calibrator(
@@ -236,10 +230,6 @@ def open_calibrator(
         yield calibrator
         if calibrator._lineage != lineage:
             calibrator._write(file)
-
-
-def resumed(path: Any, method: Method = "auto", **settings: Any) -> Any:  # until forecast has moved
-    return open_calibrator(CalibrationOptions(method, **settings), path)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """From a log's columns to the engine's arrays, with the model's quantiles repaired and extended, and back."""
 
+import math
 import zlib
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.correctors.base import sort_nearly_sorted
-from tsfm_calib.jit import noalloc_kernel
+from tsfm_calib.jit import noalloc_kernel, tiered_kernel
 from tsfm_calib.levels import level_name, normal_scores, quantile_columns
 from tsfm_calib.messages import InputError, abbreviate
 from tsfm_calib.times import to_ticks
@@ -115,18 +116,19 @@ def read_spread(
     point, scale, quantiles = np.empty(count), np.empty(count), np.empty((count, len(levels)))
     repairs = np.zeros(3, np.int64)
     scratch = np.empty((2, len(given)))
-    _read(model, normal_scores(given), normal_scores(levels), point, scale, quantiles, repairs, *scratch)
+    _read(point, scale, quantiles, model, normal_scores(given), normal_scores(levels), repairs, *scratch)
     return point, scale, quantiles, repairs
 
 
+@tiered_kernel
 @noalloc_kernel
 def _read(
-    model: np.ndarray,
-    given: np.ndarray,
-    wanted: np.ndarray,
     point: np.ndarray,
     scale: np.ndarray,
     quantiles: np.ndarray,
+    model: np.ndarray,
+    given: np.ndarray,
+    wanted: np.ndarray,
     repairs: np.ndarray,
     values: np.ndarray,
     scores: np.ndarray,
@@ -135,7 +137,7 @@ def _read(
     for i in range(len(point)):
         count, crossed = 0, False
         for k in range(len(given)):
-            if np.isfinite(model[k, i]):
+            if math.isfinite(model[k, i]):
                 values[count], scores[count] = model[k, i], given[k]
                 crossed |= count > 0 and values[count] < values[count - 1]
                 count += 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from tsfm_calib.calibration.schedule import Outcomes
 from tsfm_calib.correctors.base import EventSchedule, Rows, grown
-from tsfm_calib.jit import noalloc_kernel
+from tsfm_calib.jit import noalloc_kernel, tiered_kernel
 
 NEVER = np.iinfo(np.int64).min
 LONG_HISTORY = 30  # outcomes, none of them negative, after which a series is floored at zero
@@ -49,8 +49,9 @@ def record_past(history: History, rows: Rows, actuals: Outcomes) -> np.ndarray:
     return past
 
 
+@tiered_kernel
 @noalloc_kernel
-def record_origins(history: History, series: np.ndarray, cutoff: np.ndarray) -> None:
+def record_origins(series: np.ndarray, cutoff: np.ndarray, history: History) -> None:
     for i in range(len(series)):
         s = series[i]
         if cutoff[i] > history.cutoffs[s, (history.origins[s] - 1) % GRACE]:
@@ -58,9 +59,10 @@ def record_origins(history: History, series: np.ndarray, cutoff: np.ndarray) -> 
             history.origins[s] += 1
 
 
+@tiered_kernel
 @noalloc_kernel
 def prepare(
-    history: History, schedule: EventSchedule, infers_floor: bool, offsets: np.ndarray, median_offset: float
+    schedule: EventSchedule, history: History, infers_floor: bool, offsets: np.ndarray, median_offset: float
 ) -> None:
     """Replay the schedule ahead of the corrector, to give each row its floor and, where the model has none, a scale.
 

@@ -5,10 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.calibration.history import (  # noqa: F401
-    LEAST_SCALE,
-    LONG_HISTORY,
-    MEAN_TO_SIGMA,
+from tsfm_calib.calibration.history import (
     NEVER,
     History,
     prepare,
@@ -110,7 +107,7 @@ class Pool:
         due = waiting & past if by_step else waiting
         self._replay(order.schedule(learn=past & known, issue=due))
 
-        record_origins(self.history, rows.series, rows.cutoff)
+        record_origins(rows.series, rows.cutoff, self.history)
         expired = ~known & (rows.ds <= self.history.cutoffs.min(axis=1)[rows.series])
         keep, waiting = np.flatnonzero(~(past & known | expired)), waiting & ~due
         self.pending, self.waiting = rows.take(keep), waiting[keep]
@@ -165,5 +162,5 @@ class Pool:
         if not self.corrector.has_spread:
             median_offset = -float(normal_scores(self.layout.given)[0])
             offsets = normal_scores(self.layout.levels) + median_offset
-        prepare(self.history, schedule, self.settings.infers_floor, offsets, median_offset)
+        prepare(schedule, self.history, self.settings.infers_floor, offsets, median_offset)
         self.corrector.run(schedule)

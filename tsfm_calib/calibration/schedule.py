@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.correctors.base import EventSchedule, Rows
-from tsfm_calib.jit import kernel
+from tsfm_calib.jit import tiered_kernel
+
+NEVER, END = np.iinfo(np.int64).min, np.iinfo(np.int64).max  # before and after all times
 
 
 class LogRows(NamedTuple):
@@ -156,7 +158,7 @@ class EventOrder:
     def schedule(self, learn: np.ndarray, issue: np.ndarray) -> EventSchedule:
         """The schedule of the rows that two masks pick."""
         learn, issue = self.by_target[learn[self.by_target]], self.by_issue[issue[self.by_issue]]
-        return EventSchedule(self.rows, learn, issue, _interleave(learn, issue, self.clock, self.rows.ds, self.seen))
+        return EventSchedule(self.rows, learn, issue, _interleave(self.clock, self.rows.ds, self.seen, learn, issue))
 
 
 def time_ranks(*columns: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -173,7 +175,7 @@ def ordered(index: np.ndarray, *keys: np.ndarray) -> np.ndarray:
     return index
 
 
-@kernel
+@tiered_kernel
 def _counting_sort(index: np.ndarray, key: np.ndarray) -> np.ndarray:
     most = 0
     for i in index:
@@ -190,7 +192,7 @@ def _counting_sort(index: np.ndarray, key: np.ndarray) -> np.ndarray:
     return result
 
 
-@kernel
+@tiered_kernel
 def rises_strictly(series: np.ndarray, cutoff: np.ndarray, ds: np.ndarray) -> bool:
     """Whether rows are ordered by (series, cutoff, ds), with no key twice."""
     rises = True
@@ -200,7 +202,7 @@ def rises_strictly(series: np.ndarray, cutoff: np.ndarray, ds: np.ndarray) -> bo
     return rises
 
 
-@kernel
+@tiered_kernel
 def count_steps(
     series: np.ndarray, cutoff: np.ndarray, ds: np.ndarray, new: np.ndarray, step: np.ndarray, delay: np.ndarray
 ) -> None:
@@ -235,7 +237,7 @@ def count_steps(
         targets, merged, known, start = merged, targets, size, i
 
 
-@kernel
+@tiered_kernel
 def share_outcomes(by_target: np.ndarray, series: np.ndarray, ds: np.ndarray, y: np.ndarray) -> None:
     """Give all forecasts of one target the last finite outcome that any of them carries."""
     start = 0
@@ -250,9 +252,9 @@ def share_outcomes(by_target: np.ndarray, series: np.ndarray, ds: np.ndarray, y:
         start = end
 
 
-@kernel
+@tiered_kernel
 def _interleave(
-    learn: np.ndarray, issue: np.ndarray, clock: np.ndarray, ds: np.ndarray, seen: np.ndarray
+    clock: np.ndarray, ds: np.ndarray, seen: np.ndarray, learn: np.ndarray, issue: np.ndarray
 ) -> np.ndarray:
     """Interleave rows to learn, ordered by (clock, ds), with rows to issue, ordered by (clock, seen).
 
@@ -263,7 +265,7 @@ def _interleave(
     while learned < len(learn) or issued < len(issue):
         issuing = issued < len(issue) and (learned == len(learn) or clock[issue[issued]] <= clock[learn[learned]])
         which = clock[issue[issued]] if issuing else clock[learn[learned]]
-        now = seen[issue[issued]] if issuing else np.iinfo(np.int64).max
+        now = seen[issue[issued]] if issuing else END
         ticks[count, 0], ticks[count, 2] = learned, issued
         while learned < len(learn) and clock[learn[learned]] == which and ds[learn[learned]] <= now:
             learned += 1

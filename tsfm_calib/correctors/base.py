@@ -1,11 +1,11 @@
 """What a corrector is given, and what it must do."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
-from tsfm_calib.jit import noalloc_kernel
+from tsfm_calib.jit import noalloc_kernel, tiered_kernel
 
 DAY = 86_400_000_000  # time stamps are microseconds since 1970, UTC
 
@@ -23,7 +23,7 @@ class Rows(NamedTuple):
     quantiles: np.ndarray  # (N, Q) the model's, finite and ordered; from `point` and `scale` if it gave no spread
     lower: np.ndarray  # (N,) bound on the output
     upper: np.ndarray  # (N,) bound on the output
-    features: np.ndarray  # (N, F) the log's columns named in `Corrector.columns`; text is hashed
+    features: np.ndarray  # (N, F) `Corrector.columns`, then `Corrector.exogenous`; text is hashed, empty is NaN
     memo: np.ndarray  # (N, M) the corrector's state for this forecast: written at issue, read with the outcome
     issued: np.ndarray  # (N, Q) the quantiles that were published
     calibrated: np.ndarray  # (N,) whether the corrector gave them
@@ -31,6 +31,13 @@ class Rows(NamedTuple):
 
     def take(self, index: np.ndarray) -> "Rows":
         return Rows(*(field[index] for field in self))
+
+
+class Covariate(NamedTuple):
+    """Something that was known of a row's target at its origin."""
+
+    name: str
+    categorical: bool  # whether its values are codes, which can only be equal or not
 
 
 class EventSchedule(NamedTuple):
@@ -58,6 +65,13 @@ class Corrector:
 
     pooled: ClassVar[bool] = True  # False if no series learns from another: each then keeps its own clock
     whole_panel: ClassVar[bool] = False  # True if the panel must not be split into pools
+    uses_covariates: ClassVar[bool] = False
+    # For each option that is new or has a new default, the value that states of format version 1 ran with.
+    former_defaults: ClassVar[dict[str, Any]] = {}
+
+    # Set before `attach`. They have no annotations, which would make them options.
+    exogenous = tuple[Covariate, ...]()  # the user's covariates and holidays
+    time_zone = cast(str | None, None)  # of the log's time stamps
 
     def attach(self, levels: np.ndarray, *, given: tuple[float, ...], feedback: str, dated: bool, seed: int) -> None:
         """Called by the engine, once, before any rows."""
@@ -85,6 +99,26 @@ class Corrector:
     @property
     def memo_width(self) -> int:
         return len(self.explains)
+
+    @property
+    def series_arrays(self) -> tuple[str, ...] | None:
+        """The arrays of `state` whose first axis is the series. Unless they are named, no series is ever dropped."""
+        return None
+
+    def keep_series(self, kept: np.ndarray) -> None:
+        """Drop all series but those at the rising positions `kept`, without changing the results of these.
+
+        Override it too if positions are stored as values. `ids` is still that of before.
+        """
+        for name in self.state.keys() & set(self.series_arrays or ()):
+            self.state[name] = self.state[name][kept[kept < len(self.state[name])]]
+
+    def migrate(self, version: int, pending: Rows) -> np.ndarray:
+        """Bring `state` up to date from an older format `version`. Returns the new memo of the `pending` rows."""
+        return np.pad(pending.memo, [(0, 0), (0, self.memo_width - pending.memo.shape[1])])
+
+    def take_past(self, series: np.ndarray, ds: np.ndarray, y: np.ndarray) -> None:
+        """Take in the actuals from before new series' first cutoffs, by series and time, ahead of their first rows."""
 
     def describe(self) -> list[str]:
         """Sentences on what has been learned, which `--explain` prints."""
@@ -120,11 +154,15 @@ def grown(state: dict[str, np.ndarray], name: str, *shape: int, fill: float = 0,
     """`state[name]`, created or grown to at least `shape`."""
     old = state.get(name)
     if old is None:
-        state[name] = np.full(shape, fill, dtype)
+        state[name] = _filled(shape, fill, dtype)
     elif any(wanted > size for wanted, size in zip(shape, old.shape, strict=True)):
-        state[name] = np.full(np.maximum(shape, old.shape), fill, dtype)
+        state[name] = _filled(np.maximum(shape, old.shape), fill, dtype)
         state[name][tuple(map(slice, old.shape))] = old
     return state[name]
+
+
+def _filled(shape: Any, fill: float, dtype: type) -> np.ndarray:
+    return np.zeros(shape, dtype) if fill == 0 else np.full(shape, fill, dtype)  # zeros take no memory until written
 
 
 @noalloc_kernel
@@ -151,6 +189,7 @@ def sort_nearly_sorted(values: np.ndarray) -> None:
         values[place] = value
 
 
+@tiered_kernel
 @noalloc_kernel
 def _publish_each(rows: Rows, index: np.ndarray) -> None:
     for i in index:

@@ -128,7 +128,7 @@ class _Reader:
         return conformed(with_partition(table, path, self.path), self.schema)
 
 
-class _Batch(NamedTuple):
+class _SpilledBatch(NamedTuple):
     """Rows on disk: a record batch of an Arrow file."""
 
     partition: int
@@ -319,7 +319,7 @@ def _joined(parts: list[_Keys]) -> _Keys:
 
 @dataclass(frozen=True)
 class _SpilledRows:
-    batches: list[_Batch]
+    batches: list[_SpilledBatch]
 
     def load(self) -> pd.DataFrame:
         table = _unspill(self.batches)
@@ -328,7 +328,7 @@ class _SpilledRows:
         return frame
 
 
-def _split_segment(reader: _Reader, splitter: Splitter, folder: Path, segment: _Segment) -> list[_Batch]:
+def _split_segment(reader: _Reader, splitter: Splitter, folder: Path, segment: _Segment) -> list[_SpilledBatch]:
     batches = []
     for log, start in reader.logs(segment):
         frame, numbers = splitter(Chunk(log, start))
@@ -336,7 +336,7 @@ def _split_segment(reader: _Reader, splitter: Splitter, folder: Path, segment: _
     return batches
 
 
-def _spill(table: pa.Table, numbers: np.ndarray, folder: Path) -> list[_Batch]:
+def _spill(table: pa.Table, numbers: np.ndarray, folder: Path) -> list[_SpilledBatch]:
     """Store the rows of `table` by the `numbers` of their partitions. Rows keep their order."""
     if not folder.is_dir():
         raise InputError(f"A worker cannot find {folder}. All workers must share that folder with this machine.")
@@ -348,10 +348,10 @@ def _spill(table: pa.Table, numbers: np.ndarray, folder: Path) -> list[_Batch]:
     with pa.ipc.new_file(file, table.schema) as writer:
         for run in runs.values():
             writer.write_batch(rows[run])
-    return [_Batch(partition, file, number) for number, partition in enumerate(runs)]
+    return [_SpilledBatch(partition, file, number) for number, partition in enumerate(runs)]
 
 
-def _unspill(batches: list[_Batch]) -> pa.Table:
+def _unspill(batches: list[_SpilledBatch]) -> pa.Table:
     tables = []
     for batch in batches:
         with pa.OSFile(batch.file) as file:
@@ -367,21 +367,21 @@ class ParquetResults:
 
     def __init__(self, chunk_starts: np.ndarray, folder: Path) -> None:
         self.chunk_starts, self.folder = chunk_starts, folder
-        self.batches: dict[int, list[_Batch]] = defaultdict(list)
+        self.batches: dict[int, list[_SpilledBatch]] = defaultdict(list)
 
-    def store(self, blocks: Iterable[Block]) -> list[_Batch]:
+    def store(self, blocks: Iterable[Block]) -> list[_SpilledBatch]:
         tables = [pa.table(columns | {ROW: rows}) for rows, columns in blocks]
         if not tables:
             return []
         table = pa.concat_tables(tables)
         return _spill(table, np.searchsorted(self.chunk_starts, table[ROW].to_numpy(), side="right") - 1, self.folder)
 
-    def collect(self, receipts: list[_Batch]) -> None:
+    def collect(self, receipts: list[_SpilledBatch]) -> None:
         for batch in receipts:
             self.batches[batch.partition].append(batch)
 
 
-_WriteTask = tuple[_Segment, list[list[_Batch]]]  # with the results of each of its chunks
+_WriteTask = tuple[_Segment, list[list[_SpilledBatch]]]  # with the results of each of its chunks
 
 
 @dataclass(frozen=True)
