@@ -27,16 +27,19 @@ FOR_SERIES = {
     "encoding": Keyword("NAME", "The code page of a file that is not Unicode."),
     "sheet": Keyword("NAME", "The sheet of a workbook."),
     "duplicates": Keyword("RULE", "For several values at one time: first, last, mean or sum."),
+    "frequency": Keyword("NAME", "The calendar, where the times do not show it: daily, weekdays, monthly, 15min ..."),
+    "gaps": Keyword("RULE", "What a period with no row is: missing (the default), or zero, as in sales."),
+    "missing": Keyword("VALUE", "A code for a missing value, such as -1. `none` keeps -9999 and its like.", list[str]),
 }
 FOR_LOGS = FOR_SERIES | {
     "cutoff": Keyword("COLUMN|TIME", "The column of origins, or the last time that the model saw."),
     "ahead": Keyword("STEPS", "With no cutoff: how far each row looks ahead, as 1, or 1-24 for runs of 24 rows."),
     "interval": Keyword("PERCENT", "The coverage of bounds whose names do not state it.", float),
-    "forecaster": Keyword("NAME", "The model to take from a file that has several."),
+    "forecaster": Keyword("NAME", "The model to take from a file that has several. Repeat it for more.", list[str]),
 }
 COLUMN_KEYWORDS = ("id", "time", "target")
 DATE_FORMATS = ("dmy", "mdy", "ymd", "excel", "unix")
-CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "mean", "sum")}
+CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "mean", "sum"), "gaps": ("missing", "zero")}
 
 
 class Reading(TypedDict, total=False):
@@ -48,13 +51,16 @@ class Reading(TypedDict, total=False):
     cutoff: Any
     ahead: int | str | None
     interval: float | None
-    forecaster: str | None
+    forecaster: str | Sequence[str] | None
     date_format: str | None
     timezone: str | None
     decimal: str | None
     encoding: str | None
     sheet: str | None
     duplicates: str | None
+    frequency: Any
+    gaps: str | None
+    missing: Any
 
 
 def checked(keywords: Mapping[str, Any]) -> Reading:
@@ -66,7 +72,13 @@ def checked(keywords: Mapping[str, Any]) -> Reading:
             "Use one that help() shows for this function, or one for "
             f"reading a table: {known}."
         )
-    given = {name: value for name, value in sorted(keywords.items()) if value is not None}
+    given = {name: value for name, value in keywords.items() if value is not None}
+    for name in ("forecaster", "cutoff"):  # the command gives a list, and sktime an index of one cutoff
+        if hasattr(given.get(name), "__len__") and not isinstance(given[name], str):
+            values = list(given.pop(name))
+            given |= {name: values[0] if len(values) == 1 else values} if values else {}
+    if isinstance(given.get("cutoff"), list):
+        raise InputError(f"--cutoff is {abbreviate(given['cutoff'])}: give one time, or the column that holds them.")
     for name, choices in CHOICES.items():
         if name in given and given[name] not in choices:
             raise InputError(f"--{name} is {given[name]!r}: choose {' or '.join(map(repr, choices))}.")
@@ -80,7 +92,7 @@ def checked(keywords: Mapping[str, Any]) -> Reading:
         raise InputError(f"--encoding {given['encoding']} is unknown: give one such as utf-8 or cp1252.") from None
     if "timezone" in given:
         _check_zone(given["timezone"])
-    return cast(Reading, given)
+    return cast(Reading, dict(sorted(given.items())))
 
 
 def _check_zone(zone: object) -> None:

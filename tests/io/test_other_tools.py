@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tsfm_calib.io import read_log, read_log_and_actuals, read_series_or_logs, with_actuals
+from tsfm_calib.io import read_log, read_log_and_actuals, read_logs, read_series_or_logs, with_actuals
 from tsfm_calib.messages import InputError
 
 LEVELS = ["0.1", "0.5", "0.9"]
@@ -72,6 +72,21 @@ def test_models_stacked_in_rows(log, assert_same):
         read_log(stacked)
     assert_same(read_series_or_logs(stacked)["b"], log)
     assert len(read_log(log.assign(model=["old", "new"] * 20))) == 40
+
+
+def test_several_logs_get_names(log, series, saved):
+    both = renamed(log, "A-lo-80", "A", "A-hi-80").assign(**{"B": 1.0, "B-lo-95": 0.0, "B-hi-95": 2.0})
+    path = saved(log, "mine.csv")
+    assert list(read_logs([path, log, path])[0]) == ["mine", "model2", "mine-3"]
+    assert list(read_logs({"x": path, "y": log})[0]) == ["x", "y"]
+    assert list(read_logs([both, path], forecaster="B")[0]) == ["B", "mine"]
+    assert list(read_logs(log.to_dict("list"))[0]) == ["model1"]
+    logs, actuals = read_logs(both, series, forecaster=["B", "A"])
+    assert (set(logs["B"]["0.975"]), logs["A"]["0.9"].tolist(), len(actuals)) == ({2}, log["0.9"].tolist(), 40)
+    with pytest.raises(InputError, match="names C, but none"):
+        read_logs([both, path], forecaster=["A", "C"])
+    with pytest.raises(InputError, match="Choose one"):
+        read_log(both, forecaster=["A", "B"])
 
 
 def test_prophet_needs_its_coverage(log, assert_same):

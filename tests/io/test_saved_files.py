@@ -217,8 +217,7 @@ def test_files_with_no_header_or_no_time(saved, assert_same):
 def test_covariates(saved, assert_same):
     path = saved("ds;y;Rain mm;open;town\n1;2;0,5;TRUE;a\n")
     assert_same(read_series(path, covariates=["rain_mm", "open"]), {"rain_mm": [0.5], "open": [1]})
-    with pytest.raises(InputError, match="must be numeric"):
-        read_series(path, covariates=["town"])
+    assert_same(read_series(path, covariates=["town"]), {"town": ["a"]})
 
 
 def test_workbooks(series, tmp_path, assert_same):

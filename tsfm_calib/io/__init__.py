@@ -11,22 +11,33 @@ A table passes one way, through three stages that `reading` calls in turn:
 """
 
 from tsfm_calib.io.frames import like_input
-from tsfm_calib.io.outcomes import with_actuals
-from tsfm_calib.io.reading import read_actuals, read_log, read_log_and_actuals, read_series, read_series_or_logs
+from tsfm_calib.io.outcomes import check_matches, with_actuals
+from tsfm_calib.io.reading import (
+    read_actuals,
+    read_log,
+    read_log_and_actuals,
+    read_logs,
+    read_series,
+    read_series_or_logs,
+    series_info,
+)
 from tsfm_calib.io.writing import OutputOptions, check_out, check_report, write_table
 from tsfm_calib.keywords import Reading
 
 __all__ = [
     "OutputOptions",
     "Reading",
+    "check_matches",
     "check_out",
     "check_report",
     "like_input",
     "read_actuals",
     "read_log",
     "read_log_and_actuals",
+    "read_logs",
     "read_series",
     "read_series_or_logs",
+    "series_info",
     "with_actuals",
     "write_table",
 ]

@@ -71,6 +71,8 @@ def needs_whole(head: Table) -> str | None:
 
 def parse_log(table: Table) -> ParsedLog:
     """One model's forecasts as a standard log. Rows keep their order."""
+    if isinstance(wanted := table.reading.get("forecaster"), list):
+        raise InputError(f"--forecaster names {abbreviate(wanted)}, but one log is read here. Choose one.")
     if {*KEYS, "y", "calibrated"} <= set(table.frame.columns):
         table = _without_foreign_keywords(table)
     table = widened(rows_of_one_model(table))

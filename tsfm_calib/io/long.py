@@ -6,7 +6,7 @@ import pandas as pd
 from tsfm_calib import limits
 from tsfm_calib.io import names
 from tsfm_calib.io.numbers import is_numeric, numbers
-from tsfm_calib.io.quantiles import check_levels, sample_quantiles
+from tsfm_calib.io.quantiles import CHOOSE_MODEL, check_levels, sample_quantiles
 from tsfm_calib.io.table import Table
 from tsfm_calib.levels import DIGITS, level_name, quantile_columns
 from tsfm_calib.messages import InputError, abbreviate, note
@@ -35,7 +35,7 @@ def stacked_models(table: Table) -> list[str]:
 def rows_of_one_model(table: Table) -> Table:
     column, wanted = model_column(table), table.reading.get("forecaster")
     if wanted is None and (models := stacked_models(table)):
-        raise InputError(f"{table.name} has forecasts of {abbreviate(models, 20)}. Choose one with --forecaster.")
+        raise InputError(f"{table.name} has forecasts of {abbreviate(models, 20)}. {CHOOSE_MODEL}")
     if column is None or wanted is None:
         return table
     frame = table.frame

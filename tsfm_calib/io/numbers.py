@@ -43,7 +43,7 @@ def is_numeric(column: pd.Series) -> bool:
     return 2 * sum(map(looks_like_number, texts)) > len(texts)
 
 
-def numbers(table: Table, name: str, advice: str = "Mend the cell, or leave it empty.") -> pd.Series:
+def numbers(table: Table, name: str) -> pd.Series:
     """A column as floats. One that is so already is not copied."""
     column = table.frame[name]
     if isinstance(column.dtype, np.dtype) and column.dtype in (np.float32, np.float64):
@@ -64,7 +64,9 @@ def numbers(table: Table, name: str, advice: str = "Mend the cell, or leave it e
     values = [_value(text, mark) for text in texts]
     if None in values:
         reason = f" with the decimal mark {mark!r} (--decimal)" if _marks(texts[values.index(None)]) else ""
-        raise InputError(f"{where(values.index(None))}, which is not a number{reason}. {advice}")
+        raise InputError(
+            f"{where(values.index(None))}, which is not a number{reason}. Mend the cell, or leave it empty."
+        )
     if errors := [at for at, text in enumerate(texts) if text.startswith("#")]:
         note(f"{where(errors[0])}. It counts as missing, as do all {np.isin(codes, errors).sum():,} such cells.")
     return pd.Series(np.array([*values, np.nan])[codes], column.index)

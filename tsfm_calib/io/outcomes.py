@@ -54,6 +54,13 @@ def with_actuals(log: pd.DataFrame, actuals: pd.DataFrame) -> pd.DataFrame:
     return result
 
 
+def check_matches(log: pd.DataFrame, actuals: pd.DataFrame) -> None:
+    """Refuse actuals that give the outcome of no forecast."""
+    check_actuals(log, actuals)
+    if len(actuals):
+        tell_matches(log, actuals, found := filled(log, actuals)[1], len(log), found > 0)
+
+
 def check_actuals(log: pd.DataFrame, actuals: pd.DataFrame) -> None:
     check_same_clock(actuals["ds"], log["ds"], "The times of the actuals", "those of the log")
 

@@ -34,6 +34,7 @@ PATTERNS = [
         ("quantile", r"(?P<model>.+?)[-_ ](?P<number>0\.\d+)"),
     )
 ]
+CHOOSE_MODEL = "Choose one with --forecaster, or name several for `calibrate` to combine."
 FEW_SAMPLES = 10  # fewer columns such as s1 and s2 are more likely something else
 TAILS = (0.05, 0.025, 0.01)  # taken from samples where each tail has at least five
 
@@ -163,7 +164,7 @@ def choose(table: Table, keys: list[str]) -> ChosenModel:
             f"hi-80), or a point forecast `point`. {table.listing}"
         )
     if wanted is None and len(found) > 1:
-        raise InputError(f"{table.name} has forecasts of {abbreviate(found, 20)}. Choose one with --forecaster.")
+        raise InputError(f"{table.name} has forecasts of {abbreviate(found, 20)}. {CHOOSE_MODEL}")
     model = next(iter(found)) if wanted is None else _meant(table, found, str(wanted))
     forecast = found.get(model, ForecastColumns())
     free = [column for column in (model, *(other for other in found if other != model)) if column in table.frame]

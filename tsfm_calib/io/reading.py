@@ -1,11 +1,13 @@
 """The readers that the verbs call. Each takes a path, "-" for standard input, or a frame, and gives a pandas frame."""
 
+import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from pathlib import Path
+from typing import Any, NamedTuple, Unpack
 
 import pandas as pd
 
-from tsfm_calib.io import logs
+from tsfm_calib.io import logs, names
 from tsfm_calib.io.frames import READ_WITH
 from tsfm_calib.io.long import long_columns
 from tsfm_calib.io.outcomes import as_actuals, matched_actuals, share_keywords, with_actuals
@@ -13,12 +15,24 @@ from tsfm_calib.io.series import as_series
 from tsfm_calib.io.sources import load
 from tsfm_calib.io.table import Table
 from tsfm_calib.keywords import COLUMN_KEYWORDS, Reading, checked
-from tsfm_calib.messages import InputError
+from tsfm_calib.messages import InputError, abbreviate
+
+SERIES_INFO = "tsfm_calib.series_info"  # in the attrs of a series table that was read
+
+
+class SeriesInfo(NamedTuple):
+    standard: bool = True  # it came as `unique_id`, `ds` and `y`, and nothing had to be worked out
+    frequency: Any = None  # the keyword, as it was given
 
 
 def read_series(source: Any, *, covariates: Sequence[str] = (), **reading: Unpack[Reading]) -> pd.DataFrame:
     """`unique_id`, `ds`, `y` and the covariates, with one row for each series and time, in order of time."""
-    return _marked(as_series(load(source, reading), covariates), reading)
+    return _series(load(source, reading), covariates, reading)
+
+
+def series_info(frame: pd.DataFrame) -> SeriesInfo:
+    """How a series table that one of the readers returned was read."""
+    return SeriesInfo(**frame.attrs.get(SERIES_INFO, {}))
 
 
 def read_log(source: Any, **reading: Unpack[Reading]) -> pd.DataFrame:
@@ -49,6 +63,67 @@ def read_log_and_actuals(
     return _paired(load(log, reading), _load_beside(actuals, log, reading), reading)
 
 
+def read_logs(
+    source: Any, actuals: Any = None, **reading: Unpack[Reading]
+) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
+    """The logs of one source, or of a list or mapping of them, by name; and the actuals, matched with the first.
+
+    A source gives a log for each `forecaster`. A log is named by its key, its forecaster, its file, or its place.
+    """
+    sources = _named_sources(source)
+    outcomes = None if actuals is None else _load_beside(actuals, source, reading)
+    tables = [(key, load(one, reading)) for key, one in sources]
+    wanted = _wanted_models(tables[0][1])
+    found: dict[str, pd.DataFrame] = {}
+    matched, unmet = None, dict.fromkeys(wanted)
+    for (key, table), (_, one) in zip(tables, sources, strict=True):
+        models = wanted
+        if len(tables) > 1 and wanted:  # each takes those that it has
+            has = {names.plain(model) for model in logs.models(table)}
+            models = [model for model in wanted if names.plain(model) in has]
+        for model in models or [None]:
+            chosen = table.without(["forecaster"]) if model is None else _choosing(table, model)
+            if outcomes is None:
+                log = _marked(logs.parse_log(chosen).frame, reading)
+            else:
+                log, own = _paired(chosen, outcomes, reading)
+                matched = own if matched is None else matched
+            stem = Path(Path(one).name.removesuffix(".gz")).stem if isinstance(one, str | os.PathLike) else None
+            name = f"{key}/{model}" if key and len(models) > 1 else key or model or stem or f"model{len(found) + 1}"
+            found[f"{name}-{len(found) + 1}" if name in found else name] = log
+            unmet.pop(model or "", None)
+    if unmet:
+        raise InputError(f"--forecaster names {abbreviate(unmet)}, but none of the logs has such forecasts.")
+    return found, matched
+
+
+def _named_sources(source: Any) -> list[tuple[str | None, Any]]:
+    """A list or mapping of tables as its members. One of columns, rows or one model's forecasts is a single source."""
+    if isinstance(source, Mapping):
+        members = [(str(key), one) for key, one in source.items()]
+    else:
+        members = [(None, one) for one in source] if isinstance(source, list | tuple) else []
+    is_table = [isinstance(one, str | os.PathLike) or hasattr(one, "read") or _is_frame(one) for _, one in members]
+    return members if members and all(is_table) else [(None, source)]
+
+
+def _is_frame(thing: Any) -> bool:
+    return type(thing).__name__ in ("DataFrame", "LazyFrame", "Table")
+
+
+def _wanted_models(table: Table) -> list[str]:
+    wanted = table.reading.get("forecaster", [])
+    return list(dict.fromkeys(map(str, wanted if isinstance(wanted, list) else [wanted])))
+
+
+def _series(table: Table, covariates: Sequence[str], reading: Reading) -> pd.DataFrame:
+    earlier = series_info(table.frame)
+    frame = as_series(table, covariates)
+    standard = {"unique_id", "ds", "y"} <= set(table.frame.columns)
+    frame.attrs[SERIES_INFO] = SeriesInfo(standard, table.reading.get("frequency", earlier.frequency))._asdict()
+    return _marked(frame, reading)
+
+
 def read_series_or_logs(
     source: Any, *, covariates: Sequence[str] = (), actuals: Any = None, **reading: Unpack[Reading]
 ) -> pd.DataFrame | dict[str, pd.DataFrame]:
@@ -58,11 +133,10 @@ def read_series_or_logs(
     """
     table = load(source, reading)
     if actuals is None and not logs.holds_forecasts(table):
-        return _marked(as_series(table, covariates), reading)
+        return _series(table, covariates, reading)
     outcomes = None if actuals is None else _load_beside(actuals, source, reading)
-    chosen = table.reading.get("forecaster")
-    models = [] if chosen else logs.models(table if outcomes is None else share_keywords(table, outcomes)[0])
-    tables = {model: _choosing(table, model) for model in models} or {chosen or "": table}
+    models = _wanted_models(table) or logs.models(table if outcomes is None else share_keywords(table, outcomes)[0])
+    tables = {model: _choosing(table, model) for model in models} or {"": table}
     if outcomes is not None:
         return {model: with_actuals(*_paired(one, outcomes, reading)) for model, one in tables.items()}
     return {model: _marked(logs.parse_log(one).frame, reading) for model, one in tables.items()}

@@ -14,14 +14,13 @@ import pyarrow as pa
 from tsfm_calib.io import keys, names
 from tsfm_calib.io.dates import looks_like_date
 from tsfm_calib.io.numbers import is_numeric, numbers
-from tsfm_calib.io.table import Table, spread
+from tsfm_calib.io.table import Table, as_text, spread, text_array
 from tsfm_calib.io.timestamps import in_zone, lacks_time, parse_times, read_times, with_zone_column
 from tsfm_calib.levels import quantile_columns
 from tsfm_calib.messages import InputError, abbreviate, note
 from tsfm_calib.times import TimeCodec
 
 EVERY_COLUMN = "all"  # as --target
-COVARIATE_ADVICE = "A covariate must be numeric: give each category a column of 0 and 1."
 
 
 def as_series(table: Table, covariates: Sequence[str] = ()) -> pd.DataFrame:
@@ -84,12 +83,15 @@ def _from_columns(
 
 
 def _covariate(table: Table, name: str) -> pd.Series:
+    """Numbers, or text if the column holds categories."""
     column = table.frame[name]
     if column.dtype.kind == "O":
         flags = column.astype("string").str.lower().map({"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0})
         if flags.count() == column.count():
             return flags.astype(float)
-    return column if column.dtype.kind in "iub" else numbers(table, name, COVARIATE_ADVICE)
+        if not is_numeric(column) and not all(str(text).lower() in names.MISSING for text in column.dropna().unique()):
+            return pd.Series(text_array(as_text(column)), column.index)
+    return column if column.dtype.kind in "iub" else numbers(table, name)
 
 
 def _with_times_only(table: Table, time: str) -> Table:

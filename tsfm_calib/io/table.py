@@ -27,6 +27,7 @@ class Table:
     separator: str | None = None
     ids: list[str] = field(default_factory=list)  # the columns that name a series, where the layout tells
     tasks: dict[str, str] = field(default_factory=dict)  # hubverse task columns that have one value, and that value
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each column's names in a header of several rows
     layout: str | None = None
     keeps_index: bool = False  # the index is the user's own
     start: int = 0  # rows before these, if they are a piece of a larger table
