@@ -55,7 +55,7 @@ def test_other_columns_are_only_carried(log, saved, assert_same):
 
 def test_nixtla_with_several_models(log, saved, assert_same):
     both = renamed(log, "A-lo-80", "A", "A-hi-80").assign(**{"B": 1.0, "B-lo-95": 0.0, "B-hi-95": 2.0, "Naive": 4.0})
-    with pytest.raises(InputError, match=r"A, B.*--forecaster"):
+    with pytest.raises(InputError, match=r"A, B.*forecaster"):
         read_log(saved(both))
     first = read_log(both, forecaster="a")
     assert_same(first, log.rename(columns={"0.5": "point"}))
@@ -68,7 +68,7 @@ def test_nixtla_with_several_models(log, saved, assert_same):
 
 def test_models_stacked_in_rows(log, assert_same):
     stacked = pd.concat([log.assign(model="a", y=0.0), log.assign(model="b")])
-    with pytest.raises(InputError, match="--forecaster"):
+    with pytest.raises(InputError, match="forecaster"):
         read_log(stacked)
     assert_same(read_series_or_logs(stacked)["b"], log)
     assert len(read_log(log.assign(model=["old", "new"] * 20))) == 40
@@ -92,7 +92,7 @@ def test_several_logs_get_names(log, series, saved):
 def test_prophet_needs_its_coverage(log, assert_same):
     prophet = renamed(log[:20], "yhat_lower", "yhat", "yhat_upper").drop(columns="unique_id")
     prophet = prophet.assign(trend_lower=0.0, trend_upper=1.0)
-    with pytest.raises(InputError, match="--interval"):
+    with pytest.raises(InputError, match="interval"):
         read_log(prophet)
     assert_same(read_log(prophet, interval=80), log[:20].drop(columns="unique_id").rename(columns={"0.5": "point"}))
 
@@ -100,7 +100,7 @@ def test_prophet_needs_its_coverage(log, assert_same):
 def test_a_missing_origin_is_asked_for(log, assert_same):
     bare = log.drop(columns="cutoff").rename(columns={"unique_id": "item_id", "ds": "timestamp"})
     indexed = bare.set_index(["item_id", "timestamp"])
-    with pytest.raises(InputError, match=r"--cutoff.*--ahead"):
+    with pytest.raises(InputError, match=r"cutoff.*ahead"):
         read_log(indexed)
     assert_same(read_log(indexed, ahead="1-2"), log)
     assert_same(read_log(bare.assign(made=log["cutoff"]), cutoff="made"), log)

@@ -28,7 +28,7 @@ FILES = {
 def test_each_file_works_or_names_its_flag(name, real_data, assert_same):
     read, keywords, series, rows, first = FILES[name]
     if keywords:
-        with pytest.raises(InputError, match="--" + next(iter(keywords)).replace("_", "-")):
+        with pytest.raises(InputError, match=next(iter(keywords)) + "="):
             read(real_data / "files" / name)
     frame = read(real_data / "files" / name, **keywords)
     assert (frame["unique_id"].nunique(), len(frame)) == (series, rows)

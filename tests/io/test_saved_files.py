@@ -118,16 +118,16 @@ def test_a_time_in_several_columns(text, saved):
 @pytest.mark.parametrize(
     ("text", "message", "keywords", "column", "values"),
     [
-        ("ds,y\n01/02/2024,1\n", "line 2.*--date-format", {"date_format": "dmy"}, "ds", [pd.Timestamp("2024-02-01")]),
-        ('ds,y\n1,"1,234"\n', "line 2.*--decimal", {"decimal": "."}, "y", [1234]),
-        ("ds;y\n1;1.234\n", "line 2.*--decimal", {"decimal": ","}, "y", [1234]),
-        ("ds,sales,price\n1,2,3\n", "sales, price.*--target", {"target": "Price"}, "y", [3]),
-        ("ds,y\n1,2\n1,4\n", "line 2.*line 3.*--duplicates", {"duplicates": "mean"}, "y", [3]),
+        ("ds,y\n01/02/2024,1\n", "line 2.*date_format", {"date_format": "dmy"}, "ds", [pd.Timestamp("2024-02-01")]),
+        ('ds,y\n1,"1,234"\n', "line 2.*decimal", {"decimal": "."}, "y", [1234]),
+        ("ds;y\n1;1.234\n", "line 2.*decimal", {"decimal": ","}, "y", [1234]),
+        ("ds,sales,price\n1,2,3\n", "sales, price.*target", {"target": "Price"}, "y", [3]),
+        ("ds,y\n1,2\n1,4\n", "line 2.*line 3.*duplicates", {"duplicates": "mean"}, "y", [3]),
         ("ds,y\n1,2\n1,4\n", "duplicate", {"duplicates": "last"}, "y", [4]),
-        ("shop,ds,y\n5,1,2\n6,1,4\n", "--id", {"id": "shop"}, "unique_id", ["5", "6"]),
-        ("a,b,ds,y\nu,w,1,2\nu,x,1,4\nv,w,1,5\n", "--id", {"id": "a,b"}, "unique_id", ["u/w", "u/x", "v/w"]),
-        ("y,rain\n5,0\n6,1\n", "--time", {"time": "row"}, "ds", [1, 2]),
-        ("a,b,y\n2024-01-01,2024-01-02,1\n", "--time", {"time": "b"}, "ds", [pd.Timestamp("2024-01-02")]),
+        ("shop,ds,y\n5,1,2\n6,1,4\n", "id", {"id": "shop"}, "unique_id", ["5", "6"]),
+        ("a,b,ds,y\nu,w,1,2\nu,x,1,4\nv,w,1,5\n", "id", {"id": "a,b"}, "unique_id", ["u/w", "u/x", "v/w"]),
+        ("y,rain\n5,0\n6,1\n", "time", {"time": "row"}, "ds", [1, 2]),
+        ("a,b,y\n2024-01-01,2024-01-02,1\n", "time", {"time": "b"}, "ds", [pd.Timestamp("2024-01-02")]),
     ],
 )
 def test_what_is_ambiguous_asks_for_a_flag(text, message, keywords, column, values, saved):
@@ -155,7 +155,7 @@ def test_what_is_ambiguous_asks_for_a_flag(text, message, keywords, column, valu
         (gzip.compress(b"ds,y\n1,2\n", mtime=0)[:-5], "cut short"),
         (b"PAR1" + bytes(50), "Parquet"),
         (bytes(range(256)) * 9, "not a table"),
-        ("ds,y,note\n1,2,éé\n".encode() + b"2,3,\xe9\n", "line 3.*--encoding"),
+        ("ds,y,note\n1,2,éé\n".encode() + b"2,3,\xe9\n", "line 3.*encoding"),
     ],
 )
 def test_a_broken_file_is_refused_with_the_place(content, message, saved):
@@ -187,7 +187,7 @@ def test_the_hour_that_comes_twice(newest_first, saved, assert_same):
     clean = pd.DataFrame({"ds": hours, "y": np.arange(6.0)})
     rows = clean[::-1] if newest_first else clean
     local = rows.assign(ds=rows["ds"].dt.tz_localize(None))
-    with pytest.raises(InputError, match="--timezone"):
+    with pytest.raises(InputError, match="timezone"):
         read_series(saved(local))
     assert_same(read_series(saved(local), timezone="America/New_York"), clean)
     assert_same(read_series(saved(local.assign(tz=rows["ds"].dt.strftime("%Z")))), clean)
@@ -228,7 +228,7 @@ def test_workbooks(series, tmp_path, assert_same):
     assert_same(read_series(path), series)
     with pd.ExcelWriter(path, mode="a") as book:
         series[:3].to_excel(book, sheet_name="old")
-    with pytest.raises(InputError, match=r"sales, old.*--sheet"):
+    with pytest.raises(InputError, match=r"sales, old.*sheet"):
         read_series(path)
     assert_same(read_series(path, sheet="old"), series[:3])
 

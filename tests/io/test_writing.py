@@ -59,7 +59,7 @@ def test_nixtla_naming_keeps_the_name_of_the_model(log, tmp_path, assert_same):
 def test_a_bad_destination_is_refused_before_any_work(tmp_path):
     with pytest.raises(InputError, match="suffix"):
         check_out(tmp_path / "out.docx")
-    with pytest.raises(InputError, match="--naming"):
+    with pytest.raises(InputError, match="naming is"):
         check_out(tmp_path / "out.csv", "darts")
 
 
