@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tsfm_calib.messages import InputError
     from tsfm_calib.models.base import Forecaster
     from tsfm_calib.paths import sample_paths
+    from tsfm_calib.reporting.forecasts import plot
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "calibrate",
     "evaluate",
     "forecast",
+    "plot",
     "sample_paths",
 ]
 
@@ -43,6 +45,7 @@ _HOMES = {
     "calibrate": "calibration.calibrate",
     "evaluate": "evaluation",
     "forecast": "forecasting",
+    "plot": "reporting.forecasts",
     "sample_paths": "paths",
 }
 

@@ -1,5 +1,6 @@
 """Files that appear whole or not at all."""
 
+import glob
 import os
 import secrets
 import shutil
@@ -8,6 +9,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tsfm_calib.messages import InputError
+
+TOKEN_BYTES = 4
+LONGEST_NAME = 255  # bytes, on most file systems
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -28,7 +32,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(path).resolve()  # write through a link, not over it
     if target.exists() and not target.is_file():
         raise InputError(f"{path} is a device or a pipe: name a regular file to write.")
-    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    scratch = target.with_name(f".{secrets.token_hex(TOKEN_BYTES)}.{_scratch_ending(target)}")
     try:
         yield scratch
         with scratch.open("rb+") as written:
@@ -43,3 +47,16 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def sweep(path: str | os.PathLike[str]) -> None:
+    """Remove the scratch files of writers of `path` that were killed. Call it only while no other can be at work."""
+    target = Path(path).resolve()
+    for left in target.parent.glob(f".{'[0-9a-f]' * 2 * TOKEN_BYTES}.{glob.escape(_scratch_ending(target))}"):
+        with suppress(OSError):
+            left.unlink()
+
+
+def _scratch_ending(target: Path) -> str:
+    """As much of the name as leaves room for the token. Its suffixes must stay, as they pick the format."""
+    return os.fsencode(target.name)[-(LONGEST_NAME - 2 * TOKEN_BYTES - 2) :].decode(errors="ignore")

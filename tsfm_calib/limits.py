@@ -7,6 +7,7 @@ from tsfm_calib.messages import InputError
 MAX_HORIZON = 10_000
 MAX_LEVELS = 999
 MAX_PATHS = 100_000
+MAX_PLOTTED = 40  # series in one picture
 MAX_COLUMNS = 200_000
 MAX_CELLS = 1_000_000_000  # of a table that is read into memory
 MOST_HELD = 25_000_000  # cells of a Parquet log past which `calibrate` and `audit` take it in pieces
