@@ -104,6 +104,7 @@ def simulated(kind, count=1, memory=float("inf")):
         for name in "cuda", "mps":
             patch.setattr(getattr(torch, name), "is_available", lambda name=name: name == kind)
         patch.setattr(torch.backends.mps, "is_available", lambda: kind == "mps")
+        patch.setattr(torch.backends.cudnn, "is_acceptable", lambda tensor: False)
         patch.setattr(module, "device_count", lambda: count)
         patch.setattr(module, "empty_cache", lambda: None)
         patch.setattr(module, "get_rng_state", lambda device: torch.get_rng_state())

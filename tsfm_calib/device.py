@@ -1,5 +1,7 @@
 """The torch device that a model or network runs on, its memory and its random numbers."""
 
+import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,7 +27,9 @@ def choose_device(name: str, *, float64: bool = False) -> str:
     try:
         probe = torch.zeros(1, device=name)
         probe.cpu()
-    except (RuntimeError, AssertionError, ImportError):
+    except (RuntimeError, AssertionError, ImportError) as error:
+        if out_of_memory(error):
+            raise InputError(f"The memory of the device {name!r} is full. Free some, or give another.") from None
         raise InputError(f"The device {name!r} cannot be used here. Give auto, cpu, or a GPU such as cuda.") from None
     if float64 and probe.device.type == "mps":
         raise InputError(f"This network computes in float64, which the device {name!r} lacks. Run it on cpu or cuda.")
@@ -34,6 +38,16 @@ def choose_device(name: str, *, float64: bool = False) -> str:
 
 def out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or any(words in str(error).lower() for words in MEMORY_WORDS)
+
+
+def free_memory() -> None:
+    """Hand back the memory of networks that are no longer in use, which torch would keep for itself on a GPU."""
+    if torch := sys.modules.get("torch"):
+        gc.collect()  # the vendors' models hold cycles of references
+        if torch.cuda.is_available():
+            torch.cuda.empty_cache()
+        elif torch.backends.mps.is_available():
+            torch.mps.empty_cache()
 
 
 @contextmanager

@@ -70,7 +70,7 @@ def train(
         {"params": [part for part in network.parameters() if part.ndim > 1], "weight_decay": schedule.decay},
         {"params": [part for part in network.parameters() if part.ndim == 1], "weight_decay": 0.0},
     ]
-    optimizer = torch.optim.AdamW(groups, schedule.rate, foreach=True)
+    optimizer = torch.optim.AdamW(groups, schedule.rate, foreach=next(network.parameters()).device.type != "mps")
     judge = torch.no_grad()(held_out_loss)
     best_loss, best_epoch, best = float(judge()), 0, weights_of(network)
     for epoch in range(1, schedule.epochs + 1):
@@ -78,7 +78,7 @@ def train(
             optimizer.zero_grad()
             with torch.enable_grad():
                 batch_loss().backward()
-            nn.utils.clip_grad_norm_(network.parameters(), GRADIENT_CLIP, foreach=True)
+            nn.utils.clip_grad_norm_(network.parameters(), GRADIENT_CLIP)
             optimizer.step()
         loss = float(judge())
         if loss < best_loss:

@@ -5,7 +5,7 @@ import inspect
 import shlex
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.machinery import PathFinder
 from importlib.metadata import EntryPoint, PackageNotFoundError, entry_points, requires
 from importlib.util import find_spec
@@ -47,6 +47,23 @@ class Registry:
         """The name of a built-in class."""
         path = f"{kind.__module__}:{kind.__qualname__}"
         return next((name for name, own in self.built_in.items() if own == path), None)
+
+
+def by_name(given: Any, name_of: Callable[[Any], str], noun: str) -> dict[str, Any]:
+    """One thing, a list or a mapping, as a mapping. A text given twice counts once; other namesakes are numbered."""
+    named = {}
+    if isinstance(given, Mapping):
+        named = {str(name): one for name, one in given.items()}
+    else:
+        for one in given if isinstance(given, list | tuple) else [given]:
+            if not (isinstance(one, str) and any(isinstance(seen, str) and seen == one for seen in named.values())):
+                name = name_of(one)
+                while name in named:
+                    name = f"{name}-{len(named) + 1}"
+                named[name] = one
+    if not named:
+        raise InputError(f"An empty {type(given).__name__} names no {noun}: give at least one.")
+    return named
 
 
 def options_of(kind: type) -> dict[str, Any]:

@@ -44,3 +44,8 @@ class Traits(NamedTuple):
     @classmethod
     def of(cls, model: Any) -> "Traits":
         return cls._make(getattr(model, name, default) for name, default in cls._field_defaults.items())
+
+
+def is_instance(model: Any, package: str, *names: str) -> bool:
+    """Whether `model` is of one of the classes `names` of `package`, which need not be installed or imported."""
+    return any(kind.__name__ in names and kind.__module__.split(".")[0] == package for kind in type(model).__mro__)

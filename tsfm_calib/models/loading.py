@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from tsfm_calib.models.regression import Regression
 from tsfm_calib.registry import Registry, option_keys, options_of, require_installed, typed_options
 
 DEFAULT_MODEL = "fracast"
+WRAPPERS: tuple[Any, ...] = ()
 MODELS = Registry(
     "model",
     "tsfm_calib.models",
@@ -45,28 +47,44 @@ def load_model(
     seed: int = 0,
     option: Mapping[str, Any] | None = None,
 ) -> Forecaster:
-    """A forecaster from a name, a `Forecaster` or its class, a scikit-learn regressor, or a function.
+    """A forecaster from a name, a `Forecaster` or its class, another library's model, a regressor, or a function.
 
     A class is given those of `checkpoint`, `context`, `device` and `seed` that it takes, and `option`.
     """
     owner = f"The model {model_name(model)}"
     found = find_model(model) if isinstance(model, str) else model
+    wrapper = wrapper_of(found)
     if checkpoint is not None and not (isinstance(found, type) and "checkpoint" in options_of(found)):
         raise InputError(f"{owner} has no weights to load: leave out --checkpoint, or choose another --model.")
-    if hasattr(found, "get_params") and hasattr(found, "fit") and not hasattr(found, "levels"):
+    if wrapper is None and _is_regressor(found):
         return Regression.around(found, seed, option_keys(option))
-    if isinstance(found, type) and hasattr(found, "predict"):
-        require_installed(found, owner)
+    if wrapper or (isinstance(found, type) and hasattr(found, "predict")):
+        kind, wrapped = (wrapper, [found]) if wrapper else (found, [])
+        require_installed(kind, owner)
         shared = {"checkpoint": checkpoint, "context": context, "device": device, "seed": seed}
-        taken = {key: value for key, value in shared.items() if key in options_of(found) and value is not None}
-        return found(**taken | typed_options(found, option, owner))
+        taken = {key: value for key, value in shared.items() if key in options_of(kind) and value is not None}
+        return kind(*wrapped, **taken | typed_options(kind, option, owner))
     if option:
         raise InputError(f"{owner} is ready-made, and takes no options: leave out --model-option.")
     if isinstance(found, Forecaster):
         return found
     if callable(found):
         return Function(found)
-    raise InputError(f"model is {model!r}: give a name, a function of (history, horizon), a regressor or a Forecaster.")
+    raise InputError(
+        f"The model is of type {type(model).__name__}: give a name, a function of (history, horizon), a regressor, a "
+        "loaded Chronos, Moirai or TimesFM model, a model of statsforecast, sktime or darts, or a Forecaster."
+    )
+
+
+def wrapper_of(model: Any) -> Any:
+    """The class that makes a forecaster of another library's object, or None.
+
+    Such a class says `wraps(model)`, and takes the object as its first argument. Its attribute `identity` is a text
+    that is the same in every run in which the object gives the same forecasts.
+    """
+    if isinstance(model, str | FunctionType | Forecaster):
+        return None
+    return next((kind for kind in WRAPPERS if kind.wraps(model)), None) or _adapter_of(model)[1]
 
 
 def model_name(model: Any) -> str:
@@ -74,7 +92,29 @@ def model_name(model: Any) -> str:
     if isinstance(model, str):
         return model
     model = getattr(model, "func", model)  # a functools.partial
-    return getattr(model, "__name__", type(model).__name__)
+    return getattr(model, "__name__", None) or _adapter_of(model)[0] or type(model).__name__
+
+
+def model_options(model: Any) -> set[str]:
+    """The options that `load_model` takes for `model`."""
+    found = find_model(model) if isinstance(model, str) else model
+    kind = wrapper_of(found) or found
+    if kind is found and _is_regressor(found):
+        return {*options_of(Regression), *(options_of(found) if isinstance(found, type) else found.get_params())}
+    return set(options_of(kind)) if isinstance(kind, type) else set()
+
+
+def _adapter_of(model: Any) -> tuple[str | None, Any]:
+    """The name and class of the registered adapter whose vendor's loaded model this is."""
+    for name in MODELS.names():
+        with suppress(InputError):  # another package's broken entry
+            if name not in MODELS.built_in and hasattr(kind := MODELS.find(name), "wraps") and kind.wraps(model):
+                return name, kind
+    return None, None
+
+
+def _is_regressor(model: Any) -> bool:
+    return hasattr(model, "get_params") and hasattr(model, "fit") and not hasattr(model, "levels")
 
 
 class Function:

@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from tsfm_calib import __version__
+from tsfm_calib.device import free_memory
 from tsfm_calib.limits import check_count
+from tsfm_calib.messages import InputError
 from tsfm_calib.models.base import Forecaster, Traits
-from tsfm_calib.models.loading import DEFAULT_MODEL, find_model, load_model, model_name
-from tsfm_calib.registry import option_keys
+from tsfm_calib.models.loading import DEFAULT_MODEL, find_model, load_model, model_name, model_options, wrapper_of
+from tsfm_calib.registry import by_name, option_keys, options_of
 
 LONGEST_CONTEXT = 10**7
 _LAST_LOADED: dict[str, Forecaster] = {}  # shared by the unpickled copies of one spec, so that a worker loads it once
@@ -50,12 +52,21 @@ class ModelSpec:
         if self._loaded is None and self._key in _LAST_LOADED:
             self._loaded = _LAST_LOADED[self._key]
         if self._loaded is None:
+            if self._is_copy and _LAST_LOADED:  # a worker holds one model at a time
+                _LAST_LOADED.clear()
+                free_memory()
             settings = {name: getattr(self, name) for name in ("checkpoint", "context", "device", "seed", "option")}
             self._loaded = load_model(self.model, **settings)
             if self._is_copy:
-                _LAST_LOADED.clear()
                 _LAST_LOADED[self._key] = self._loaded
         return self._loaded
+
+    def unload(self) -> None:
+        """Free the model's memory. It is loaded again if it is needed. An object that the user holds stays as it is."""
+        if self._loaded is not None:
+            self._loaded = None
+            _LAST_LOADED.pop(self._key, None)
+            free_memory()
 
     def examined(self) -> "ModelSpec":
         """This spec, with all that takes a loaded model worked out. A driver asks a worker for it, and loads none."""
@@ -72,13 +83,20 @@ class ModelSpec:
         return hasattr(self.forecaster, "fit")
 
     @property
+    def cheap(self) -> bool:
+        """`Traits.cheap`, as far as it is known without loading the model."""
+        return getattr(wrapper_of(self._found) or self._found, "cheap", False) is True
+
+    @functools.cached_property
     def name(self) -> str:
         return model_name(self.model)
 
-    @property
+    @functools.cached_property
     def label(self) -> str:
         """The model with the settings that shape its forecasts, as a saved state records it."""
         name = " ".join(repr(self.model).split()) if hasattr(self.model, "get_params") else self.name
+        if wrapper_of(self.model):
+            name = getattr(self.forecaster, "identity", name)
         folder = self._folder()
         settings = {"checkpoint": folder.name if folder else self.checkpoint, "context": self.context}
         settings |= {key: value for key, value in option_keys(self.option).items() if key != "batch"}
@@ -87,16 +105,61 @@ class ModelSpec:
     @functools.cached_property
     def fingerprint(self) -> str:
         """A hash that changes when the same windows might get other forecasts: code, weights or settings."""
-        found = find_model(self.model) if isinstance(self.model, str) else self.model
-        parts = [__version__, self.label, self.seed, _described(found), getattr(self.forecaster, "revision", None)]
+        found, forecaster = self._found, self.forecaster
+        parts = [
+            __version__,
+            self.label,
+            self.seed,
+            getattr(forecaster, "revision", None),
+            self.traits.takes_covariates,
+        ]
+        parts.append((wrapper_of(found) and getattr(forecaster, "identity", None)) or _described(found))
+        if isinstance(found, type):
+            parts.append((self.traits.takes_covariates, _described(tuple(options_of(found).items()))))
         if folder := self._folder():
             files = sorted(path for path in folder.iterdir() if path.is_file())
             parts += [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
+    @property
+    def _found(self) -> Any:
+        return find_model(self.model) if isinstance(self.model, str) else self.model
+
     def _folder(self) -> Path | None:
         path = Path(self.checkpoint).expanduser() if self.checkpoint else None
         return path.resolve() if path and path.is_dir() else None
+
+
+def model_specs(
+    model: Any,
+    checkpoint: Any = None,
+    context: int | None = None,
+    device: str = "auto",
+    seed: int = 0,
+    option: Mapping[str, Any] | None = None,
+) -> dict[str, ModelSpec]:
+    """One model, a list, or a mapping by name, as a spec for each name.
+
+    `checkpoint` and `option` may be mappings from those names. Plain options go to every model that has them.
+    """
+    models = by_name(model, model_name, "model")
+    if checkpoint is not None and not isinstance(checkpoint, Mapping):
+        if len(models) > 1:
+            raise InputError("With several models, say whose --checkpoint it is: write it as MODEL=PATH.")
+        checkpoint = dict.fromkeys(models, checkpoint)
+    checkpoints = checkpoint or {}
+    for name in checkpoints.keys() - models.keys():
+        raise InputError(f"--checkpoint names {name}, which is not among the models: {', '.join(models)}.")
+    own = {name: value for name, value in (option or {}).items() if name in models and isinstance(value, Mapping)}
+    shared = option_keys({key: value for key, value in (option or {}).items() if key not in own})
+    known = {name: model_options(one) if shared and len(models) > 1 else set(shared) for name, one in models.items()}
+    for key in shared.keys() - set().union(*known.values()):
+        raise InputError(f"None of the models has an option {key!r}. `tsfm-calib list` shows their options.")
+    specs = {}
+    for name, one in models.items():
+        options = {key: shared[key] for key in shared if key in known[name]} | option_keys(own.get(name))
+        specs[name] = ModelSpec(one, checkpoints.get(name), context, device, seed, options or None)
+    return specs
 
 
 def _described(value: Any, depth: int = 4) -> Any:
