@@ -1,90 +1,45 @@
 """The frequency of a series: how many periods lie between its times, and which times come before and after.
 
-A calendar works on ticks (see `times`), `day` of them to a day. `Frequency` ties one to a kind of times.
+It is inferred from the times (see `calendars`), or named by the user.
 """
 
+import re
+import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.times import TimeCodec
+from tsfm_calib.calendars import (
+    Calendar,
+    FixedStep,
+    Listed,
+    Monthly,
+    WeeklyCycle,
+    count_strays,
+    fiscal_years,
+    infer_calendar,
+    misfit,
+    opening_hours,
+)
+from tsfm_calib.messages import InputError
+from tsfm_calib.times import DAY, TimeCodec
 
-THURSDAY = 3  # the weekday of 1 January 1970, with Monday as 0
-BY_CHANCE = 0.01  # times of the week that are always absent count as closed, unless gaps explain that this easily
-
-
-class FixedStep(NamedTuple):
-    """A fixed step."""
-
-    step: int
-    season: int = 0
-
-    def periods(self, times: np.ndarray) -> np.ndarray:
-        return np.diff(times) / self.step
-
-    def after(self, times: np.ndarray, count: np.ndarray) -> np.ndarray:
-        return times + count * self.step
-
-
-class Weekly(NamedTuple):
-    """Some times of each week, such as trading days or opening hours."""
-
-    slots: np.ndarray  # rising offsets into the week
-    week: int
-    season: int
-
-    def periods(self, times: np.ndarray) -> np.ndarray:
-        return np.diff(self._number(times)).astype(float)
-
-    def after(self, times: np.ndarray, count: np.ndarray) -> np.ndarray:
-        weeks, slot = np.divmod(self._number(times) + count, len(self.slots))
-        return weeks * self.week + self.slots[slot]
-
-    def _number(self, times: np.ndarray) -> np.ndarray:
-        return times // self.week * len(self.slots) + np.searchsorted(self.slots, times % self.week, "right") - 1
-
-
-class Monthly(NamedTuple):
-    """A day of every so many months."""
-
-    months: int
-    day_of_month: int  # from 0; a month that is too short gives its last day
-    roll: str | None  # "forward" or "backward" to a weekday
-    day: int
-    season: int
-
-    def periods(self, times: np.ndarray) -> np.ndarray:
-        return np.diff(_months(times, self.day)) / self.months
-
-    def after(self, times: np.ndarray, count: np.ndarray) -> np.ndarray:
-        month = (_months(times, self.day) + count * self.months).astype("M8[M]")
-        date = np.minimum(month.astype("M8[D]") + self.day_of_month, (month + 1).astype("M8[D]") - 1)
-        if self.roll:
-            date = np.busday_offset(date, 0, roll=self.roll)  # type: ignore[call-overload]
-        return date.astype(np.int64) * self.day + times % self.day
-
-
-class TwiceMonthly(NamedTuple):
-    """Two days of every month."""
-
-    first: Monthly
-    second: Monthly
-    season: int = 24
-
-    def periods(self, times: np.ndarray) -> np.ndarray:
-        return np.diff(2 * _months(times, self.first.day) + self._is_second(times)).astype(float)
-
-    def after(self, times: np.ndarray, count: np.ndarray) -> np.ndarray:
-        months, second = np.divmod(self._is_second(times) + count, 2)
-        return np.where(second, self.second.after(times, months), self.first.after(times, months))
-
-    def _is_second(self, times: np.ndarray) -> np.ndarray:
-        return times >= self.second.after(times, np.zeros_like(times))
-
-
-Calendar = FixedStep | Weekly | Monthly | TwiceMonthly
+# Units by their spellings, which include pandas' old and new ones. The data says on which day a week or month falls.
+SECONDS = {
+    "s|sec|seconds?": 1,
+    "t|min|minutes?": 60,
+    "h|hours?|hourly": 3600,
+    "d|days?|daily": 86_400,
+    "w(-[a-z]{3})?|weeks?|weekly": 604_800,
+}
+MONTHS = {
+    "me?|(?-i:MS)|months?|monthly": 1,
+    "q[se]?(-[a-z]{3})?|quarters?|quarterly": 3,
+    "[ya][se]?(-[a-z]{3})?|years?|yearly|annual": 12,
+}
 
 
 @dataclass(frozen=True)
@@ -96,22 +51,36 @@ class Frequency:
     local: bool = False  # the calendar follows the local clock through its changes, and not elapsed time
 
     @classmethod
-    def of(cls, times: Any) -> Self:
-        """The frequency of a column or index of times, which may repeat and come in any order."""
+    def of(cls, times: Any, name: str | int | None = None) -> Self:
+        """The frequency of a column or index of times, which may repeat and come in any order.
+
+        With the `name` that the user gave as `--frequency`, only its phase is taken from the times.
+        """
         codec = TimeCodec.of(times, exact=True)
-        return cls.of_ticks(np.unique(codec.encode(times)), codec)
+        return cls.of_ticks(np.unique(codec.encode(times)), codec, name)
 
     @classmethod
-    def of_ticks(cls, ticks: np.ndarray, codec: TimeCodec) -> Self:
+    def of_ticks(cls, ticks: np.ndarray, codec: TimeCodec, name: str | int | None = None) -> Self:
         """The same from rising, distinct ticks."""
-        day = codec.day
+        find = infer_calendar if name is None else partial(_named_calendar, str(name).strip())
+        day, frequency = codec.day, None
         if codec.zone is not None and day is not None:
             clock = np.unique(codec.to_local(ticks))
-            calendar = _infer_calendar(clock, day)
+            calendar = find(clock, day)
             by_elapsed_time = isinstance(calendar, FixedStep) and calendar.step <= day // 24
             if not by_elapsed_time and len(np.unique(clock % day)) <= len(np.unique(ticks % day)):
-                return cls(calendar, codec, local=True)
-        return cls(_infer_calendar(ticks, day), codec)
+                frequency = cls(calendar, codec, local=True)
+        frequency = frequency or cls(find(ticks, day), codec)
+        if name is not None and (crowded := frequency.periods(ticks) <= 0.5).sum() > 0.05 * len(ticks):
+            first, second = codec.decode(ticks[crowded.argmax() :][:2])
+            raise InputError(
+                f"By --frequency {name}, {first} and {second} lie in one period. Give a shorter one, or leave it out. "
+                "To forecast totals, sum the table first."
+            )
+        return frequency
+
+    def __str__(self) -> str:
+        return self.calendar.name
 
     @property
     def season(self) -> int:
@@ -129,6 +98,10 @@ class Frequency:
     def fits(self, times: Any) -> bool:
         """Whether nearly all of the rising, distinct `times` lie whole periods apart."""
         return not is_uneven(self.periods(self.codec.encode(times)))
+
+    def holds(self, ticks: np.ndarray) -> bool:
+        """Whether all of the rising `ticks` lie exactly on the calendar."""
+        return count_strays(self.calendar, self.codec.to_local(ticks) if self.local else ticks) == 0
 
     def span(self, first: Any, last: Any) -> pd.Index:
         """Every time of the calendar from `first` to `last`."""
@@ -158,83 +131,66 @@ def is_uneven(periods: np.ndarray) -> bool:
     return len(periods) > 0 and bool(np.mean(np.abs(periods - np.maximum(1, np.rint(periods))) > 0.1) > 0.05)
 
 
-def _infer_calendar(times: np.ndarray, day: int | None) -> Calendar:
-    """The calendar of rising, distinct `times`. `day` is None for integer times."""
-    step = _usual_step(np.diff(times)) if len(times) > 1 else day or 1
-    if day is None:
-        return FixedStep(step)
-    if step >= 25 * day and (monthly := _monthly(times, step, day)):
-        return monthly
-    if 13 * day <= step <= 17 * day and (twice := _twice_monthly(times, day)):
-        return twice
-    if step <= day and day % step == 0 and (opening := _weekly(times, step, day)):
-        return opening
-    if step < day:
-        return FixedStep(step, day // step if day % step == 0 and step * 1440 >= day else 0)
-    return FixedStep(step, {day: 7, 7 * day: 52}.get(step, 0))
+def check_frequency(name: str | int) -> None:
+    """Refuse a `--frequency` that names no calendar."""
+    _named_calendar(str(name).strip(), np.zeros(1, np.int64), None)
 
 
-def _usual_step(steps: np.ndarray) -> int:
-    """The shortest common step that divides the most common one. If none is common, the median."""
-    sizes, counts = np.unique(steps, return_counts=True)
-    if counts.max() < 0.2 * len(steps) and (counts[0] < 0.5 * counts.max() or (sizes % sizes[0]).any()):
-        return int(np.sort(steps)[len(steps) // 2])
-    return int(sizes[(sizes[counts.argmax()] % sizes == 0) & (counts >= 0.25 * counts.max())][0])
+def _named_calendar(name: str, times: np.ndarray, day: int | None) -> Calendar:
+    if re.fullmatch(r"[1-9][0-9]{0,17}", name):
+        if day is not None:
+            raise InputError(f"--frequency {name} is a step of integer times. For dates add a unit, as in {name}D.")
+        return FixedStep(int(name), 0, f"in steps of {int(name):,}")
+    if day is None:  # integer times count the periods, and the name gives their season
+        named = _named_calendar(name, np.zeros(1, np.int64), DAY)
+        return FixedStep(int(np.gcd.reduce(np.diff(times))) or 1, named.season, named.name)
+    for units, make in (
+        (SECONDS, lambda seconds: FixedStep.of(seconds * (day // 86_400), day)),
+        (MONTHS, lambda months: Monthly.of(months, times, day)),
+    ):
+        for spellings, size in units.items():
+            if found := re.fullmatch(rf"([1-9][0-9]{{0,3}})? ?(?:{spellings})", name, re.IGNORECASE):
+                return make(int(found[1] or 1) * size)
+    if name.lower() in ("b", "weekdays", "business"):
+        return opening_hours(np.arange(5), times[-1:] % day, day)
+    if name in ("4-4-5", "4-5-4", "5-4-4"):
+        return _retail_calendar(np.array(name.split("-"), int), times, day)
+    return _pandas_calendar(name, times, day)
 
 
-def _monthly(times: np.ndarray, step: int, day: int) -> Monthly | None:
-    months, dates = _months(times, day), (times // day).astype("M8[D]")
-    if (np.diff(months) == 0).mean() > 0.02:
-        return None
-    every = max(1, round(step / day / 30.44))
-    usual = sorted(set((dates - dates.astype("M8[M]")).astype(int).tolist()))
-    rules = [(30, None), (usual[-1], None), (30, "backward"), (0, "forward"), *((date, None) for date in usual)]
-    season = 12 // every if 12 % every == 0 else 1
-    calendars = [Monthly(every, date, roll, day, season) for date, roll in rules]
-    hits = [np.mean(calendar.after(times, np.zeros_like(times)) == times) for calendar in calendars]
-    in_weeks = step % (7 * day) == 0 and np.mean(np.diff(times) == step) > 0.9
-    return None if in_weeks and max(hits) < 1 else calendars[int(np.argmax(hits))]
+def _retail_calendar(weeks: np.ndarray, times: np.ndarray, day: int) -> Calendar:
+    """Quarters of three periods, so many `weeks` long. The first time begins one, unless the others say otherwise."""
+    starts = [times[0] + 7 * day * np.cumsum(np.roll(weeks, -turn)) for turn in range(3)]
+    calendars: list[Calendar] = [
+        WeeklyCycle(np.sort(own % (91 * day)), 91 * day, 12, "in 4-4-5 weeks") for own in starts
+    ]
+    calendars += [calendar for _, calendar in fiscal_years(times, day) if calendar.season == 12]
+    return min(calendars, key=lambda calendar: misfit(calendar, times, day))
 
 
-def _twice_monthly(times: np.ndarray, day: int) -> TwiceMonthly | None:
-    for first, second in (0, 14), (0, 15), (14, 30):
-        calendar = TwiceMonthly(Monthly(1, first, None, day, 12), Monthly(1, second, None, day, 12))
-        if len(times) > 3 and (calendar.after(times, np.zeros_like(times)) == times).all():
-            return calendar
-    return None
+def _pandas_calendar(name: str, times: np.ndarray, day: int) -> Calendar:
+    """Any other of pandas' offsets, such as SMS or WOM-3FRI."""
+    codec = TimeCodec(True, unit="us" if day == DAY else "ns")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # an old spelling
+            offset = pd.tseries.frequencies.to_offset(name)
+        sample = codec.encode(pd.date_range(codec.decode(times[:1])[0], periods=50, freq=offset))
+        steps = np.diff(sample)
+    except (ValueError, ArithmeticError):
+        steps = np.zeros(1)
+    if steps.min() <= 0:
+        raise InputError(
+            f"--frequency {name} names no calendar. Give one such as 15min, hourly, daily, weekdays, weekly, monthly, "
+            "quarterly, yearly or 4-4-5, one of pandas' aliases, or a whole number for integer times."
+        )
+    if isinstance(offset, pd.offsets.Tick):
+        return FixedStep.of(int(steps[0]), day)
 
+    def listing(first: int, last: int) -> np.ndarray:
+        start, end = codec.decode([sample[0], last])
+        before = start - offset * max(int((sample[0] - first) / steps.mean() * 1.2) + 1, 0)
+        return codec.encode(pd.date_range(before, end, freq=offset))
 
-def _weekly(times: np.ndarray, step: int, day: int) -> Weekly | None:
-    """The weekdays and times of day that occur, if the others are absent too steadily for gaps."""
-    days, hours = times // day, _regular(times % day)
-    weekdays = _regular(days % 7)
-    if ((hours - hours[0]) % step).any():
-        return None
-    if not _closed(np.isin(np.arange(hours[0] % step, day, step), hours), (times - hours[0] % step) // step, 2):
-        hours = np.arange(hours[0] % step, day, step)
-    weekend = sorted((weekdays + THURSDAY) % 7) == [0, 1, 2, 3, 4]
-    if not _closed(np.isin(np.arange(7), weekdays), np.unique(days), 1 if weekend else 3, sure=weekend):
-        weekdays = np.arange(7)
-    if len(weekdays) * len(hours) * step == 7 * day:
-        return None
-    return Weekly((weekdays[:, None] * day + hours).ravel(), 7 * day, len(hours) if step < day else len(weekdays))
-
-
-def _regular(phases: np.ndarray) -> np.ndarray:
-    """The distinct phases, less the odd ones out, such as one Saturday session in years of trading."""
-    values, counts = np.unique(phases, return_counts=True)
-    return values[counts >= 0.05 * counts.max()]
-
-
-def _closed(is_open: np.ndarray, numbers: np.ndarray, least: int, sure: bool = False) -> bool:
-    """Whether the phases of a cycle that are not open were skipped `least` times each, and not by chance."""
-    cycles, rest = divmod(int(numbers[-1] - numbers[0]) + 1, len(is_open))
-    passed = cycles + ((np.arange(len(is_open)) - numbers[0]) % len(is_open) < rest)
-    if is_open.all() or passed[~is_open].min() < least:
-        return False
-    missing = 1 - min(len(numbers), passed[is_open].sum()) / (passed[is_open].sum() + 2)
-    return sure or len(is_open) * missing ** passed[~is_open].sum() < BY_CHANCE
-
-
-def _months(times: np.ndarray, day: int) -> np.ndarray:
-    return (times // day).astype("M8[D]").astype("M8[M]").astype(np.int64)
+    mean = float(steps.mean())
+    season = round(365.25 * day / mean) if mean > 7 * day else 0
+    return Listed(listing, 1.2 * mean, int(steps.max()), season, f"as {name}")

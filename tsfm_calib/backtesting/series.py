@@ -58,7 +58,9 @@ class SeriesPanel:
         return np.array([self.series[index].times[position] for index, position in origins.tolist()], np.int64)
 
 
-def arrange(frame: pd.DataFrame, horizon: int, columns: Sequence[str] = ()) -> SeriesPanel:
+def arrange(
+    frame: pd.DataFrame, horizon: int, columns: Sequence[str] = (), frequency: str | int | None = None
+) -> SeriesPanel:
     """The series of a canonical table, in order of first appearance, with times for `horizon` periods more."""
     codec = TimeCodec.of(frame["ds"], exact=True)
     codes, ids = pd.factorize(frame["unique_id"])
@@ -74,8 +76,8 @@ def arrange(frame: pd.DataFrame, horizon: int, columns: Sequence[str] = ()) -> S
     # Series that have the same times, as most in a panel do, share one grid.
     keys = [times[rows].tobytes() for rows in groups]
     distinct = {key: times[rows] for key, rows in zip(keys, groups, strict=True)}
-    usual = _Grid.of(max(distinct.values(), key=len), codec).frequency
-    grids = {key: _Grid.of(own, codec, usual) for key, own in distinct.items()}
+    usual = _Grid.of(max(distinct.values(), key=len), codec, frequency).frequency
+    grids = {key: _Grid.of(own, codec, frequency, usual) for key, own in distinct.items()}
     _check_grids([grids[key] for key in keys], [times[rows] for rows in groups], list(ids), codec)
     ticks = {key: grids[key].times(own, horizon) for key, own in distinct.items()}
 
@@ -115,13 +117,14 @@ class _Grid(NamedTuple):
     uneven: bool  # the times fit no calendar well
 
     @classmethod
-    def of(cls, times: np.ndarray, codec: TimeCodec, usual: Frequency | None = None) -> "_Grid":
-        """Place rising, distinct `times`. A series of few rows takes the panel's `usual` frequency if that fits."""
-        borrows = usual is not None and len(times) < FEW_ROWS and _lies_on(usual, times)
-        frequency = usual if usual and borrows else Frequency.of_ticks(times, codec)
+    def of(cls, times: np.ndarray, codec: TimeCodec, name: str | int | None, usual: Frequency | None = None) -> "_Grid":
+        """Place rising, distinct `times` on the calendar that `name` gives, their own, or the panel's `usual` one."""
+        frequency = Frequency.of_ticks(times, codec, name)
+        if usual is not None and usual.holds(times) and _borrows(times, frequency, usual, name is not None):
+            frequency = usual
         kept = _without_strays(frequency.periods(times))
-        if kept != slice(0, len(times)):  # the gap would pass for closing hours
-            frequency = Frequency.of_ticks(times[kept], codec)
+        if kept != slice(0, len(times)) and frequency is not usual:  # the gap would pass for closing hours
+            frequency = Frequency.of_ticks(times[kept], codec, name)
         periods = frequency.periods(times[kept])
         return cls(frequency, kept, number_periods(periods), is_uneven(periods))
 
@@ -134,10 +137,13 @@ class _Grid(NamedTuple):
         return grid
 
 
-def _lies_on(frequency: Frequency, times: np.ndarray) -> bool:
-    periods = frequency.periods(times)
-    on_it = (frequency.after(times, np.zeros_like(times)) == times).all() and (periods == np.rint(periods)).all()
-    return bool(on_it and (len(periods) == 0 or 1 <= periods.min() <= 3))
+def _borrows(times: np.ndarray, own: Frequency, usual: Frequency, named: bool) -> bool:
+    """Whether a series that lies on the panel's calendar is too short or too sparse to show one of its `own`."""
+    periods = usual.periods(times)
+    if named or (len(times) < FEW_ROWS and (len(periods) == 0 or periods.min() <= 3)):
+        return bool((periods >= 1).all())
+    own_periods = own.periods(times)
+    return is_uneven(own_periods) or (not own.holds(times) and np.mean(own_periods != 1) > 0.2)
 
 
 def _without_strays(periods: np.ndarray) -> slice:
