@@ -1,5 +1,6 @@
-"""Data frames, in and out."""
+"""Data frames and arrays, in and out."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,9 +23,10 @@ def read_frame(source: Any, reading: Reading, name: str = "the frame") -> Table:
     if frame.attrs.get(READ_WITH) == repr(reading):
         reading = {}
     stacked = isinstance(frame.columns, pd.MultiIndex)
-    frame.columns = pd.Index([flat_name(c) if isinstance(c, tuple) else str(c) for c in frame.columns])
+    levels = {flat_name(label): tuple(map(str, label)) for label in frame.columns} if stacked else {}
+    frame.columns = pd.Index(map(_column_name, frame.columns), dtype=object)
     check_names(list(frame.columns), name)
-    table = Table(frame, name, reading, layout="sktime" if stacked else None, keeps_index=True)
+    table = Table(frame, name, reading, levels=levels, layout="sktime" if stacked else None, keeps_index=True)
     return _with_index(table) if stacked or _index_holds_keys(table) else table
 
 
@@ -57,6 +59,10 @@ def flat_name(parts: Sequence[object]) -> str:
     if len(texts) == 3 and texts[2] in ("lower", "upper"):
         return f"{texts[0]}_{texts[2]}_{texts[1]}"
     return "_q".join(texts) if len(texts) == 2 and texts[1].startswith("0.") else "_".join(texts)
+
+
+def _column_name(label: object) -> str:
+    return flat_name(label) if isinstance(label, tuple) else str(label)
 
 
 def check_names(columns: list[str], name: str) -> None:
@@ -98,3 +104,36 @@ def like_input(frame: pd.DataFrame, source: Any) -> Any:
     dates = {name for name, kind in schema.items() if kind == pl.Date}
     dates |= {"cutoff"} if "ds" in dates and "cutoff" not in schema else set()
     return result.cast({name: pl.Date for name in dates if result.schema.get(name) == pl.Datetime})
+
+
+def with_columns(source: Any, columns: dict[str, np.ndarray]) -> Any:
+    """A copy of the frame `source`, of its own type, with these numbers in place of its columns or after them."""
+    if isinstance(source, pd.DataFrame):
+        result, labels = source.copy(), {_column_name(label): label for label in source.columns}
+        for name, values in columns.items():
+            label = labels.get(name, _label(name) if source.columns.nlevels > 1 else name)
+            result[label] = values
+            if name in labels and source[label].dtype.kind == "f":
+                result[label] = result[label].astype(source[label].dtype)
+        return result
+    if isinstance(source, Mapping):
+        return {**source, **columns}
+    if isinstance(source, pd.Series | list | tuple | np.ndarray):
+        return with_columns(_as_pandas(source), columns)
+    import narwhals as nw
+
+    found = nw.from_native(source)
+    frame = found.collect() if isinstance(found, nw.LazyFrame) else found
+    arrays = pa.table({name: pa.array(values, from_pandas=True) for name, values in columns.items()})
+    new = nw.from_arrow(arrays, backend=nw.get_native_namespace(frame))
+    kinds = {name: nw.Float32 if frame.schema.get(name) == nw.Float32 else nw.Float64 for name in columns}
+    frame = frame.with_columns(new[name].cast(kind) for name, kind in kinds.items())
+    return (frame.lazy() if isinstance(found, nw.LazyFrame) else frame).to_native()
+
+
+def _label(name: str) -> tuple:
+    """The inverse of `flat_name`."""
+    if found := re.fullmatch(r"(.+)_(lower|upper)_([\d.]+)", name):
+        return found[1], float(found[3]), found[2]
+    variable, _, level = name.rpartition("_q")
+    return variable, float(level)

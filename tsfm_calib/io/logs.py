@@ -28,6 +28,7 @@ class ParsedLog(NamedTuple):
     frame: pd.DataFrame
     id_columns: list[str]  # those of the source that name a series
     tasks: dict[str, str]  # hubverse task columns that have one value, and that value
+    chosen: ChosenModel  # the source's columns of forecasts
 
 
 def holds_forecasts(table: Table) -> bool:
@@ -114,7 +115,7 @@ def parse_log(table: Table) -> ParsedLog:
     _say_layout(table, sources, chosen, list(levels))
     index = table.frame.index if table.keeps_index else None
     frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index, copy=False)
-    return ParsedLog(frame, id_columns, table.tasks)
+    return ParsedLog(frame, id_columns, table.tasks, chosen)
 
 
 def _without_foreign_keywords(table: Table) -> Table:

@@ -52,6 +52,10 @@ class ForecastColumns:
     def columns(self) -> list[str]:
         return [*self.quantiles.values(), *self.bounds, *self.samples, *filter(None, [self.median])]
 
+    @property
+    def is_sampled(self) -> bool:
+        return bool(self.samples) and not self.quantiles and not self.bounds
+
     def add(self, level: float, column: str) -> None:
         level = round(level, DIGITS)
         if level in self.quantiles:
@@ -189,17 +193,22 @@ def _meant(table: Table, found: dict[str, ForecastColumns], wanted: str) -> str:
 
 def quantiles(table: Table, forecast: ForecastColumns) -> dict[str, pd.Series]:
     """The forecast's quantile columns by their standard names."""
-    by_level = dict(forecast.quantiles)
-    if forecast.bounds:
-        by_level |= zip(interval_ends(_coverage(table, forecast.bounds)), forecast.bounds, strict=True)
-    if forecast.samples and not by_level:
+    if forecast.is_sampled:
         values = sample_quantiles(np.column_stack([numbers(table, column) for column in forecast.samples]))
         note(f"Took {len(values)} quantiles from the {len(forecast.samples):,} sample paths of {table.name}.")
         return {name: pd.Series(column, table.frame.index) for name, column in values.items()}
-    if forecast.median:
-        by_level.setdefault(0.5, forecast.median)
+    by_level = columns_by_level(table, forecast)
     check_levels(table, len(by_level))
     return {level_name(level): numbers(table, by_level[level]) for level in sorted(by_level)}
+
+
+def columns_by_level(table: Table, forecast: ForecastColumns) -> dict[float, str]:
+    by_level = dict(forecast.quantiles)
+    if forecast.bounds:
+        by_level |= zip(interval_ends(_coverage(table, forecast.bounds)), forecast.bounds, strict=True)
+    if forecast.median:
+        by_level.setdefault(0.5, forecast.median)
+    return by_level
 
 
 def check_levels(table: Table, count: int) -> None:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, Unpack
 
 import pandas as pd
 
-from tsfm_calib.io import logs, names
+from tsfm_calib.io import libraries, logs, names
 from tsfm_calib.io.frames import READ_WITH
+from tsfm_calib.io.library_tables import reshaped, without_fitted_values
 from tsfm_calib.io.long import long_columns
 from tsfm_calib.io.outcomes import as_actuals, matched_actuals, share_keywords, with_actuals
 from tsfm_calib.io.series import as_series
@@ -40,7 +41,7 @@ def read_log(source: Any, **reading: Unpack[Reading]) -> pd.DataFrame:
 
     Rows keep their order. Whether the forecasts make sense is for the engine and the audit to judge.
     """
-    return _marked(logs.parse_log(load(source, reading)).frame, reading)
+    return _paired(reshaped(load_log(source, None, reading)[0]), None, reading)[0]
 
 
 def read_actuals(source: Any, **reading: Unpack[Reading]) -> pd.DataFrame:
@@ -60,7 +61,8 @@ def read_log_and_actuals(
             None if log is None else read_log(log, **reading),
             None if actuals is None else read_actuals(actuals, **reading),
         )
-    return _paired(load(log, reading), _load_beside(actuals, log, reading), reading)
+    forecasts, outcomes = load_log(log, actuals, reading)
+    return _paired(reshaped(forecasts), outcomes, reading)
 
 
 def read_logs(
@@ -71,9 +73,10 @@ def read_logs(
     A source gives a log for each `forecaster`. A log is named by its key, its forecaster, its file, or its place.
     """
     sources = _named_sources(source)
-    outcomes = None if actuals is None else _load_beside(actuals, source, reading)
-    tables = [(key, load(one, reading)) for key, one in sources]
-    wanted = _wanted_models(tables[0][1])
+    first, outcomes = load_log(sources[0][1], actuals, reading)
+    tables = [(sources[0][0], reshaped(first))]
+    tables += [(key, reshaped(load_log(one, None, reading)[0])) for key, one in sources[1:]]
+    wanted = wanted_models(tables[0][1])
     found: dict[str, pd.DataFrame] = {}
     matched, unmet = None, dict.fromkeys(wanted)
     for (key, table), (_, one) in zip(tables, sources, strict=True):
@@ -83,11 +86,8 @@ def read_logs(
             models = [model for model in wanted if names.plain(model) in has]
         for model in models or [None]:
             chosen = table.without(["forecaster"]) if model is None else _choosing(table, model)
-            if outcomes is None:
-                log = _marked(logs.parse_log(chosen).frame, reading)
-            else:
-                log, own = _paired(chosen, outcomes, reading)
-                matched = own if matched is None else matched
+            log, own = _paired(chosen, outcomes, reading)
+            matched = own if matched is None else matched
             stem = Path(Path(one).name.removesuffix(".gz")).stem if isinstance(one, str | os.PathLike) else None
             name = f"{key}/{model}" if key and len(models) > 1 else key or model or stem or f"model{len(found) + 1}"
             found[f"{name}-{len(found) + 1}" if name in found else name] = log
@@ -104,14 +104,16 @@ def _named_sources(source: Any) -> list[tuple[str | None, Any]]:
     else:
         members = [(None, one) for one in source] if isinstance(source, list | tuple) else []
     is_table = [isinstance(one, str | os.PathLike) or hasattr(one, "read") or _is_frame(one) for _, one in members]
-    return members if members and all(is_table) else [(None, source)]
+    is_native = [libraries.is_native(one) for _, one in members]
+    are_several = members and not libraries.is_native(source) and all(map(max, is_table, is_native))
+    return members if are_several else [(None, source)]
 
 
 def _is_frame(thing: Any) -> bool:
     return type(thing).__name__ in ("DataFrame", "LazyFrame", "Table")
 
 
-def _wanted_models(table: Table) -> list[str]:
+def wanted_models(table: Table) -> list[str]:
     wanted = table.reading.get("forecaster", [])
     return list(dict.fromkeys(map(str, wanted if isinstance(wanted, list) else [wanted])))
 
@@ -131,29 +133,44 @@ def read_series_or_logs(
 
     `actuals` fill in the outcomes of the logs.
     """
-    table = load(source, reading)
+    source = libraries.listed(source)
+    if actuals is None and libraries.is_darts_series(source) and not {"cutoff", "ahead"} & checked(reading).keys():
+        return read_series(source, covariates=covariates, **reading)
+    table, outcomes = load_log(source, actuals, reading)
     if actuals is None and not logs.holds_forecasts(table):
         return _series(table, covariates, reading)
-    outcomes = None if actuals is None else _load_beside(actuals, source, reading)
-    models = _wanted_models(table) or logs.models(table if outcomes is None else share_keywords(table, outcomes)[0])
+    table = reshaped(table)
+    models = wanted_models(table) or logs.models(table if outcomes is None else share_keywords(table, outcomes)[0])
     tables = {model: _choosing(table, model) for model in models} or {"": table}
     if outcomes is not None:
         return {model: with_actuals(*_paired(one, outcomes, reading)) for model, one in tables.items()}
-    return {model: _marked(logs.parse_log(one).frame, reading) for model, one in tables.items()}
+    return {model: _paired(one, None, reading)[0] for model, one in tables.items()}
 
 
-def _load_beside(actuals: Any, log: Any, reading: Reading) -> Table:
+def load_log(log: Any, actuals: Any, reading: Reading) -> tuple[Table, Table | None]:
+    """A source of forecasts and its actuals, as they were found."""
     if isinstance(log, str) and isinstance(actuals, str) and log == actuals == "-":
         raise InputError("Standard input can hold the log or the actuals, not both. Give one as a file.")
-    return load(actuals, reading)
+    log, actuals = libraries.as_tables(log, actuals, checked(reading))
+    return load(log, reading), None if actuals is None else load(actuals, reading)
 
 
-def _paired(forecasts: Table, outcomes: Table, reading: Reading) -> tuple[pd.DataFrame, pd.DataFrame]:
-    forecasts, outcomes = share_keywords(forecasts, outcomes)
-    if "target" in outcomes.reading:  # a log with a row for each level has a column of values too
-        forecasts = forecasts.without(["target"] if long_columns(forecasts) else [])
+def parse_with_actuals(
+    forecasts: Table, outcomes: Table | None, reading: Reading
+) -> tuple[logs.ParsedLog, pd.DataFrame | None]:
+    """One model's log, and the outcomes as it names their series."""
+    if outcomes is not None:
+        forecasts, outcomes = share_keywords(forecasts, outcomes)
+        if "target" in outcomes.reading:  # a log with a row for each level has a column of values too
+            forecasts = forecasts.without(["target"] if long_columns(forecasts) else [])
     log = logs.parse_log(forecasts)
-    return _marked(log.frame, reading), _marked(matched_actuals(outcomes, log), reading)
+    log = log._replace(frame=_marked(without_fitted_values(forecasts, log.frame), reading))
+    return log, None if outcomes is None else _marked(matched_actuals(outcomes, log), reading)
+
+
+def _paired(forecasts: Table, outcomes: Table | None, reading: Reading) -> tuple[pd.DataFrame, Any]:
+    log, actuals = parse_with_actuals(forecasts, outcomes, reading)
+    return log.frame, actuals
 
 
 def _choosing(table: Table, model: str) -> Table:

@@ -17,8 +17,7 @@ import pyarrow as pa
 from tsfm_calib import limits
 from tsfm_calib.io.csv import read_delimited
 from tsfm_calib.io.excel import read_workbook
-from tsfm_calib.io.frames import read_frame
-from tsfm_calib.io.libraries import is_forecast, read_forecasts
+from tsfm_calib.io.libraries import read_object
 from tsfm_calib.io.parquet import PARQUET, folder_parts, read_parquet
 from tsfm_calib.io.table import Table
 from tsfm_calib.keywords import Reading, checked
@@ -35,10 +34,7 @@ def load(source: Any, keywords: Mapping[str, Any]) -> Table:
         return _from_path(os.fspath(source), reading)
     if isinstance(source, Iterator) and hasattr(source, "read"):
         return _from_stream(source, "the stream", reading)
-    source = list(source) if isinstance(source, Iterator) else [source] if is_forecast(source) else source
-    if isinstance(source, list | tuple) and source and is_forecast(source[0]):
-        return read_forecasts(source, reading)
-    return read_frame(source, reading)
+    return read_object(source, reading)
 
 
 def _from_path(name: str, reading: Reading) -> Table:

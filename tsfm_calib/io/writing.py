@@ -123,14 +123,17 @@ def _named(frame: pd.DataFrame, naming: str) -> pd.DataFrame:
     named = "model" in frame and frame["model"].nunique() == 1 and str(frame["model"].iloc[0]) not in frame
     model = str(frame["model"].iloc[0]) if named else "forecast"
     renamed = {"point": model} if "point" in frame else {}
-    for level, name in quantile_columns(frame.columns).items():
-        coverage = f"{round(abs(200 * level - 100), DIGITS):.10g}"
-        renamed[name] = f"{model}-median" if level == 0.5 else f"{model}-{'lo' if level < 0.5 else 'hi'}-{coverage}"
+    renamed |= {name: nixtla_name(model, level) for level, name in quantile_columns(frame.columns).items()}
     if clash := set(renamed.values()) & set(frame.columns):
         raise InputError(
             f"--naming nixtla needs the name {abbreviate(clash)}, which a column has already. Rename that."
         )
     return frame.drop(columns=["model"] if named else []).rename(columns=renamed)
+
+
+def nixtla_name(model: str, level: float) -> str:
+    coverage = f"{round(abs(200 * level - 100), DIGITS):.10g}"
+    return f"{model}-median" if level == 0.5 else f"{model}-{'lo' if level < 0.5 else 'hi'}-{coverage}"
 
 
 def _arrow_column(column: pd.Series) -> pa.Array:

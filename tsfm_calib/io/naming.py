@@ -1,0 +1,210 @@
+"""`naming="input"`: corrected forecasts, given back in the type and the columns in which they came."""
+
+import os
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsfm_calib.io import libraries, logs, names
+from tsfm_calib.io.frames import flat_name, with_columns
+from tsfm_calib.io.library_tables import reshaped, unstacked
+from tsfm_calib.io.long import PATH, long_columns, rows_of_one_model, widened
+from tsfm_calib.io.numbers import carried, numbers
+from tsfm_calib.io.outcomes import share_keywords
+from tsfm_calib.io.quantiles import ForecastColumns, columns_by_level
+from tsfm_calib.io.reading import load_log, parse_with_actuals, wanted_models
+from tsfm_calib.io.table import Table
+from tsfm_calib.io.writing import nixtla_name
+from tsfm_calib.keywords import Reading
+from tsfm_calib.levels import DIGITS, level_name, quantile_columns
+from tsfm_calib.messages import InputError, abbreviate
+
+
+class Bounds(NamedTuple):
+    """Those of `calibrate`, which samples beyond the outer quantiles must keep too."""
+
+    lower: float | None
+    upper: float | None
+    floor: bool
+
+
+class ModelForecasts(NamedTuple):
+    table: Table  # its index holds places among the rows of the reshaped input
+    log: pd.DataFrame
+    actuals: pd.DataFrame | None
+    columns: dict[float, str]  # where each quantile goes, with those that were asked for
+    samples: list[str]
+
+
+class InputForecasts:
+    """The forecasts of each model in a source, and the way back into it.
+
+    All that could stop the way back is refused here, before anything is learned.
+
+    Parameters
+    ----------
+    asked : the levels to add.
+    several : whether each of several models may be corrected. A state holds one.
+    """
+
+    def __init__(
+        self, source: Any, actuals: Any, reading: Reading, asked: Iterable[float], bounds: Bounds, several: bool
+    ) -> None:
+        self._source, self._asked, self._bounds = libraries.listed(source), tuple(asked), bounds
+        self._library = libraries.library_of(self._source)
+        if self._library and self._library.restore is None:
+            raise InputError(
+                f"An object of {self._library.name} cannot hold corrected quantiles. Leave out --naming input, or give "
+                "a frame of its intervals."
+            )
+        self._found, outcomes = load_log(self._source, actuals, reading)
+        table = reshaped(self._found)
+        if table.layout == "sktime" and "point" in table.frame and "point" not in self._found.frame:
+            raise InputError("The result of update_predict cannot hold intervals. Leave out --naming input.")
+        self._index = table.frame.index
+        if table.unit is None or not self._index.is_unique:  # else it numbers a file's lines, for messages
+            self._index = pd.RangeIndex(len(self._index))
+        self._table = table = table.holding(table.frame.set_axis(self._index), keeps_index=True)
+        models = wanted_models(table) or logs.models(table if outcomes is None else share_keywords(table, outcomes)[0])
+        if len(models) > 1 and not several:
+            raise InputError(
+                f"{table.name} has forecasts of {abbreviate(models, 20)}, and a state learns one model. Choose it with "
+                "--forecaster."
+            )
+        tables = [table.holding(table.frame, reading=table.reading | {"forecaster": model}) for model in models]
+        self.models = [self._read(one, outcomes, reading) for one in (tables if len(tables) > 1 else [table])]
+
+    def _read(self, table: Table, outcomes: Table | None, reading: Reading) -> ModelForecasts:
+        table = rows_of_one_model(table)
+        wide = widened(table)
+        parsed, actuals = parse_with_actuals(wide.holding(wide.frame, keeps_index=True), outcomes, reading)
+        model, own = parsed.chosen.model, parsed.chosen.forecast
+        samples = own.samples if own.is_sampled else []
+        columns = {} if samples else columns_by_level(wide, own)
+        added = [] if samples else [level for level in self._asked if level not in columns]
+        if (long := long_columns(table)) and (added or _has_paths(table, long[0])):
+            raise InputError(
+                f"{table.name} has a row for each level or path, and --naming input can only replace the quantiles "
+                "that it has. Leave out --naming input."
+            )
+        if not (columns or added or samples):
+            raise InputError(
+                f"{table.name} has point forecasts alone, so --naming input has no interval to give back. Ask for one, "
+                "as by --level 80."
+            )
+        spell = level_name if self._library and self._library.name != "skforecast" else _speller(wide, model, own)
+        columns |= {level: spell(level) for level in added}
+        if taken := [columns[level] for level in added if columns[level] in table.frame]:
+            raise InputError(f"The column {abbreviate(taken)} of {table.name} is in the way of a new level. Rename it.")
+        return ModelForecasts(table, parsed.frame, actuals, columns, samples)
+
+    def corrected(self, correct: Callable[[pd.DataFrame, Any], pd.DataFrame]) -> tuple[Any, pd.DataFrame]:
+        """The source with the quantiles that `correct(log, actuals)` gives each model, and the same as a table."""
+        new: dict[str, np.ndarray] = {}
+        for model in self.models:
+            result = correct(model.log, model.actuals)
+            quantiles = {
+                level: result[name].to_numpy(float) for level, name in quantile_columns(result.columns).items()
+            }
+            rows, columns = self._columns(model, quantiles)
+            for name, values in columns.items():
+                if name not in new:
+                    known = name in self._table.frame
+                    new[name] = np.array(numbers(self._table, name) if known else [np.nan] * len(self._index), float)
+                new[name][self._index.get_indexer(rows)] = values
+        found, new = self._found, unstacked(self._found, new)
+        table = pd.DataFrame({name: carried(found, name).array for name in found.frame.columns} | new)
+        if self._library and self._library.restore:
+            added = [name for name in new if name not in found.frame]
+            return self._library.restore(self._source, libraries.Corrected(new, added, self._moved)), table
+        is_file = isinstance(self._source, str | os.PathLike) or hasattr(type(self._source), "read")
+        return table if is_file else with_columns(self._source, new), table
+
+    def _columns(self, model: ModelForecasts, quantiles: dict[float, np.ndarray]) -> tuple[pd.Index, dict]:
+        """The rows of the table that change, and their new values by column."""
+        rows = model.log.index
+        if long := long_columns(model.table):
+            return _lengthened(model.table, *long, rows, quantiles)
+        if model.samples:
+            samples = np.column_stack([numbers(model.table, name).loc[rows] for name in model.samples])
+            return rows, dict(zip(model.samples, self._moved(samples, quantiles).T, strict=True))
+        return rows, {name: quantiles[level] for level, name in model.columns.items()}
+
+    def _moved(self, samples: np.ndarray, quantiles: dict[float, np.ndarray]) -> np.ndarray:
+        return moved_samples(
+            samples, np.array(list(quantiles)), np.column_stack(list(quantiles.values())), self._bounds
+        )
+
+
+def moved_samples(samples: np.ndarray, levels: np.ndarray, quantiles: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """`samples` (rows, paths), moved so that each row has the `quantiles` (rows, Q) at `levels` (Q,).
+
+    The map is linear between the samples' own quantiles. Each path keeps its rank, and so its ties to other rows.
+    """
+    samples, order = samples.astype(float), np.argsort(levels)
+    levels, quantiles = levels[order], quantiles[:, order]
+    present = np.isfinite(samples)
+    rank = np.argsort(np.argsort(np.where(present, samples, np.inf), axis=1, kind="stable"), axis=1)
+    last = np.maximum(present.sum(axis=1, keepdims=True) - 1, 0)
+    share = rank / np.maximum(last, 1)
+    ordered, place = np.sort(np.where(present, samples, np.nan), axis=1), last * levels
+    below, above = (np.take_along_axis(ordered, end(place).astype(int), 1) for end in (np.floor, np.ceil))
+    own = below + place % 1 * (above - below)
+
+    piece = np.clip(np.searchsorted(levels, share) - 1, 0, len(levels) - 2)
+    (start, end), (new_start, new_end) = (
+        [np.take_along_axis(one, piece + k, 1) for k in (0, 1)] for one in (own, quantiles)
+    )
+    by_rank = (share - levels[piece]) / np.diff(levels)[piece]  # tied samples, such as zeros, are told apart by rank
+    along = np.clip(np.divide(samples - start, end - start, out=by_rank, where=end > start), 0, 1)
+    width, new_width = (one[:, -1:] - one[:, :1] for one in (own, quantiles))
+    stretch = np.divide(new_width, width, out=np.ones_like(width), where=width > 0)
+    beyond = samples - np.clip(samples, own[:, :1], own[:, -1:])
+    moved = new_start + along * (new_end - new_start) + stretch * beyond
+
+    lower: Any = -np.inf if bounds.lower is None else bounds.lower
+    if bounds.lower is None and bounds.floor:  # what the model or the floor kept from being negative stays so
+        lower = np.where((quantiles[:, :1] == 0) | ((quantiles[:, :1] > 0) & (ordered[:, :1] >= 0)), 0, -np.inf)
+    return np.where(present, np.clip(moved, lower, np.inf if bounds.upper is None else bounds.upper), samples)
+
+
+def _speller(table: Table, model: str, own: ForecastColumns) -> Callable[[float], str]:
+    """How a table would name a level that it lacks."""
+    columns = own.columns
+    if any("-lo-" in name or "-hi-" in name for name in columns) or (model and not columns):
+        return lambda level: nixtla_name(model, level)
+    if any(re.search(r"_(lower|upper)_0\.\d+$", name) for name in columns):
+        return lambda level: flat_name(libraries.sktime_label(model, level, 3))
+    if columns and (found := re.fullmatch(r"(.*?)(0\.\d+)", columns[0])):
+        digits = 5 if all(re.search(r"_q0\.\d{3}$", name) for name in columns) else 0  # darts writes three decimals
+        return lambda level: found[1] + level_name(level).ljust(digits, "0")
+    if own.bounds:
+        return lambda level: f"{own.bounds[level > 0.5]}_{round(abs(200 * level - 100), DIGITS):g}"
+    return lambda level: f"{model}_q{level_name(level)}" if model else f"q{level_name(level)}"
+
+
+def _types(table: Table) -> pd.Series | None:
+    """A hub's `output_type` of each row."""
+    column = next(table.usual(["outputtype", "type"]), None)
+    return None if column is None else table.frame[column].astype(str).str.lower()
+
+
+def _has_paths(table: Table, which: str) -> bool:
+    types = _types(table)
+    return names.plain(which) in PATH if types is None else not (types == "quantile").any()
+
+
+def _lengthened(
+    table: Table, which: str, value: str, firsts: pd.Index, quantiles: dict[float, np.ndarray]
+) -> tuple[pd.Index, dict]:
+    """The rows of a table with one for each level, and their values. `firsts` has a row of each forecast."""
+    types = _types(table)
+    shared = [name for name in table.frame.columns if name not in (which, value, getattr(types, "name", None))]
+    forecast = table.frame.groupby(shared, sort=False, dropna=False, observed=True).ngroup()
+    table = table if types is None else table.holding(table.frame[types == "quantile"])
+    rows = pd.Index(forecast.loc[firsts]).get_indexer(forecast.loc[table.frame.index])
+    levels = pd.Index(list(quantiles)).get_indexer(numbers(table, which).astype(float).round(DIGITS))
+    return table.frame.index, {value: np.column_stack(list(quantiles.values()))[rows, levels]}
