@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from tsfm_calib.correctors.base import Corrector
     from tsfm_calib.evaluation import evaluate
     from tsfm_calib.forecasting import forecast
+    from tsfm_calib.io.arrays import from_arrays
     from tsfm_calib.messages import InputError
     from tsfm_calib.models.base import Forecaster
     from tsfm_calib.paths import sample_paths
@@ -30,6 +31,7 @@ __all__ = [
     "calibrate",
     "evaluate",
     "forecast",
+    "from_arrays",
     "plot",
     "sample_paths",
 ]
@@ -45,6 +47,7 @@ _HOMES = {
     "calibrate": "calibration.calibrate",
     "evaluate": "evaluation",
     "forecast": "forecasting",
+    "from_arrays": "io.arrays",
     "plot": "reporting.forecasts",
     "sample_paths": "paths",
 }

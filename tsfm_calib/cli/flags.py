@@ -122,7 +122,9 @@ SCORING = {
     "actuals": Flag(str, "The outcomes, if they are not in the log.", metavar="FILE"),
 }
 STATE = {"state": Flag(Path, "A file from which the calibrator resumes, and to which it is saved.")}
-NAMING = {"naming": Flag(str, "Column names in the output: quantile or nixtla.", "quantile")}
+NAMING = {
+    "naming": Flag(str, "Column names in the output: quantile, nixtla, or input for those that came in.", "quantile")
+}
 SEED = {"seed": Flag(int, "Seed of every random draw.", 0)}
 CLUSTER = {
     "workers": Flag(int, "Run on a local Dask cluster of this many processes."),
