@@ -123,3 +123,17 @@ def test_clamped_outer_levels_are_noticed_and_extended(caplog):
     caplog.clear()
     assert coverage(calibrate(log), "0.05", "0.95") == pytest.approx(0.9, abs=0.015)
     assert "repeat" in caplog.text
+
+
+def test_actuals_that_match_nothing_stop_the_run(tmp_path):
+    log = make_log(2, 20)
+    actuals, log = log[["unique_id", "ds", "y"]].drop_duplicates(), log.drop(columns="y")
+    strangers, earlier = (
+        actuals.assign(unique_id="x" + actuals["unique_id"]),
+        actuals.assign(ds=actuals["ds"] - pd.Timedelta(days=900)),
+    )
+    for wrong, state in ((strangers, None), (earlier, None), (strangers, tmp_path / "state")):
+        with pytest.raises(InputError, match="No outcome matches"):
+            calibrate(log, actuals=wrong, method="native", state=state, out=tmp_path / "out.csv")
+    assert not (tmp_path / "out.csv").exists() and not (tmp_path / "state").exists()
+    assert len(calibrate(log, actuals=earlier, method="native", state=tmp_path / "state")) == len(log)

@@ -55,7 +55,9 @@ def test_a_kill_before_any_file_is_in_place(log, tmp_path, count):
     process.communicate()
     assert process.returncode == -signal.SIGKILL
     assert (tmp_path / "state").read_bytes() == before
+    assert bool(list(tmp_path.glob(".*.state*"))) == (count > 1)
     assert_a_second_run_loses_nothing(log, tmp_path)
+    assert not list(tmp_path.glob(".*.state*"))
 
 
 def test_a_lost_output_can_be_had_again(log, tmp_path):

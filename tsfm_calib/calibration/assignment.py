@@ -3,50 +3,71 @@
 Pools depend on ids and first cutoffs alone: never on outcomes, threads or workers. Partitions change no result.
 """
 
-from collections.abc import Iterator, Sequence
+import sys
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, groupby
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tsfm_calib.calibration.columns import as_numbers
+from tsfm_calib.calibration.covariates import Features
+from tsfm_calib.calibration.pool import Pool
+from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.io.partitions import Chunk, Partitions, SeriesIndex, runs_within
 from tsfm_calib.times import to_ticks
 
-OPENING_SIZE = 64  # enough to learn from, and small enough to share out among threads and workers
-FULL_SIZE = 128
+OPENING_SIZE = 2000  # series that learn as one. Memory limits it, as a pool is held whole
+FULL_SIZE = 2500
+SMALL_SIZE, SMALL_POOLS = 64, 64  # where series learn nothing from each other, pools only share out the work
+
+
+class Opening(NamedTuple):
+    """A new pool starts from all that its `parent` has learned by `cutoff`."""
+
+    parent: int
+    cutoff: int
 
 
 def assign_newcomers(
-    newcomers: dict[str, int], sizes: Sequence[int], clocks: Sequence[int], whole_panel: bool
-) -> Iterator[tuple[str, int]]:
-    """Yield (id, pool) for series that have none, given each one's first cutoff.
+    newcomers: dict[str, int], pools: Sequence[Pool], corrector: Corrector
+) -> tuple[dict[int, list[str]], dict[int, Opening]]:
+    """The newcomers of each pool, old or new, given their first cutoffs; and the new pools that have a parent.
 
-    Series arrive by first cutoff, then id. They fill the pools so far, and start from what those have learned; the rest
-    open new pools of equal size. A pool whose clock, the time of the latest outcome that it has learned, is past a
-    series' first cutoff is closed to it.
+    Series arrive by first cutoff, then id. They fill the pools so far, and the rest open new ones of equal size. A pool
+    that has learned an outcome from after a series' first cutoff is closed to it, and cannot be its pool's parent.
     """
-    sizes, clocks = list(sizes), list(clocks)
-    free = [pool for pool, size in enumerate(sizes) if whole_panel or size < FULL_SIZE]
+    opening, full = OPENING_SIZE, FULL_SIZE
+    if corrector.whole_panel:
+        opening = full = sys.maxsize
+    elif not corrector.pooled:
+        opening = min(max(len(newcomers) // SMALL_POOLS, SMALL_SIZE), OPENING_SIZE)
+        full = 2 * opening
+    sizes = [pool.admitted if corrector.pooled else len(pool.ids) for pool in pools]
+    clocks, free = [pool.clock() for pool in pools], [number for number, size in enumerate(sizes) if size < full]
+    members, openings = defaultdict(list), {}
     queue = sorted(newcomers, key=lambda name: (newcomers[name], name))
     for cutoff, arrivals in groupby(queue, newcomers.__getitem__):
-        cohort, placed = list(arrivals), 0
-        for pool in free:
-            if placed < len(cohort) and clocks[pool] <= cutoff:
-                joining = cohort[placed:] if whole_panel else cohort[placed : placed + FULL_SIZE - sizes[pool]]
-                yield from ((name, pool) for name in joining)
-                sizes[pool] += len(joining)
-                placed += len(joining)
-        free = [pool for pool in free if whole_panel or sizes[pool] < FULL_SIZE]
-        rest = cohort[placed:]
-        opened = min(len(rest), 1) if whole_panel else -(-len(rest) // OPENING_SIZE)
-        for part in range(opened):
-            joining = rest[part * len(rest) // opened : (part + 1) * len(rest) // opened]
-            yield from ((name, len(sizes)) for name in joining)
-            free.append(len(sizes))
-            sizes.append(len(joining))
+        cohort = list(arrivals)
+        for number in (number for number in free if cohort and clocks[number] <= cutoff):
+            room = full - sizes[number]
+            members[number] += cohort[:room]
+            sizes[number], cohort = sizes[number] + len(cohort[:room]), cohort[room:]
+        count = -(-len(cohort) // opening)
+        parent = next((k for k in reversed(range(len(sizes))) if clocks[k] <= cutoff), None)
+        for part in range(count):
+            number = len(sizes)
+            members[number] = cohort[part * len(cohort) // count : (part + 1) * len(cohort) // count]
+            if parent is not None and corrector.pooled:
+                openings[number] = Opening(parent, cutoff)
+            free.append(number)
+            sizes.append(len(members[number]))
             clocks.append(cutoff)
+        free = [number for number in free if sizes[number] < full]
+    return members, openings
 
 
 @dataclass(frozen=True)
@@ -59,18 +80,18 @@ class ByPool:
     group_of: np.ndarray  # (S,)
     partitions: np.ndarray  # (G + 1,) where each group begins among the partitions
     cuts: dict[int, np.ndarray]  # for a group of several spans, the cutoffs at which the later ones begin
-    features: tuple[str, ...]
+    features: Features
 
     @classmethod
     def of(
-        cls, log: Partitions | None, members: list[list[str]], features: tuple[str, ...], most_rows: int, spans: bool
+        cls, log: Partitions | None, members: list[list[str]], features: Features, most_rows: int, spans: bool
     ) -> "ByPool":
         """`members` are the ids of each pool. A group has at most `most_rows`, or one pool, cut up if `spans`."""
         index, pools = SeriesIndex(list(chain(*members))), np.cumsum([0, *map(len, members)])
         rows = np.zeros(len(index.ids), np.int64)
         if log is not None:
             rows[index.find(log.index.ids)] = log.rows
-        rows = np.add.reduceat(rows, pools[:-1])
+        rows = np.diff(np.append(0, rows.cumsum())[pools])
         groups = np.array([0, *(run.stop for run in runs_within(rows, most_rows))])
         group_of = np.repeat(np.arange(len(groups) - 1), np.diff(pools[groups]))
         counts, cuts = np.ones(len(groups) - 1, np.int64), {}

@@ -1,7 +1,7 @@
 """The `calibrate` verb."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -30,6 +30,8 @@ def calibrate(
     floor: bool = True,
     option: Mapping[str, Any] | None = None,
     seed: int = 0,
+    covariates: str | Sequence[str] | None = None,
+    holidays: str | None = None,
     explain: bool = False,
     state: str | os.PathLike[str] | None = None,
     actuals: Any = None,
@@ -64,6 +66,10 @@ def calibrate(
         The method's options, by name.
     seed : int
         The seed of methods that draw at random.
+    covariates : str or list of str, optional
+        Columns of the log that were known at the origin, of numbers or text, for `auto` to learn from.
+    holidays : str, optional
+        A country, such as "US", or a part of one, such as "DE-BY", whose public holidays `auto` learns from.
     explain : bool
         Add columns and notes that say what the method did.
     state : path, optional
@@ -101,13 +107,17 @@ def calibrate(
     if log is None and (state is None or actuals is None):
         raise InputError("Give a forecast log, or --state with --actuals to refresh the standing forecasts.")
     output = OutputOptions(out, naming, state=state)
-    options = CalibrationOptions(method, feedback, level, quantile, lower, upper, floor, option, seed, explain)
+    options = CalibrationOptions(
+        method, feedback, level, quantile, lower, upper, floor, option, seed, explain, None, covariates, holidays
+    )
     engine = Engine(options.corrector, options.settings)
 
     with open_executor(workers, scheduler, threads) as executor:
         if out is not None and state is None:
             frugal = executor.frugal()
-            if large := ParquetPartitions.scan(log, actuals, reading, frugal, always=executor.remote):
+            if large := ParquetPartitions.scan(
+                log, actuals, reading, frugal, executor.remote, options.settings.covariates or ()
+            ):
                 engine.calibrate_in_pieces(large, out, naming, explain, frugal)
                 return Path(out)
         forecasts, outcomes = read_log_and_actuals(log, actuals, **reading)

@@ -2,15 +2,16 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+import shutil
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import pandas as pd
 
-from tsfm_calib.atomic import check_writable
+from tsfm_calib.atomic import check_writable, replacing, sweep
 from tsfm_calib.calibration.engine import Engine, Update
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.calibration.state import check_same_job, load_engine, save_engine
@@ -20,8 +21,15 @@ from tsfm_calib.io import Reading, like_input, read_log, read_log_and_actuals
 from tsfm_calib.keywords import FOR_LOGS, documents
 from tsfm_calib.levels import Numbers
 from tsfm_calib.messages import InputError, note
+from tsfm_calib.registry import option_keys
 
 LOCK_PATIENCE = 600  # seconds
+
+
+class _StateFile(NamedTuple):
+    path: Path
+    checksum: bytes
+    name: str  # of the state that it holds, in the lineage
 
 
 class Calibrator:
@@ -49,6 +57,10 @@ class Calibrator:
         The method's options, by name.
     seed : int
         The seed of methods that draw at random.
+    covariates : str or list of str, optional
+        Columns of the log that were known at the origin, of numbers or text, for `auto` to learn from.
+    holidays : str, optional
+        A country, such as "US", or a part of one, such as "DE-BY", whose public holidays `auto` learns from.
     explain : bool
         Add columns and notes that say what the method did.
     threads : int, optional
@@ -80,12 +92,14 @@ class Calibrator:
         floor: bool = True,
         option: Mapping[str, Any] | None = None,
         seed: int = 0,
+        covariates: str | Sequence[str] | None = None,
+        holidays: str | None = None,
         explain: bool = False,
         threads: int | None = None,
         model: str | None = None,
     ) -> None:
         options = CalibrationOptions(
-            method, feedback, level, quantile, lower, upper, floor, option, seed, explain, model
+            method, feedback, level, quantile, lower, upper, floor, option, seed, explain, model, covariates, holidays
         )
         self._start(options, Executor(threads))
 
@@ -96,7 +110,7 @@ class Calibrator:
         # To answer the last update again, its starting point is kept. Each state is named by a hash of all input.
         self._lineage = ["", ""]  # before and after the last update
         self._before: Engine | None = None
-        self._file: tuple[Path, bytes] | None = None  # where this state was loaded or saved, and that file's checksum
+        self._file: _StateFile | None = None  # where it was last loaded or saved
 
     @documents(FOR_LOGS)
     def update(self, log: Any = None, *, actuals: Any = None, **reading: Unpack[Reading]) -> Any:
@@ -187,22 +201,27 @@ class Calibrator:
             return Engine(self.engine.corrector, self.engine.settings)
         if self._before is None and self._file is not None:
             with suppress(InputError):  # without it, rows sent twice are still learned once
-                engine, lineage = load_engine(_previous(self._file[0]), self.engine.corrector)
+                engine, lineage = load_engine(_previous(self._file.path), self.engine.corrector)
                 return engine if lineage[1] == self._lineage[0] else None
         return self._before
 
-    def _read(self, path: Path, method: Method | None) -> None:
+    def _read(self, path: Path, method: Method | None, named: Collection[str] | None = None) -> None:
         checksum = _checksum(path)
-        self.engine, self._lineage = load_engine(path, method)
-        self._file = path.resolve(), checksum
+        self.engine, self._lineage = load_engine(path, method, named)
+        self._file = _StateFile(path.resolve(), checksum, self._lineage[1])
 
     def _write(self, path: Path) -> None:
-        if self._file and self._file[0] == path.resolve() and _checksum(path) not in (self._file[1], b""):
+        own, found = self._file if self._file and self._file.path == path.resolve() else None, _checksum(path)
+        if own and found not in (own.checksum, b""):
             raise InputError(f"Another writer has changed {path} since it was read. Load it again, and update that.")
         if self._before is not None and self._lineage[0]:
-            save_engine(_previous(path.resolve()), self._before, ["", self._lineage[0]])
+            if own and found and own.name == self._lineage[0]:
+                with replacing(_previous(own.path)) as scratch:
+                    shutil.copy(path, scratch)
+            else:
+                save_engine(_previous(path.resolve()), self._before, ["", self._lineage[0]])
         save_engine(path, self.engine, self._lineage)
-        self._file = path.resolve(), _checksum(path)
+        self._file = _StateFile(path.resolve(), _checksum(path), self._lineage[1])
 
 
 @contextmanager
@@ -220,7 +239,7 @@ def open_calibrator(
         return
     with _locked(file := Path(state)):
         if file.exists():
-            calibrator._read(file, options.corrector)
+            calibrator._read(file, options.corrector, option_keys(options.option))
             saved = calibrator.engine
             # A log does not say which model made it.
             check_same_job(file, saved, replace(options.settings, model=options.model or saved.settings.model))
@@ -239,6 +258,8 @@ def _locked(path: Path) -> Iterator[None]:
     check_writable(path)
     try:
         with FileLock(f"{path.resolve()}.lock", timeout=LOCK_PATIENCE):
+            sweep(path)
+            sweep(_previous(path.resolve()))
             yield
     except Timeout:
         raise InputError(f"Another process has held {path} for {LOCK_PATIENCE} s. Run again when it ends.") from None

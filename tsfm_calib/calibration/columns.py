@@ -1,16 +1,16 @@
 """From a log's columns to the engine's arrays, with the model's quantiles repaired and extended, and back."""
 
 import math
-import zlib
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.calibration.covariates import Features, as_floats
 from tsfm_calib.correctors.base import sort_nearly_sorted
 from tsfm_calib.jit import noalloc_kernel, tiered_kernel
 from tsfm_calib.levels import level_name, normal_scores, quantile_columns
-from tsfm_calib.messages import InputError, abbreviate
+from tsfm_calib.messages import InputError
 from tsfm_calib.times import to_ticks
 
 DECILE_SCORE = float(normal_scores([0.9])[0])
@@ -37,7 +37,7 @@ class Columns(NamedTuple):
         return cls(numbers.index.to_numpy(), series, cutoff, ds, y, model, list(arrays.values()))
 
 
-def as_numbers(log: pd.DataFrame, series: np.ndarray, features: tuple[str, ...], start: int = 0) -> pd.DataFrame:
+def as_numbers(log: pd.DataFrame, series: np.ndarray, features: Features, start: int = 0) -> pd.DataFrame:
     """What the engine needs of a log, whose ids have the codes `series`. `start` rows come before it."""
     cutoff, ds = to_ticks(log["cutoff"]), to_ticks(log["ds"])
     if len(early := np.flatnonzero(ds <= cutoff)):
@@ -46,18 +46,14 @@ def as_numbers(log: pd.DataFrame, series: np.ndarray, features: tuple[str, ...],
             f"In {len(early):,} rows ds is not after cutoff, first in {first}. The cutoff is the last time that the "
             "forecaster had seen: correct it, or remove these rows."
         )
-    if missing := [name for name in features if name not in log]:
-        raise InputError(
-            f"The log has no column {abbreviate(missing)}, which an option names. It has: {abbreviate(log, 20)}."
-        )
     numbers = {"series": series, "cutoff": cutoff, "ds": ds, "y": outcomes_of(log)}
     numbers |= {level_name(level): values for level, values in _model_quantiles(log).items()}
-    numbers |= {f"feature {k}": _feature(log[name]) for k, name in enumerate(features)}
+    numbers |= {f"feature {k}": values for k, values in enumerate(features.of(log, start))}
     return pd.DataFrame(numbers, copy=False)
 
 
 def outcomes_of(table: pd.DataFrame) -> np.ndarray:
-    return _numbers(table["y"]) if "y" in table else np.full(len(table), np.nan)
+    return as_floats(table["y"]) if "y" in table else np.full(len(table), np.nan)
 
 
 def describe_row(row: int, name: object, cutoff: object, ds: object) -> str:
@@ -80,27 +76,13 @@ def with_results(log: pd.DataFrame, results: dict[str, np.ndarray], feedback: st
 
 def _model_quantiles(log: pd.DataFrame) -> dict[float, np.ndarray]:
     """The model's quantiles. A point forecast stands in for a missing median, within its neighbours."""
-    model = {level: _numbers(log[name]) for level, name in quantile_columns(log.columns).items()}
+    model = {level: as_floats(log[name]) for level, name in quantile_columns(log.columns).items()}
     if 0.5 in model or "point" not in log or len(model) == 1:
         return model
-    median = _numbers(log["point"])
+    median = as_floats(log["point"])
     for level, values in model.items():
         median = np.where(values > median if level < 0.5 else values < median, values, median)
     return dict(sorted((model | {0.5: median}).items()))
-
-
-def _numbers(column: pd.Series) -> np.ndarray:
-    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind == "f"
-    return column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan)
-
-
-def _feature(column: pd.Series) -> np.ndarray:
-    if column.dtype.kind in "fiub":
-        return _numbers(column)
-    if column.dtype.kind == "M":
-        return np.where(column.isna(), np.nan, to_ticks(column))
-    codes, distinct = pd.factorize(column)
-    return np.array([*(zlib.crc32(str(value).encode()) for value in distinct), np.nan])[codes]
 
 
 def read_spread(

@@ -1,28 +1,31 @@
 """All that a calibrator knows: its series, in pools that are updated side by side."""
 
 import os
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.calibration.assignment import ByPool, assign_newcomers
-from tsfm_calib.calibration.columns import as_numbers, outcomes_of, with_results
-from tsfm_calib.calibration.history import NEVER
+from tsfm_calib.calibration.assignment import FULL_SIZE, ByPool, Opening, assign_newcomers
+from tsfm_calib.calibration.columns import outcomes_of, with_results
+from tsfm_calib.calibration.covariates import check_columns
+from tsfm_calib.calibration.history import Activity
 from tsfm_calib.calibration.pool import Pool
-from tsfm_calib.calibration.schedule import Outcomes
+from tsfm_calib.calibration.schedule import NEVER, Outcomes
 from tsfm_calib.calibration.settings import LogLayout, Settings
-from tsfm_calib.calibration.worker import Diagnostics, PoolTask, Task, UpdateSpec, update_pools
+from tsfm_calib.calibration.worker import Diagnostics, PoolTask, Task, UpdateSpec, successor_at, update_pools
+from tsfm_calib.correctors import method_name
 from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.executor import SERIAL, Executor
+from tsfm_calib.io.outcomes import check_matches
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.io.partitions import FramePartitions, FrameResults, Partition, Partitions, Results, series_codes
-from tsfm_calib.messages import InputError
+from tsfm_calib.messages import InputError, note
 from tsfm_calib.times import to_ticks
 
 PARTITION_VALUES = 8_000_000  # rows times the columns that go in and come out
@@ -42,6 +45,7 @@ class Engine:
     settings: Settings
     layout: LogLayout | None = None
     pools: tuple[Pool, ...] = ()
+    activity: Activity = field(default_factory=Activity)
 
     def update(
         self,
@@ -65,15 +69,17 @@ class Engine:
         self, log: ParquetPartitions, out: str | os.PathLike[str], naming: str, explain: bool, executor: Executor
     ) -> None:
         """Write to `out` what this engine, which has learned nothing, makes of a log that is not held in memory."""
-        spec = self._spec(log.head, log.actuals, explain, keep=False)
+        spec = self._spec(log.head, log.actuals, explain, keep=False, sample=log.sample)
         with log.results(out) as results:
             self._run(spec, log, log.actuals, results, executor, out)
             log.write(results, partial(with_results, feedback=self.settings.feedback), out, naming, executor)
 
     def standing(self, explain: bool = False) -> pd.DataFrame:
         """The latest forecast of every target that lies beyond its series' last cutoff."""
-        spec, parts = self._spec(None, None, explain, keep=False), [pool.standing() for pool in self.pools]
-        ids = [pool.ids[index] for pool, rows in zip(self.pools, parts, strict=True) for index in rows.series]
+        spec = self._spec(None, None, explain, keep=False)
+        pools = self.pools or [Pool(self.corrector, self.settings, spec.layout)]
+        parts = [pool.standing() for pool in pools]
+        ids = [pool.ids[index] for pool, rows in zip(pools, parts, strict=True) for index in rows.series]
         cutoff, ds, y, issued, calibrated, memo = (
             np.concatenate([getattr(rows, name) for rows in parts])
             for name in ("cutoff", "ds", "y", "issued", "calibrated", "memo")
@@ -86,7 +92,7 @@ class Engine:
 
     def last_cutoffs(self, ids: Sequence[str]) -> np.ndarray:
         """The latest origin of each series, or NEVER if it is unknown."""
-        return np.array(self._of_each(ids, lambda pool: pool.history.cutoffs.max(axis=1), NEVER), np.int64)
+        return np.array(self._of_each(ids, Pool.last_cutoffs, NEVER), np.int64)
 
     def learned_until(self, ids: Sequence[str]) -> np.ndarray:
         """The time of the latest outcome that may shape each series' next forecast, or NEVER if it is unknown."""
@@ -114,17 +120,28 @@ class Engine:
         numbers = zip(ids, map(self.pool_of.get, ids), strict=True)
         return [unknown if k is None else values[k][self.pools[k].members[name]] for name, k in numbers]
 
-    def _spec(self, log: pd.DataFrame | None, actuals: pd.DataFrame | None, explain: bool, keep: bool) -> UpdateSpec:
+    def _spec(
+        self,
+        log: pd.DataFrame | None,
+        actuals: pd.DataFrame | None,
+        explain: bool,
+        keep: bool,
+        sample: pd.DataFrame | None = None,
+    ) -> UpdateSpec:
+        """Check that a log fits. A `sample` of its covariates stands for the whole, if `log` is only its start."""
         layout = self.layout
         if log is not None:
             layout = layout or LogLayout.of(log, self.settings.asked)
             layout.check_fits(log)
-            as_numbers(log[:0], np.zeros(0, np.int64), self.corrector.columns)  # refuses a column that is missing
+            check_columns(log, self.settings.covariates or (), "--covariate")
+            layout = layout.with_covariates(log if sample is None else sample, self.settings.covariates or ())
+            layout.features(self.corrector, self.settings).check(log)
         if layout is None:
             raise InputError("The calibrator has seen no forecasts yet. Give it a forecast log first.")
         if actuals is not None:
             layout.check_times(actuals["ds"], "actuals")
-        return UpdateSpec(self.corrector, self.settings, layout, explain, log is not None and actuals is not None, keep)
+        with_outcomes = log is not None and actuals is not None
+        return UpdateSpec(self.corrector, self.settings, layout, explain, with_outcomes, keep, self.activity)
 
     def _run(
         self,
@@ -136,24 +153,35 @@ class Engine:
         beside: str | os.PathLike[str] | None = None,
     ) -> "Engine":
         """Split the log by pools, and update each. Files on the way lie `beside` a path."""
-        diagnostics = Diagnostics()
+        diagnostics, features = Diagnostics(), spec.layout.features(self.corrector, self.settings)
+        if log is not None:
+            spec = spec._replace(activity=self.activity.including(log.days, spec.layout.times.day or 1))
+        if features.exogenous and self.layout is None and not self.corrector.uses_covariates:
+            note(f"The method {method_name(self.corrector)} learns nothing from covariates or holidays; auto does.")
         engine = self._without_laggards(log, diagnostics) if isinstance(log, FramePartitions) else self
-        members = engine._members(log, [] if actuals is None else series_codes(actuals["unique_id"])[0])
-        width = len(spec.layout.given) + len(spec.empty_columns(0)) + len(self.corrector.columns) + 7
+        members, openings = engine._members(log, [] if actuals is None else series_codes(actuals["unique_id"])[0])
+        width = len(spec.layout.given) + len(spec.empty_columns(0)) + features.width + 7
         most_rows = min(PARTITION_VALUES // width, 1 if log is None else int(log.rows.sum()) // FEWEST_PARTITIONS + 1)
-        by_pool = ByPool.of(log, list(members.values()), self.corrector.columns, most_rows, spans=beside is not None)
-        pools = dict(enumerate(engine.pools))
+        by_pool = ByPool.of(log, list(members.values()), features, most_rows, spans=beside is not None)
+        pools: dict[int, Pool | None] = dict(enumerate(engine.pools))
+
         with nullcontext({}) if log is None else log.split(by_pool, executor, beside) as partitions:
-            tasks = engine._tasks(members, by_pool, partitions, _outcomes(actuals, by_pool, diagnostics))
+            tasks = _Tasks(members, pools, by_pool, partitions, _outcomes(actuals, by_pool, diagnostics))
+            for (parent, cutoff), heirs in groupby(openings, openings.__getitem__):
+                (successor,) = executor.map(partial(successor_at, spec, cutoff), [tasks.of_pool(parent)])
+                pools |= dict.fromkeys(heirs, successor)
+            updated = {}
             for done in executor.map(partial(update_pools, spec, results), tasks):
-                pools |= done.pools
+                updated |= done.pools
                 results.collect(done.receipts)
                 diagnostics.add(done.diagnostics)
+        # A state may be sent outcomes that it no longer needs, but not those of unknown series alone.
+        of_use = len(tasks.actuals.y) if spec.keep else diagnostics.rows["matched"]
+        if log is not None and actuals is not None and not of_use:
+            check_matches(log.sample, actuals)
         diagnostics.report()
-        return replace(self, layout=spec.layout, pools=tuple(pools[number] for number in sorted(pools)))
-
-    def _clocks(self) -> list[int]:
-        return [int(pool.history.learned_until.max()) if self.corrector.pooled else NEVER for pool in self.pools]
+        kept = _without_silent(dict(enumerate(engine.pools)) | updated, updated, spec.activity)
+        return replace(self, layout=spec.layout, pools=kept, activity=spec.activity.latest())
 
     def _without_laggards(self, log: FramePartitions, diagnostics: Diagnostics) -> "Engine":
         """A series that has fallen behind what its pool has learned leaves it, so as not to see the others' future."""
@@ -166,33 +194,62 @@ class Engine:
         pools = [pool.without(names) if names else pool for pool, names in zip(self.pools, leaving, strict=True)]
         return replace(self, pools=tuple(pools))
 
-    def _members(self, log: Partitions | None, observed: list[str]) -> dict[int, list[str]]:
-        """By rising pool, the series that are in the log or are `observed`, in the order that they have in the pool."""
+    def _members(self, log: Partitions | None, observed: list[str]) -> tuple[dict[int, list[str]], dict[int, Opening]]:
+        """By rising pool, the series that are in the log or are `observed`, in the pool's order; and the openings."""
         first = {} if log is None else dict(zip(log.index.ids, log.first_cutoffs.tolist(), strict=True))
-        known, members = {*first, *observed} & self.pool_of.keys(), defaultdict(list)
-        for name, number in self.pool_of.items():
-            if name in known:
-                members[number].append(name)
+        known = {*first, *observed} & self.pool_of.keys()
         newcomers = {name: cutoff for name, cutoff in first.items() if name not in known}
-        sizes = [len(pool.ids) for pool in self.pools]
-        for name, number in assign_newcomers(newcomers, sizes, self._clocks(), self.corrector.whole_panel):
-            members[number].append(name)
-        return dict(sorted(members.items()))
+        members, openings = assign_newcomers(newcomers, self.pools, self.corrector)
+        for number, pool in enumerate(self.pools):
+            members[number] = [name for name in pool.members if name in known] + members.get(number, [])
+        parents = {parent for parent, _ in openings.values()}
+        return {number: ids for number, ids in sorted(members.items()) if ids or number in parents}, openings
 
-    def _tasks(
-        self, members: dict[int, list[str]], by_pool: ByPool, partitions: dict[int, Partition], actuals: Outcomes
-    ) -> Iterator[Task]:
-        numbers, bounds = list(members), np.searchsorted(actuals.series, by_pool.pools)
 
-        def pool_task(k: int) -> PoolTask:
-            number, first = numbers[k], int(by_pool.pools[k])
-            series, ds, y = (field[bounds[k] : bounds[k + 1]] for field in actuals)
-            pool = self.pools[number] if number < len(self.pools) else None
-            return PoolTask(number, pool, members[number], first, Outcomes(series - first, ds, y))
+@dataclass
+class _Tasks:
+    """The tasks of an update, each made when it is wanted."""
 
-        for group in range(len(by_pool.groups) - 1):
-            spans = [partitions[k] for k in range(*by_pool.partitions[group : group + 2]) if k in partitions]
-            yield Task([pool_task(k) for k in range(*by_pool.groups[group : group + 2])], spans)
+    members: dict[int, list[str]]
+    pools: dict[int, Pool | None]  # that they start from
+    by_pool: ByPool
+    partitions: dict[int, Partition]
+    actuals: Outcomes
+
+    def __iter__(self) -> Iterator[Task]:
+        for group, (start, end) in enumerate(pairwise(self.by_pool.groups)):
+            yield Task([self._pool_task(k) for k in range(start, end)], self._spans(group))
+
+    def of_pool(self, number: int) -> Task:
+        k = self._numbers.index(number)
+        return Task([self._pool_task(k)], self._spans(int(np.searchsorted(self.by_pool.groups, k, side="right")) - 1))
+
+    @cached_property
+    def _numbers(self) -> list[int]:
+        return list(self.members)
+
+    def _spans(self, group: int) -> list[Partition]:
+        return [self.partitions[k] for k in range(*self.by_pool.partitions[group : group + 2]) if k in self.partitions]
+
+    def _pool_task(self, k: int) -> PoolTask:
+        number, first = self._numbers[k], int(self.by_pool.pools[k])
+        start, end = np.searchsorted(self.actuals.series, self.by_pool.pools[k : k + 2])
+        series, ds, y = (values[start:end] for values in self.actuals)
+        return PoolTask(number, self.pools.get(number), self.members[number], first, Outcomes(series - first, ds, y))
+
+
+def _without_silent(pools: dict[int, Pool], fresh: Collection[int], activity: Activity) -> tuple[Pool, ...]:
+    """The pools, less the series that have retired. Those that are not `fresh` belong to an older engine too."""
+    now, kept = max((pool.now() for pool in pools.values()), default=NEVER), []
+    for number, pool in sorted(pools.items()):
+        if silent := pool.silent(activity, now):
+            pool = (pool if number in fresh else pool.copy()).without(silent)
+        if silent or number in fresh:
+            pool.compact()
+        # One that is empty may still take newcomers, or be a parent.
+        if pool.members or (pool.corrector.pooled and (pool.admitted < FULL_SIZE or number == max(pools))):
+            kept.append(pool)
+    return tuple(kept)
 
 
 def _outcomes(actuals: pd.DataFrame | None, by_pool: ByPool, diagnostics: Diagnostics) -> Outcomes:

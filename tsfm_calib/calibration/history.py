@@ -1,19 +1,20 @@
-"""What the engine itself remembers of each series, so that no corrector has to."""
+"""What the engine itself remembers of each series, so that no corrector has to, and when it forgets one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsfm_calib.calibration.schedule import Outcomes
+from tsfm_calib.calibration.schedule import NEVER, Outcomes
 from tsfm_calib.correctors.base import EventSchedule, Rows, grown
 from tsfm_calib.jit import noalloc_kernel, tiered_kernel
 
-NEVER = np.iinfo(np.int64).min
 LONG_HISTORY = 30  # outcomes, none of them negative, after which a series is floored at zero
 GRACE = 32  # origins for which a forecast waits for a late outcome
 ERROR_RATE = 0.02
 LEAST_SCALE = 0.05  # as a share of the typical error: keeps standardized errors finite
 MEAN_TO_SIGMA = float(np.sqrt(np.pi / 2))
+SILENT_DAYS = 32  # on which others must have been forecast, before a series retires
+LONGEST_PATIENCE = 400  # periods
 
 
 class History(NamedTuple):
@@ -23,6 +24,8 @@ class History(NamedTuple):
     learned_until: np.ndarray  # (S,) time of the latest outcome learned
     origins: np.ndarray  # (S,) number of origins
     cutoffs: np.ndarray  # (S, GRACE) ring of the latest ones
+    last_target: np.ndarray  # (S,) the latest time that has been forecast
+    sent_at: np.ndarray  # (S,) `Activity.total` when it was last sent
 
     @classmethod
     def within(cls, state: dict[str, np.ndarray], series: int, steps: int) -> "History":
@@ -33,7 +36,49 @@ class History(NamedTuple):
             grown(state, "learned_until", series, fill=NEVER, dtype=np.int64),
             grown(state, "origins", series, dtype=np.int64),
             grown(state, "cutoffs", series, GRACE, fill=NEVER, dtype=np.int64),
+            grown(state, "last_target", series, fill=NEVER, dtype=np.int64),
+            grown(state, "sent_at", series, dtype=np.int64),
         )
+
+    def last_cutoffs(self, back: int = 0) -> np.ndarray:
+        """(S,) each series' latest origin, or the one so far `back` before it."""
+        return self.cutoffs[np.arange(len(self.origins)), (self.origins - 1 - back) % GRACE]
+
+    def forget_origins(self, series: int, after: int) -> None:
+        later = self.cutoffs[series] > after
+        self.origins[series] -= later.sum()
+        self.cutoffs[series, later] = NEVER
+
+
+class Activity(NamedTuple):
+    """The latest days on which any series had an origin. With integer times, each time counts as a day.
+
+    A series retires when, since its last target, the panel has been active on 32 days, and as many of the series' own
+    periods between origins have passed as it has had origins, from 32 to 400. One with a single origin has shown no
+    period: its horizon stands in, and the panel must have been active on 400 days.
+    """
+
+    days: np.ndarray = np.full(LONGEST_PATIENCE, NEVER)  # rising
+    total: int = 0  # of all such days ever
+    ticks_a_day: int = 1
+
+    def including(self, cutoffs: np.ndarray, ticks_a_day: int) -> "Activity":
+        days = np.setdiff1d(cutoffs // ticks_a_day, self.days)
+        return Activity(np.sort(np.append(self.days, days)), self.total + len(days), ticks_a_day)
+
+    def latest(self) -> "Activity":
+        """With no more days than the rule needs from here on."""
+        return self._replace(days=self.days[-LONGEST_PATIENCE:])
+
+    def days_between(self, start: Any, end: Any) -> Any:
+        first, last = (np.searchsorted(self.days, time // self.ticks_a_day, side="right") for time in (start, end))
+        return last - first
+
+    def retires(self, origins: Any, before_last: Any, last: Any, last_target: Any, now: Any) -> Any:
+        """Whether series with so many `origins`, and these last two, have been silent for too long by `now`."""
+        period = np.where(before_last == NEVER, last_target - last, last - before_last).astype(float)
+        patient = now - last_target < np.clip(origins, SILENT_DAYS, LONGEST_PATIENCE) * period
+        return ~patient & (self.days_between(last_target, now) >= np.where(origins > 1, SILENT_DAYS, LONGEST_PATIENCE))
 
 
 def record_past(history: History, rows: Rows, actuals: Outcomes) -> np.ndarray:
@@ -51,9 +96,10 @@ def record_past(history: History, rows: Rows, actuals: Outcomes) -> np.ndarray:
 
 @tiered_kernel
 @noalloc_kernel
-def record_origins(series: np.ndarray, cutoff: np.ndarray, history: History) -> None:
+def record_origins(series: np.ndarray, cutoff: np.ndarray, ds: np.ndarray, history: History) -> None:
     for i in range(len(series)):
         s = series[i]
+        history.last_target[s] = max(history.last_target[s], ds[i])
         if cutoff[i] > history.cutoffs[s, (history.origins[s] - 1) % GRACE]:
             history.cutoffs[s, history.origins[s] % GRACE] = cutoff[i]
             history.origins[s] += 1
@@ -98,6 +144,9 @@ def _record_outcome(history: History, rows: Rows, i: int) -> None:
     if error > 0:
         history.errors_seen[s, step] += 1
         seen, typical = history.errors_seen[s, step], history.typical_error[s, step]
-        if seen > 3:
-            error = min(error, typical / ERROR_RATE)  # one wild outcome at most doubles it
-        history.typical_error[s, step] += max(1 / seen, ERROR_RATE) * (error - typical)
+        rate, usual = max(1 / seen, ERROR_RATE), max(typical, rows.scale[i])
+        if usual > 0:
+            error = min(error, usual * max(1 / rate, 10.0))  # in the long run, one wild outcome at most doubles it
+        if seen == 2 and typical > 1000 * error:  # the first was wild, and had nothing to be held against
+            typical = error
+        history.typical_error[s, step] = typical + rate * (error - typical)

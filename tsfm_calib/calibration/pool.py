@@ -4,15 +4,20 @@ import copy
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from tsfm_calib.calibration.history import (
-    NEVER,
+    GRACE,
+    SILENT_DAYS,
+    Activity,
     History,
     prepare,
     record_origins,
     record_past,
 )
 from tsfm_calib.calibration.schedule import (
+    END,
+    NEVER,
     EventOrder,
     LogRows,
     Outcomes,
@@ -28,6 +33,9 @@ from tsfm_calib.levels import normal_scores
 from tsfm_calib.limits import MAX_HORIZON
 from tsfm_calib.messages import InputError
 
+LEAP = 8  # a gap between cutoffs of so many usual ones may be a mistyped date
+CONFIRMING = 4  # cutoffs beyond it show that it is none
+
 
 class Issued(NamedTuple):
     rows: Rows  # the pending rows and the new ones, as issued
@@ -42,8 +50,8 @@ class Pool:
     """Series that share one copy of the corrector. A series is known by its position in `ids`."""
 
     def __init__(self, corrector: Corrector, settings: Settings, layout: LogLayout) -> None:
-        self.settings, self.layout = settings, layout
-        self.corrector = copy.deepcopy(corrector)
+        self.settings, self.corrector = settings, copy.deepcopy(corrector)
+        self.set_layout(layout)
         self.corrector.attach(
             np.array(layout.levels),
             given=layout.given,
@@ -54,7 +62,10 @@ class Pool:
         self.members: dict[str, int] = {}  # the position of each series that has not left
         self.memory: dict[str, np.ndarray] = {}
         self.pending = blank_rows(self.nothing_sent(), self.corrector.memo_width, settings.bounds)
-        self.waiting = np.zeros(0, bool)  # pending rows that are still to be issued: step feedback only
+        self.waiting = np.zeros(0, bool)  # pending rows that are still to be issued for good
+        self.admitted = 0  # series that have ever joined
+        self.inherited_until = NEVER  # the latest outcome that was learned from series that it does not have
+        self.confirmed_until = END  # rows with later cutoffs have leapt ahead, and have not moved the clock yet
 
     @property
     def ids(self) -> list[str]:
@@ -64,28 +75,54 @@ class Pool:
     def history(self) -> History:
         return History.within(self.memory, len(self.ids), self.corrector.steps)
 
-    def admit(self, ids: list[str]) -> np.ndarray:
-        """The position of each of `ids`. Those that are not members are added, in this order."""
-        for name in ids:
-            if name not in self.members:
-                self.members[name] = len(self.ids)
-                self.ids.append(name)
-        return np.array([self.members[name] for name in ids], np.int64)
+    def set_layout(self, layout: LogLayout) -> None:
+        self.layout, self.features = layout, layout.features(self.corrector, self.settings)
+        self.corrector.exogenous, self.corrector.time_zone = self.features.exogenous, layout.time_zone
+
+    def copy(self) -> "Pool":
+        """One that can be updated apart. The pending rows are shared, as an update replaces them."""
+        pool = copy.copy(self)
+        pool.corrector, pool.memory = copy.deepcopy((self.corrector, self.memory))
+        pool.members = dict(self.members)
+        return pool
+
+    def admit(self, name: str) -> int:
+        """The position of a newcomer. If it had one before, that is given up."""
+        self.admitted += self.members.pop(name, None) is None
+        self.members[name] = len(self.ids)
+        self.ids.append(name)
+        return self.members[name]
 
     def nothing_sent(self) -> LogRows:
         keys, values = np.zeros((3, 0), np.int64), np.zeros((3, 0))
-        widths = len(self.layout.levels), len(self.corrector.columns)
+        widths = len(self.layout.levels), self.features.width
         return LogRows(*keys, *values, *(np.zeros((0, width)) for width in widths))
 
     def learned_until(self) -> np.ndarray:
         """(S,) the time of the latest outcome that may have shaped each series' next forecast."""
         own = self.history.learned_until
-        return np.full_like(own, own.max(initial=NEVER)) if self.corrector.pooled else own
+        return np.full_like(own, self.clock()) if self.corrector.pooled else own
 
-    def update(self, sent: LogRows, actuals: Outcomes, more: bool = False) -> Issued:
+    def clock(self) -> int:
+        """The time of the latest outcome that its series share."""
+        return int(self.history.learned_until.max(initial=self.inherited_until)) if self.corrector.pooled else NEVER
+
+    def last_cutoffs(self) -> np.ndarray:
+        """(S,) the latest origin of each series. One that has leapt ahead counts only if the series has no other."""
+        cutoffs = self.history.cutoffs
+        confirmed = cutoffs.max(axis=1, where=cutoffs <= self.confirmed_until, initial=NEVER)
+        return np.where(confirmed == NEVER, cutoffs.max(axis=1), confirmed)
+
+    def now(self) -> int:
+        """The latest confirmed origin of any series."""
+        cutoffs = self.history.cutoffs
+        return int(cutoffs.max(where=cutoffs <= self.confirmed_until, initial=NEVER))
+
+    def update(self, sent: LogRows, actuals: Outcomes, until: int | None, more: bool) -> Issued:
         """Take in forecasts and outcomes, and move time on to the latest new cutoff.
 
-        If `more` are about to follow, the rows that are left waiting are not issued for now.
+        Cutoffs up to `until` are taken as right. With None, those that leap ahead wait to be confirmed. If `more` rows
+        are about to follow, the rows that are left waiting are not issued for now.
         """
         by_step = self.settings.feedback == "step"
         timely = (sent.ds - 1 if by_step else sent.cutoff) >= self.learned_until()[sent.series]
@@ -99,22 +136,29 @@ class Pool:
         share_outcomes(order.by_target, rows.series, rows.ds, rows.y)
         if np.count_nonzero(new) < len(sent.y) or (moved < 0).any():  # rows sent again may bring their outcomes
             overwrite_outcomes(rows, Outcomes(sent.series, sent.ds, sent.y))
-        matched = overwrite_outcomes(rows, actuals) | record_past(self.history, rows, actuals)
+        earlier = record_past(self.history, rows, actuals)
+        matched = overwrite_outcomes(rows, actuals) | earlier
+        if earlier.any():
+            at = np.flatnonzero(earlier)[np.lexsort((actuals.ds[earlier], actuals.series[earlier]))]
+            self.corrector.take_past(*(field[at] for field in actuals))
 
-        now = np.full(len(self.ids), NEVER)
-        np.maximum.at(now, order.clock[new], rows.cutoff[new])
+        fresh = new | (rows.cutoff > self.confirmed_until)
+        self.confirmed_until = self._leap(rows, fresh) if until is None else max(self.confirmed_until, until)
+        confirmed, now = rows.cutoff <= self.confirmed_until, np.full(len(self.ids), NEVER)
+        np.maximum.at(now, order.clock[fresh & confirmed], rows.cutoff[fresh & confirmed])
         past, known = rows.ds <= now[order.clock], np.isfinite(rows.y)
-        due = waiting & past if by_step else waiting
+        due = waiting & (past if by_step else confirmed)
         self._replay(order.schedule(learn=past & known, issue=due))
 
-        record_origins(rows.series, rows.cutoff, self.history)
-        expired = ~known & (rows.ds <= self.history.cutoffs.min(axis=1)[rows.series])
-        keep, waiting = np.flatnonzero(~(past & known | expired)), waiting & ~due
+        record_origins(rows.series, rows.cutoff, rows.ds, self.history)
+        waiting &= ~due
+        expired = ~known & ~waiting & (rows.ds <= self.history.cutoffs.min(axis=1)[rows.series])
+        keep = np.flatnonzero(~(past & known | expired))
         self.pending, self.waiting = rows.take(keep), waiting[keep]
 
         if waiting.any() and not more:
             # A later piece may still add rows among these, so they are issued by a copy, and for good only then.
-            copy.deepcopy(self)._replay(order.schedule(learn=known & ~past, issue=waiting))
+            self.copy()._replay(order.schedule(learn=known & ~past, issue=waiting))
             for field in ("issued", "calibrated", "memo"):
                 getattr(self.pending, field)[:] = getattr(rows, field)[keep]
         return Issued(rows, place, matched, moved, keep, waiting)
@@ -123,7 +167,7 @@ class Pool:
         """The latest forecast of each target beyond its series' last cutoff."""
         rows = self.pending
         order = np.lexsort((rows.cutoff, rows.ds, rows.series))
-        order = order[rows.ds[order] > self.history.cutoffs.max(axis=1)[rows.series[order]]]
+        order = order[rows.ds[order] > self.last_cutoffs()[rows.series[order]]]
         latest = np.ones(len(order), bool)
         latest[:-1] = (np.diff(rows.series[order]) != 0) | (np.diff(rows.ds[order]) != 0)
         return rows.take(order[latest])
@@ -135,6 +179,76 @@ class Pool:
         keep = np.flatnonzero(~np.isin(self.pending.series, [pool.members.pop(name) for name in ids]))
         pool.pending, pool.waiting = self.pending.take(keep), self.waiting[keep]
         return pool
+
+    def withdraw_leaps(self, sent: LogRows) -> list[str]:
+        """Drop the forecasts that have leapt ahead, of series that are now `sent` at earlier dates. Returns those."""
+        if self.confirmed_until == END:
+            return []
+        history, rows = self.history, self.pending
+        leapt = history.cutoffs > self.confirmed_until
+        last, first = (
+            history.cutoffs.max(1, where=~leapt, initial=NEVER),
+            history.cutoffs.min(1, where=leapt, initial=END),
+        )
+        between = (last[sent.series] < sent.cutoff) & (sent.cutoff < first[sent.series])
+        back = np.unique(sent.series[between & leapt.any(axis=1)[sent.series]])
+        for series in back:
+            history.forget_origins(series, after=self.confirmed_until)
+        history.last_target[back] = history.learned_until[back]  # the pending rows that stay raise it again
+        keep = np.flatnonzero(~np.isin(rows.series, back) | (rows.cutoff <= self.confirmed_until))
+        self.pending, self.waiting = rows.take(keep), self.waiting[keep]
+        return [self.ids[series] for series in back]
+
+    def silent(self, activity: Activity, now: int) -> list[str]:
+        """The members whose memory can go by `now`: whenever one came back, it would be a newcomer.
+
+        One that was sent of late stays, as it may be at another time than the others. That is unless it has nothing
+        pending, and has been left behind by the series that it learns with.
+        """
+        history = self.history
+        last = history.origins, history.last_cutoffs(back=1), history.last_cutoffs(), history.last_target
+        unsent = activity.retires(*last, now) & (activity.total - history.sent_at >= SILENT_DAYS)
+        behind = activity.retires(*last, self.now()) & (np.bincount(self.pending.series, minlength=len(self.ids)) == 0)
+        gone = unsent | (behind & self.corrector.pooled) | (history.origins == 0)
+        return [self.ids[k] for k in np.flatnonzero(gone).tolist() if self.members.get(self.ids[k]) == k]
+
+    def compact(self) -> None:
+        """Free the memory of all series that have left, if the corrector can."""
+        if self.corrector.series_arrays is None or len(self.members) == len(self.ids):
+            return
+        kept, self.inherited_until = np.array(sorted(self.members.values()), np.int64), self.clock()
+        rows = np.flatnonzero(np.isin(self.pending.series, kept))
+        self.pending, self.waiting = self.pending.take(rows), self.waiting[rows]
+        self.pending.series[:] = np.searchsorted(kept, self.pending.series)
+        self.memory = {name: values[kept] for name, values in self.memory.items()}
+        self.corrector.keep_series(kept)
+        self.corrector.ids = [self.ids[position] for position in kept]
+        self.members = {name: position for position, name in enumerate(self.ids)}
+
+    def successor(self) -> "Pool | None":
+        """A pool with no series, which knows all that those of this one share. None if the corrector cannot do that."""
+        if self.corrector.series_arrays is None:
+            return None
+        pool = self.copy().without(list(self.members))
+        pool.compact()
+        pool.admitted, pool.confirmed_until, pool.corrector.remarks = 0, END, []
+        return pool
+
+    def _leap(self, rows: Rows, fresh: np.ndarray) -> int:
+        """The cutoff before a gap that may be a mistyped date, or END.
+
+        A gap is in doubt until a few cutoffs have followed it, or many if most of the `fresh` rows' series stay behind.
+        """
+        now, last, ring = self.now(), np.full(len(self.ids), NEVER), self.history.cutoffs
+        np.maximum.at(last, rows.series[fresh], rows.cutoff[fresh])
+        times = np.sort(pd.unique(np.append(pd.unique(ring[ring > NEVER]), pd.unique(rows.cutoff[fresh]))))[-GRACE:]
+        if len(times) < 3:
+            return END
+        gaps, last = np.diff(times), last[last > NEVER]
+        for k in np.flatnonzero((gaps > LEAP * float(np.sort(gaps)[(len(gaps) - 1) // 2])) & (times[:-1] >= now)):
+            if len(gaps) - k < CONFIRMING or 2 * np.count_nonzero(last > times[k]) < len(last):
+                return int(times[k])
+        return END
 
     def _model_columns(self) -> slice:
         """The columns of `Rows.quantiles` that stay as the model gave them."""

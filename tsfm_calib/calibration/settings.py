@@ -1,15 +1,17 @@
 """What a calibrator was asked to do, and the shape of the log that it serves."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
+from tsfm_calib.calibration.covariates import Features, covariate_names, holiday_calendar, is_categorical
 from tsfm_calib.correctors import Method, make_corrector
-from tsfm_calib.correctors.base import Corrector
+from tsfm_calib.correctors.base import Corrector, Covariate
 from tsfm_calib.levels import Numbers, quantile_columns, requested_levels
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError, abbreviate
@@ -27,6 +29,8 @@ class Settings:
     floor: bool = True
     seed: int = 0
     model: str | None = None
+    covariates: tuple[str, ...] | None = ()  # None in a state from before correctors took any
+    holidays: str | None = None
 
     def __post_init__(self) -> None:
         if self.feedback not in ("origin", "step"):
@@ -66,25 +70,32 @@ class CalibrationOptions:
     seed: int = 0
     explain: bool = False
     model: str | None = None
+    covariates: str | Sequence[str] | None = None
+    holidays: str | None = None
     settings: Settings = field(init=False)
     corrector: Corrector = field(init=False)  # has learned nothing
 
     def __post_init__(self) -> None:
         asked = requested_levels(self.level, self.quantile)
-        settings = Settings(self.feedback, asked, self.lower, self.upper, self.floor, self.seed, self.model)
+        if self.holidays is not None:
+            holiday_calendar(self.holidays)
+        exogenous = covariate_names(self.covariates), self.holidays and self.holidays.upper()
+        settings = Settings(self.feedback, asked, self.lower, self.upper, self.floor, self.seed, self.model, *exogenous)
         object.__setattr__(self, "settings", settings)
         object.__setattr__(self, "corrector", make_corrector(self.method, self.option))
 
 
 @dataclass(frozen=True)
 class LogLayout:
-    """Fixed by the first log."""
+    """Fixed by the first log, but for the kind of a covariate, which is fixed by its first value."""
 
     given: tuple[float, ...]  # the model's levels; a point forecast alone counts as 0.5
     levels: tuple[float, ...]  # the output's
     dated: bool
     time_zone: str | None
     integer_ids: bool
+    categorical: tuple[str, ...] = ()  # the covariates that hold text
+    filled: tuple[str, ...] = ()  # those that have had a value
 
     @classmethod
     def of(cls, log: pd.DataFrame, asked: tuple[float, ...]) -> "LogLayout":
@@ -94,13 +105,25 @@ class LogLayout:
             given=given,
             levels=output_levels(given, asked),
             dated=log["ds"].dtype.kind == "M",
-            time_zone=None if zone is None else str(zone),
+            time_zone=None if zone is None else _zone_name(zone),
             integer_ids=log["unique_id"].dtype.kind in "iu",
         )
 
     @property
     def times(self) -> TimeCodec:
         return TimeCodec(self.dated, self.time_zone)
+
+    def with_covariates(self, log: pd.DataFrame, names: tuple[str, ...]) -> "LogLayout":
+        undecided = [name for name in names if name not in self.filled]
+        text = (
+            name for name in names if (is_categorical(log[name]) if name in undecided else name in self.categorical)
+        )
+        filled = (name for name in undecided if log[name].notna().any())
+        return replace(self, categorical=tuple(text), filled=(*self.filled, *filled))
+
+    def features(self, corrector: Corrector, settings: Settings) -> Features:
+        covariates = tuple(Covariate(name, name in self.categorical) for name in settings.covariates or ())
+        return Features(corrector.columns, covariates, settings.holidays, self.times)
 
     def check_fits(self, log: pd.DataFrame) -> None:
         other = LogLayout.of(log, ())
@@ -121,6 +144,13 @@ class LogLayout:
 def output_levels(given: tuple[float, ...], asked: tuple[float, ...]) -> tuple[float, ...]:
     """The model's levels and those asked for. A point forecast alone gets an 80% interval by default."""
     return tuple(sorted({*given, *(asked or ((0.1, 0.9) if given == (0.5,) else ()))}))
+
+
+def _zone_name(zone: Any) -> str:
+    try:
+        return pa.timestamp("us", zone).tz
+    except (pa.ArrowException, TypeError, ValueError):
+        return "UTC"
 
 
 def _kind_of_time(dated: bool, zoned: bool) -> str:

@@ -1,52 +1,68 @@
-"""The state file: an engine as a JSON header, raw arrays and a checksum. Reading one runs no code.
+"""The state file: an engine as a JSON header, arrays and a checksum. Reading one runs no code.
 
 line 1    tsfm-calib state <format version>
 line 2    the header, as JSON; its key "arrays" lists [name, dtype, shape] in the order of their bytes
 then      each array's bytes, little-endian, in C order
 last      the SHA-256 of all that came before, 32 bytes
+
+From version 2, an entry of "arrays" may have a fourth item: the size of a Zstandard frame that takes the place of the
+array's bytes. That holds the first byte of every element, then the second, and so on, which compresses better.
 """
 
 import dataclasses
 import hashlib
 import json
 import math
+from collections import defaultdict
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from tsfm_calib.atomic import replacing
 from tsfm_calib.calibration.engine import Engine
+from tsfm_calib.calibration.history import Activity
 from tsfm_calib.calibration.pool import Pool
+from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import LogLayout, Settings, output_levels
 from tsfm_calib.correctors import METHODS, Method, make_corrector, method_name
 from tsfm_calib.correctors.base import Corrector, Rows
-from tsfm_calib.messages import InputError
+from tsfm_calib.messages import InputError, abbreviate, note
 
 MAGIC = b"tsfm-calib state "
-VERSION = 1
+VERSION = 2
 CHECKSUM_SIZE = 32
+MOST_UNCOMPRESSED = 2**23  # bytes of all arrays. A smaller state is left as it is, and so keeps one size
+
+Header, Arrays = dict[str, Any], dict[str, np.ndarray]
 
 
-def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    arrays = {name: np.asarray(values) for name, values in arrays.items()}
-    for name, values in arrays.items():
-        if values.dtype.kind not in "biuf":
+def write_archive(path: Path, header: Header, arrays: Arrays) -> None:
+    listing, contents = [], []
+    compress = sum(np.asarray(values).nbytes for values in arrays.values()) > MOST_UNCOMPRESSED
+    for name, given in arrays.items():
+        if (values := np.asarray(given)).dtype.kind not in "biuf":
             raise InputError(f"Cannot save {name}: a corrector's state may hold only arrays of numbers.")
-        arrays[name] = values.astype(values.dtype.newbyteorder("<"), copy=False)
-    listing = [[name, values.dtype.str, values.shape] for name, values in arrays.items()]
+        values = values.astype(values.dtype.newbyteorder("<"), copy=False)
+        listing.append([name, values.dtype.str, values.shape])
+        contents.append(values.ravel().view(np.uint8))
+        if compress and values.size:
+            planes = contents[-1].reshape(-1, values.itemsize).T.ravel()
+            contents[-1] = pa.Codec("zstd", 1).compress(planes, asbytes=True)
+            listing[-1].append(len(contents[-1]))
     head = b"%b%d\n%b\n" % (MAGIC, VERSION, json.dumps(header | {"arrays": listing}).encode())
-    checksum = hashlib.sha256(head)
+    checksum = hashlib.sha256()
     with replacing(path) as scratch, scratch.open("wb") as file:
-        file.write(head)
-        for values in arrays.values():
-            data = values.tobytes()
+        for data in (head, *contents):
             checksum.update(data)
             file.write(data)
         file.write(checksum.digest())
 
 
-def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: Path) -> tuple[Header, Arrays]:
+    """The header has the format's version under the key "version"."""
     hint = "It is left as it is. Restore a copy, or name a new file and replay the log."
     try:
         with path.open("rb") as file:
@@ -65,11 +81,16 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise InputError(f"The state {path} is cut short or damaged: its checksum does not match. {hint}")
     try:
         offset = rest.index(b"\n") + 1
-        header, arrays = json.loads(rest[:offset]), {}
-        for name, dtype, shape in header.pop("arrays"):
-            arrays[name] = np.frombuffer(body, dtype, math.prod(shape), offset).reshape(shape).copy()
-            offset += arrays[name].nbytes
-    except (ValueError, TypeError, KeyError) as error:
+        header, arrays = json.loads(rest[:offset]) | {"version": int(version)}, {}
+        for name, dtype, shape, *compressed in header.pop("arrays"):
+            width = np.dtype(dtype).itemsize
+            size = math.prod(shape) * width
+            data = np.frombuffer(body, np.uint8, compressed[0] if compressed else size, offset)
+            offset += len(data)
+            if compressed:
+                data = np.frombuffer(pa.decompress(data, size, "zstd"), np.uint8).reshape(width, -1).T
+            arrays[name] = data.flatten().view(dtype).reshape(shape)
+    except (ValueError, TypeError, KeyError, OSError) as error:
         raise InputError(f"The state {path} is malformed ({error}). {hint}") from None
     return header, arrays
 
@@ -85,6 +106,8 @@ SETTINGS_KEYS = {
     "floor": "floor",
     "seed": "seed",
     "model": "model",
+    "covariates": "covariates",
+    "holidays": "holidays",
 }
 LAYOUT_KEYS = {
     "given": "given",
@@ -92,7 +115,10 @@ LAYOUT_KEYS = {
     "dated": "dated",
     "time_zone": "time_zone",
     "integer_ids": "integer_ids",
+    "categorical": "categorical",
+    "filled": "filled",
 }
+POOL_KEYS = {"admitted": "admitted", "inherited_until": "inherited_until", "confirmed_until": "confirmed_until"}
 ROW_KEYS = {
     "series": "series",
     "step": "step",
@@ -113,63 +139,119 @@ ROW_KEYS = {
 
 
 def save_engine(path: Path, engine: Engine, lineage: list[str]) -> None:
+    header, arrays = pack(engine)
+    write_archive(path, header | {"lineage": lineage}, arrays)
+
+
+def load_engine(
+    path: Path, method: Method | None = None, named: Collection[str] | None = None
+) -> tuple[Engine, list[str]]:
+    """The engine in a state file, and its lineage.
+
+    `method` is checked against the file's, and is needed for what a name and options cannot give. If only some of its
+    options were `named` by the user, the others may have their former defaults.
+    """
+    header, arrays = read_archive(path)
+    return unpack(header, arrays, _corrector(path, header, method, named)), header["lineage"]
+
+
+def pack(engine: Engine) -> tuple[Header, Arrays]:
     header = {
         "method": method_name(engine.corrector),
         "options": _options(engine.corrector),
         "settings": _plain(_stored(engine.settings, SETTINGS_KEYS)),
         "layout": engine.layout and _stored(engine.layout, LAYOUT_KEYS),
-        "pools": [{"ids": pool.ids, "steps": pool.corrector.steps} for pool in engine.pools],
-        "homes": engine.pool_of,
-        "lineage": lineage,
+        "pools": [
+            {"ids": pool.ids, "left": _left(pool), "steps": pool.corrector.steps} | _plain(_stored(pool, POOL_KEYS))
+            for pool in engine.pools
+        ],
+        "active_days": engine.activity.total,
     }
-    arrays: dict[str, np.ndarray] = {}
+    arrays = {"panel/activity/days": engine.activity.days}
     for number, pool in enumerate(engine.pools):
         pending = _stored(pool.pending, ROW_KEYS) | {"waiting": pool.waiting}
         for part, named in (("corrector", pool.corrector.state), ("memory", pool.memory), ("pending", pending)):
             arrays |= {f"{number}/{part}/{name}": values for name, values in named.items()}
-    write_archive(path, header, arrays)
+    return header, arrays
 
 
-def load_engine(path: Path, method: Method | None = None) -> tuple[Engine, list[str]]:
-    """The engine in a state file, and its lineage. `method` is needed only for what a name and options cannot give."""
-    header, arrays = read_archive(path)
+def unpack(header: Header, arrays: Arrays, corrector: Corrector) -> Engine:
+    """The inverse of `pack`, for a header of any version."""
+    version, parts = header.get("version", VERSION), defaultdict[tuple[str, str], Arrays](dict)
+    for key, values in arrays.items():
+        owner, part, name = key.split("/", 2)
+        parts[owner, part][name] = values
+    if version == 1:
+        header = _from_version_1(header, parts)
     settings = Settings(**_fields(header["settings"], SETTINGS_KEYS))
     layout = header["layout"] and LogLayout(**_fields(header["layout"], LAYOUT_KEYS))
-    corrector, pools = _corrector(path, header, method), []
-    parts: dict[tuple[int, str], dict[str, np.ndarray]] = {}
-    for key, values in arrays.items():
-        number, part, name = key.split("/", 2)
-        parts.setdefault((int(number), part), {})[name] = values
-    for index, entry in enumerate(header["pools"]):
-        pool, pending = Pool(corrector, settings, layout), parts[index, "pending"]
+    pools = []
+    for number, entry in enumerate(header["pools"]):
+        pool, pending, left = Pool(corrector, settings, layout), parts[str(number), "pending"], set(entry["left"])
         pool.corrector.ids, pool.corrector.steps = entry["ids"], entry["steps"]
-        pool.corrector.state.update(parts.get((index, "corrector"), {}))
-        pool.memory, pool.waiting = parts.get((index, "memory"), {}), pending.pop("waiting")
+        pool.corrector.state.update(parts[str(number), "corrector"])
+        pool.memory, pool.waiting = parts[str(number), "memory"], pending.pop("waiting")
         pool.pending = Rows(**_fields(pending, ROW_KEYS))
-        pool.members = {name: k for k, name in enumerate(pool.ids) if header["homes"][name] == index}
+        pool.members = {name: position for position, name in enumerate(pool.ids) if position not in left}
+        for key in POOL_KEYS.keys() & entry.keys():
+            setattr(pool, POOL_KEYS[key], entry[key])
+        if version < VERSION:
+            pool.pending = pool.pending._replace(memo=pool.corrector.migrate(version, pool.pending))
         pools.append(pool)
-    return Engine(corrector, settings, layout, tuple(pools)), header["lineage"]
+    day = (layout and layout.times.day) or 1
+    activity = Activity(parts["panel", "activity"]["days"], header["active_days"], day)
+    return Engine(corrector, settings, layout, tuple(pools), activity)
+
+
+def _from_version_1(header: Header, parts: dict[tuple[str, str], Arrays]) -> Header:
+    """The header as version 2 has it. The arrays that version 1 lacks are added to `parts`."""
+    pools = []
+    for number, entry in enumerate(header["pools"]):
+        left = [position for position, name in enumerate(entry["ids"]) if header["homes"][name] != number]
+        pools.append(entry | {"left": left, "admitted": len(entry["ids"])})
+        memory, pending = parts[str(number), "memory"], parts[str(number), "pending"]
+        memory["last_target"] = np.maximum(memory["learned_until"], memory["cutoffs"].max(axis=1, initial=NEVER))
+        np.maximum.at(memory["last_target"], pending["series"], pending["ds"])
+    parts["panel", "activity"] = {"days": Activity().days}  # so every series' silence is counted from now on
+    return header | {"settings": header["settings"] | {"covariates": None}, "pools": pools, "active_days": 0}
+
+
+def _left(pool: Pool) -> list[int]:
+    return [position for position, name in enumerate(pool.ids) if pool.members.get(name) != position]
 
 
 def check_same_job(path: Path, saved: Engine, wanted: Settings) -> None:
     """Refuse to resume a state with other settings than it was made with."""
+    if saved.settings.covariates is None and wanted.covariates:
+        note(f"The state {path} predates correction by covariates, and goes on without. A new one would use them.")
+        wanted = dataclasses.replace(wanted, covariates=None)
     _check_equal(path, _job(saved.settings, saved), _job(wanted, saved))
 
 
 def _job(settings: Settings, saved: Engine) -> dict[str, Any]:
     levels = output_levels(saved.layout.given, settings.asked) if saved.layout else settings.asked
-    flags = {f"--{name}": getattr(settings, name) for name in ("feedback", "lower", "upper", "floor", "seed")}
-    return {"the quantile levels": list(levels), "the model": settings.model} | flags
+    flags = {
+        f"--{name}": getattr(settings, name) for name in ("feedback", "lower", "upper", "floor", "seed", "holidays")
+    }
+    covariates = abbreviate(sorted(settings.covariates or ()), 10**6) or None
+    return {"the quantile levels": list(levels), "the model": settings.model, "the covariates": covariates} | flags
 
 
-def _corrector(path: Path, header: dict[str, Any], method: Method | None) -> Corrector:
+def _corrector(path: Path, header: Header, method: Method | None, named: Collection[str] | None) -> Corrector:
     name, options = header["method"], header["options"]
-    if method is None:
-        if name not in METHODS.names() or any(str(value).startswith(OBJECT) for value in options.values()):
-            raise InputError(f"The state {path} was made with your own {name}. Pass it again as method=.")
-        return make_corrector(name, options)
-    _check_equal(path, {"--method": name}, {"--method": method_name(method)})
-    corrector = make_corrector(method) if isinstance(method, Corrector) else make_corrector(method, options)
+    if method is None and (
+        name not in METHODS.names() or any(str(value).startswith(OBJECT) for value in options.values())
+    ):
+        raise InputError(f"The state {path} was made with your own {name}. Pass it again as method=.")
+    _check_equal(path, {"--method": name}, {"--method": method_name(method or name)})
+    kind = METHODS.find(name) if method is None or isinstance(method, str) else method
+    former = _plain(kind.former_defaults)
+    options = former | options
+    if isinstance(method, Corrector):
+        unnamed = {key for key in former if named is not None and key not in named and options[key] == former[key]}
+        corrector = make_corrector(method, {key: kind.former_defaults[key] for key in unnamed})
+    else:
+        corrector = make_corrector(kind, options)
     _check_equal(path, options, _options(corrector), "the option ")
     return corrector
 

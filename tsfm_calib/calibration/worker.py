@@ -1,7 +1,6 @@
 """One task of an update, the same on a thread and on a cluster: feed some pools their rows, and store the results."""
 
-import copy
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -10,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tsfm_calib.calibration.columns import Columns, describe_row, read_spread
-from tsfm_calib.calibration.history import LONG_HISTORY, NEVER
+from tsfm_calib.calibration.history import LONG_HISTORY, SILENT_DAYS, Activity
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import (
+    END,
+    NEVER,
     ConflictError,
     LogRows,
     Outcomes,
@@ -22,11 +23,11 @@ from tsfm_calib.calibration.schedule import (
     time_ranks,
 )
 from tsfm_calib.calibration.settings import LogLayout, Settings
-from tsfm_calib.correctors.base import Corrector, Rows
+from tsfm_calib.correctors.base import Corrector, Rows, grown
 from tsfm_calib.correctors.native import Native
 from tsfm_calib.io.partitions import Block, Partition, Results
 from tsfm_calib.levels import level_name
-from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.messages import InputError, abbreviate, note, only_notes
 
 ABOUT_ROWS = {
     "crossed": "The model's quantiles were crossed in {} rows, and were put in order.",
@@ -46,6 +47,8 @@ ABOUT_SERIES = {
     "floored": f"Floored at zero after {LONG_HISTORY} outcomes with none negative: {{}}. --no-floor turns this off.",
     "uncalibrated": "Too little history to calibrate, or no error in it to learn from: {}.",
     "moved": "Behind the other series in time, and so starting afresh apart from them: {}.",
+    "returned": "Back after a long silence, and so starting as newcomers: {}.",
+    "withdrawn": "Back at earlier dates, so the forecasts that had leapt ahead are dropped as mistyped: {}.",
 }
 
 
@@ -85,6 +88,7 @@ class UpdateSpec(NamedTuple):
     explain: bool
     with_outcomes: bool  # whether the results include `y`
     keep: bool  # whether the pools are wanted afterwards
+    activity: Activity  # with this update's days
 
     @property
     def explained(self) -> tuple[str, ...]:
@@ -139,6 +143,21 @@ def update_pools(spec: UpdateSpec, results: Results, task: Task) -> TaskResult:
     return done
 
 
+def successor_at(spec: UpdateSpec, cutoff: int, task: Task) -> Pool | None:
+    """What a new pool inherits from the first of the task's, if it opens at `cutoff`."""
+    part = task.pools[0]
+    updater = PoolUpdater(spec, part, Diagnostics())
+    with only_notes(lambda _: False):  # the pool's own update makes them
+        for span in task.spans:
+            log = Columns.of(span.load())
+            own = (log.series >= part.first) & (log.series < part.first + len(part.ids))
+            deque(updater.feed(log, np.flatnonzero(own & (log.cutoff <= cutoff)), more=True), 0)
+            if (log.cutoff[own] > cutoff).any():
+                break
+        updater.confirm(cutoff)
+    return updater.pool.successor()
+
+
 def _rows_of_each(log: Columns | None, pools: list[PoolTask]) -> list[np.ndarray]:
     if log is None:
         return [np.zeros(0, np.int64)] * len(pools)
@@ -159,13 +178,14 @@ class PoolUpdater:
 
     def __init__(self, spec: UpdateSpec, task: PoolTask, diagnostics: Diagnostics) -> None:
         self.spec, self.task, self.diagnostics = spec, task, diagnostics
-        self.pool = copy.deepcopy(task.pool) or Pool(spec.corrector, spec.settings, spec.layout)
-        self._positions = self.pool.admit(task.ids)
-        self._actuals = task.actuals._replace(series=self._positions[task.actuals.series])
+        self.pool = task.pool.copy() if task.pool else Pool(spec.corrector, spec.settings, spec.layout)
+        self.pool.set_layout(spec.layout)
+        self._positions = np.array([self.pool.members.get(name, -1) for name in task.ids], np.int64)
+        self._former: dict[str, np.ndarray] = {}  # of a series that has returned: its old `position`, and `until` when
         self._deferred = _Deferred(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))
         self._fed_until = NEVER
         self._matched = np.zeros(len(task.actuals.y), bool)
-        self._sent, self._calibrated, self._floored = np.zeros((3, len(self.pool.ids)), bool)
+        self._flags: dict[str, np.ndarray] = {}
 
     def feed(self, log: Columns | None, at: np.ndarray, more: bool) -> Iterator[Block]:
         """Update the pool with the log's rows `at`. `more` promises another call, whose rows have later cutoffs."""
@@ -175,21 +195,30 @@ class PoolUpdater:
         for rows, last in self._slices(log, at):
             yield from self._feed_slice(self._gather(log, rows), log.row[rows], more or not last)
 
+    def confirm(self, cutoff: int) -> None:
+        """Take the pool's cutoffs up to this one as right."""
+        nothing = self.pool.nothing_sent()
+        self.pool.update(nothing, Outcomes(nothing.series, nothing.ds, nothing.y), cutoff, more=True)
+
     def finish(self) -> Pool:
         """Add to the diagnostics what there is to say once all rows are fed."""
         corrector, found, ids = self.pool.corrector, self.diagnostics, np.array(self.pool.ids, object)
         found.remarks += corrector.remarks + (corrector.describe() if self.spec.explain else [])
         corrector.remarks = []
-        found.rows["unmatched"] += int((~self._matched & np.isfinite(self._actuals.y)).sum())
-        found.series["floored"].update(ids[self._floored])
+        found.rows["unmatched"] += int((~self._matched & np.isfinite(self.task.actuals.y)).sum())
+        found.series["floored"].update(ids[self._flag("floored")])
         if isinstance(corrector, Native):
             del found.rows["warm-up"]
         else:
-            found.series["uncalibrated"].update(ids[self._sent & ~self._calibrated])
+            found.series["uncalibrated"].update(ids[self._flag("sent") & ~self._flag("calibrated")])
+        self.pool.history.sent_at[self._flag("sent")] = self.spec.activity.total
         return self.pool
 
+    def _flag(self, name: str) -> np.ndarray:
+        return grown(self._flags, name, len(self.pool.ids), dtype=bool)
+
     def _series(self, log: Columns, at: np.ndarray) -> np.ndarray:
-        return self._positions[log.series[at] - self.task.first]
+        return log.series[at] - self.task.first
 
     def _slices(self, log: Columns, at: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
         """The rows of successive runs of cutoffs, each ordered by (series, cutoff, ds), and whether it is the last."""
@@ -223,17 +252,25 @@ class PoolUpdater:
         return LogRows(self._series(log, at), log.cutoff[at], log.ds[at], y, point, scale, quantiles, features)
 
     def _feed_slice(self, sent: LogRows, row: np.ndarray, more: bool) -> Iterator[Block]:
+        """The `series` of `sent` index the task's ids. `row` holds their numbers in the log."""
         counts, due = self.diagnostics.rows, self._actuals_due(sent, more)
-        actuals, y = Outcomes(*(field[due] for field in self._actuals)), sent.y.copy()
-        overwrite_outcomes(sent._replace(y=y), actuals)
+        actuals, y = Outcomes(*(field[due] for field in self.task.actuals)), sent.y.copy()
+        counts["matched"] += int(overwrite_outcomes(sent._replace(y=y), actuals).sum())
         if (empty := np.isnan(sent.point)).any():
             yield self._uncorrected("empty", row[empty], y[empty], sent.quantiles[empty])
             sent, row, y = sent.take(np.flatnonzero(~empty)), row[~empty], y[~empty]
+        sent = sent._replace(series=self._admit(sent))
+        if (sent.series[1:] < sent.series[:-1]).any():
+            order = np.argsort(sent.series, kind="stable")
+            sent, row, y = sent.take(order), row[order], y[order]
+        actuals = actuals._replace(series=self._positions_at(actuals.series, actuals.ds))
+        due, actuals = due[actuals.series >= 0], Outcomes(*(field[actuals.series >= 0] for field in actuals))
+        self.diagnostics.series["withdrawn"].update(self.pool.withdraw_leaps(sent))
         try:
-            issued = self.pool.update(sent, actuals, more)
+            issued = self.pool.update(sent, actuals, self._fed_until if more else None if self.spec.keep else END, more)
         except ConflictError as conflict:
             raise self._given_twice(sent, row, *conflict.args) from None
-        self._matched[due[issued.matched]] = self._sent[sent.series] = True
+        self._matched[due[issued.matched]] = self._flag("sent")[sent.series] = True
 
         lower, upper = self.spec.settings.bounds
         counts["outside"] += int(((sent.y < lower) | (sent.y > upper)).sum())
@@ -250,10 +287,55 @@ class PoolUpdater:
             row, y, place = row[~later], y[~later], place[~later]
         yield self._corrected(row, y, issued.rows, place)
 
+    def _admit(self, sent: LogRows) -> np.ndarray:
+        """Admit the series that are new or back from retirement, by cutoff and id. Returns each row's position."""
+        starts = np.flatnonzero(np.diff(sent.series, prepend=-1) | np.diff(sent.cutoff, prepend=0))
+        series, cutoff = sent.series[starts], sent.cutoff[starts]
+        target, first = sent.ds[np.append(starts, len(sent.ds))[1:] - 1], np.diff(series, prepend=-1) > 0
+        arrivals = np.flatnonzero(first & (self._positions[series] < 0)).tolist()
+        arrivals += self._returns(series, cutoff, target, first)
+        for origin in sorted(arrivals, key=lambda k: (cutoff[k], self.task.ids[series[k]])):
+            name, old = self.task.ids[series[origin]], self._positions[series[origin]]
+            new = self._positions[series[origin]] = self.pool.admit(name)
+            if old >= 0:
+                self.diagnostics.series["returned"].add(name)
+                self._formerly("position")[new], self._formerly("until")[new] = old, cutoff[origin]
+        return np.repeat(self._positions_at(series, cutoff + 1), np.diff(starts, append=len(sent.ds)))
+
+    def _returns(self, series: np.ndarray, cutoff: np.ndarray, target: np.ndarray, first: np.ndarray) -> list[int]:
+        """Which of these origins, each with its last `target`, come after their series has retired."""
+        activity, history, found = self.spec.activity, self.pool.history, []
+        positions = self._positions[series]
+        known = np.append(history.last_target, END)[positions]
+        silent = activity.days_between(np.where(first, known, np.roll(target, 1)), cutoff) >= SILENT_DAYS
+        before = np.column_stack(
+            [history.origins, history.last_cutoffs(1), history.last_cutoffs(), history.last_target]
+        )
+        for one in np.unique(series[silent]):
+            start, end = np.searchsorted(series, [one, one + 1])
+            life = before[positions[start]].tolist() if positions[start] >= 0 else [0, NEVER, NEVER, NEVER]
+            for k in range(start, end):
+                if silent[k] and life[0] and activity.retires(*np.array([*life, cutoff[k]])[:, None])[0]:
+                    found.append(k)
+                    life = [0, NEVER, NEVER, NEVER]
+                if cutoff[k] > life[2]:
+                    life = [life[0] + 1, life[2], cutoff[k], max(life[3], target[k])]
+        return found
+
+    def _formerly(self, name: str) -> np.ndarray:
+        return grown(self._former, name, len(self.pool.ids), fill=NEVER, dtype=np.int64)
+
+    def _positions_at(self, series: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The position in the pool that each of the task's `series` had just before a time, or -1."""
+        positions = self._positions[series]
+        while self._former and (earlier := (times <= self._formerly("until")[positions]) & (positions >= 0)).any():
+            positions[earlier] = self._formerly("position")[positions[earlier]]
+        return positions
+
     def _actuals_due(self, sent: LogRows, more: bool) -> np.ndarray:
         """The outcomes that a slice can use: those of its targets and of pending ones, and a new series' past."""
-        series, ds, _ = self._actuals
-        due = (ds > self._fed_until) | (self.pool.history.origins[series] == 0)
+        series, ds, _ = self.task.actuals
+        due = (ds > self._fed_until) | (self._positions[series] < 0)
         self._fed_until = sent.cutoff.max(initial=self._fed_until)
         return np.flatnonzero(due & (ds <= sent.ds.max(initial=NEVER)) if more else due)
 
@@ -268,10 +350,10 @@ class PoolUpdater:
     def _corrected(self, row: np.ndarray, y: np.ndarray, rows: Rows, place: np.ndarray) -> Block:
         calibrated, memo = rows.calibrated[place], rows.memo[place, : len(self.spec.explained)]
         self.diagnostics.rows["warm-up"] += len(row) - int(calibrated.sum())
-        self._calibrated[rows.series[rows.calibrated]] = True
+        self._flag("calibrated")[rows.series[rows.calibrated]] = True
         if self.spec.settings.infers_floor:
             floored = np.flatnonzero(rows.lower == 0)
-            self._floored[rows.series[floored[rows.issued[floored, 0] == 0]]] = True
+            self._flag("floored")[rows.series[floored[rows.issued[floored, 0] == 0]]] = True
         return Block(row, self.spec.columns(rows.issued.take(place, axis=0), y, calibrated, memo))
 
     def _given_twice(self, sent: LogRows, row: np.ndarray, first: int, second: int) -> InputError:

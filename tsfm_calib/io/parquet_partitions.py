@@ -148,6 +148,7 @@ class ParquetPartitions(Partitions):
     index: SeriesIndex
     rows: np.ndarray
     first_cutoffs: np.ndarray
+    days: np.ndarray
     sample: pd.DataFrame
 
     @staticmethod
@@ -244,6 +245,7 @@ class _Keys(NamedTuple):
     """What the keys of some chunks say."""
 
     series: pa.Table  # id, rows, first
+    days: np.ndarray
     sample: pa.Table
     schema: pa.Schema
     models: set[str]
@@ -274,14 +276,16 @@ def _scan(
         found.append(keys)
         if sum(len(one.series) for one in found) > 2 * len(found[0].series) + SAMPLE_ROWS:
             found = [_joined(found)]
-    series, sample, schema, _ = _joined(found)
+    series, days, sample, schema, _ = _joined(found)
 
     note(f"Taking the {total:,} rows of {reader.name} in pieces.")
     first = parse_log(head)
     ids, rows, cutoffs = (column.to_numpy() for column in series.columns)
     known = None if outcomes is None else matched_actuals(outcomes, first, ids)
     index = SeriesIndex(ids.tolist())
-    return ParquetPartitions(reader, segments, schema, first.frame, known, index, rows, cutoffs, from_arrow(sample))
+    return ParquetPartitions(
+        reader, segments, schema, first.frame, known, index, rows, cutoffs, days, from_arrow(sample)
+    )
 
 
 def _read_keys(reader: _Reader, total: int, sampled: Sequence[str], model: str | None, segment: _Segment) -> _Keys:
@@ -292,7 +296,7 @@ def _read_keys(reader: _Reader, total: int, sampled: Sequence[str], model: str |
         series = pa.table({"id": ids, "rows": np.bincount(chunk.codes), "first": chunk.first_cutoffs()})
         sample = table.select([name for name in log if name in (*KEYS, *sampled)])
         models = set(map(str, log[model].dropna().unique())) if model in log else set()
-        keys = _Keys(series, sample.take(sampled_rows(start, len(log), total)), table.schema, models)
+        keys = _Keys(series, chunk.days(), sample.take(sampled_rows(start, len(log), total)), table.schema, models)
         found = [_joined([*found, keys])]
     return found[0]
 
@@ -311,7 +315,8 @@ def _joined(parts: list[_Keys]) -> _Keys:
         first = least_by(codes, series["first"].to_numpy(), len(rows))
         series = pa.table({"id": ids.dictionary, "rows": rows, "first": first})
     sample = pa.concat_tables((keys.sample for keys in parts), promote_options="permissive")
-    return _Keys(series, sample, common_schema([keys.schema for keys in parts]), models)
+    days = np.unique(np.concatenate([keys.days for keys in parts]))
+    return _Keys(series, days, sample, common_schema([keys.schema for keys in parts]), models)
 
 
 # Shuffling

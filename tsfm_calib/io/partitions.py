@@ -18,7 +18,7 @@ import pandas as pd
 
 from tsfm_calib.executor import Executor
 from tsfm_calib.levels import KEYS
-from tsfm_calib.times import to_ticks
+from tsfm_calib.times import DAY, to_ticks
 
 SAMPLE_ROWS = 200_000
 GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -62,6 +62,10 @@ class Chunk:
         """Of each of `ids`, in ticks."""
         return least_by(self.codes, to_ticks(self.log["cutoff"]), len(self.ids))
 
+    def days(self) -> np.ndarray:
+        cutoffs, day = pd.unique(to_ticks(self.log["cutoff"])), DAY if self.log["cutoff"].dtype.kind == "M" else 1
+        return np.unique(cutoffs // day) * day
+
 
 # Gives the columns that the partitions are to hold, and each row's partition: a small number, or -1 for none.
 Splitter = Callable[[Chunk], tuple[pd.DataFrame, np.ndarray]]
@@ -82,6 +86,7 @@ class Partitions(ABC):
     index: SeriesIndex  # in order of appearance
     rows: np.ndarray  # (S,) the number of each series' rows
     first_cutoffs: np.ndarray  # (S,) in ticks
+    days: np.ndarray  # the start of each day (UTC) that has a cutoff, in ticks; with integer times, every cutoff
     sample: pd.DataFrame  # the `sampled_rows` of the keys, and of the columns that were asked for
 
     @abstractmethod
@@ -119,6 +124,10 @@ class FramePartitions(Partitions):
     @cached_property
     def first_cutoffs(self) -> np.ndarray:  # type: ignore[override]
         return self._chunk.first_cutoffs()
+
+    @cached_property
+    def days(self) -> np.ndarray:  # type: ignore[override]
+        return self._chunk.days()
 
     def last_cutoffs(self) -> np.ndarray:
         return -least_by(self._chunk.codes, -to_ticks(self.head["cutoff"]), len(self.rows))

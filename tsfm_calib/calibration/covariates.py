@@ -1,0 +1,142 @@
+"""What a corrector may know of a row beside its forecast: columns of the log, and a calendar of holidays."""
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsfm_calib.correctors.base import Covariate
+from tsfm_calib.messages import InputError, abbreviate
+from tsfm_calib.times import DAY, TimeCodec, to_ticks
+
+HOLIDAYS = (
+    Covariate("holiday", False),
+    Covariate("holiday_name", True),
+    Covariate("days_to_holiday", False),
+    Covariate("days_since_holiday", False),
+)
+FARTHEST_HOLIDAY = 31  # days
+NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")  # as pandas infers them
+
+
+@dataclass(frozen=True)
+class Features:
+    """The columns of `Rows.features`, and how to make them from a log."""
+
+    columns: tuple[str, ...]  # that the corrector's options name
+    covariates: tuple[Covariate, ...]
+    holidays: str | None
+    times: TimeCodec
+
+    @property
+    def exogenous(self) -> tuple[Covariate, ...]:
+        return self.covariates + (HOLIDAYS if self.holidays else ())
+
+    @property
+    def width(self) -> int:
+        return len(self.columns) + len(self.exogenous)
+
+    def check(self, log: pd.DataFrame) -> None:
+        check_columns(log, self.columns, "an option")
+        if self.holidays and not self.times.dated:
+            raise InputError("--holidays needs dates, but the log's times are integers. Give dates, or leave it out.")
+
+    def of(self, log: pd.DataFrame, start: int = 0) -> list[np.ndarray]:
+        """An array (N,) for each feature. `start` rows of the whole log come before these."""
+        features = [_codes(log[name]) if _is_text(log[name]) else as_floats(log[name]) for name in self.columns]
+        for name, categorical in self.covariates:
+            features.append(_codes(log[name]) if categorical else _finite_numbers(log[name], start))
+        if self.holidays:
+            features += _holiday_features(self.holidays, self.times.to_local(to_ticks(log["ds"])) // DAY)
+        return features
+
+
+def covariate_names(covariates: str | Iterable[str] | None) -> tuple[str, ...]:
+    names = [covariates] if isinstance(covariates, str) else covariates
+    if names is not None and not (isinstance(names, Iterable) and all(isinstance(name, str) for name in names)):
+        raise InputError("--covariate takes the names of columns of the log. Put the values in such a column.")
+    if names is not None and "y" in names:
+        raise InputError("--covariate y is the outcome, which was not known at the origin. Name another column.")
+    return () if names is None else tuple(dict.fromkeys(names))
+
+
+def check_columns(log: pd.DataFrame, names: Iterable[str], source: str) -> None:
+    if missing := [name for name in names if name not in log]:
+        raise InputError(
+            f"The log has no column {abbreviate(missing)}, which {source} names. It has: {abbreviate(log, 20)}."
+        )
+
+
+def is_categorical(column: pd.Series) -> bool:
+    return _is_text(column) and (column.dtype != object or pd.api.types.infer_dtype(column) not in NUMBERS)
+
+
+def holiday_calendar(place: Any, years: Iterable[int] = ()) -> Any:
+    """The holidays of a country, or of a subdivision as in DE-BY. Their names do not depend on the user's locale."""
+    import holidays
+
+    known = holidays.list_supported_countries()
+    country, _, subdivision = str(place).partition("-")
+    country = country.upper()
+    if country not in known:
+        raise InputError(f"--holidays {place} is no known country: give an ISO code such as US or DE, or US-NY.")
+    parts = {part.upper(): part for part in known[country]}
+    if subdivision and subdivision.upper() not in parts:
+        choices = f"Its parts are: {abbreviate(known[country], 60)}." if parts else f"Give {country} alone."
+        raise InputError(f"--holidays {place}: {country} has no part {subdivision}. {choices}")
+    language = holidays.country_holidays(country).default_language
+    return holidays.country_holidays(country, parts.get(subdivision.upper()), list(years), language=language)
+
+
+def as_floats(column: pd.Series) -> np.ndarray:
+    """A column of numbers or times, with NaN where it is empty. It may share the column's memory."""
+    if column.dtype.kind == "M":
+        return np.where(column.isna(), np.nan, to_ticks(column))
+    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind == "f"
+    return column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan)
+
+
+def category_code(value: object) -> float:
+    """The same in every log and process. A whole number has one code whether it was read as text, 1 or 1.0."""
+    whole = isinstance(value, float) and value.is_integer()
+    return float(zlib.crc32((f"{value:.0f}" if whole else str(value)).encode(errors="replace")))
+
+
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype.kind not in "fiubM"
+
+
+def _codes(column: pd.Series) -> np.ndarray:
+    codes, distinct = pd.factorize(column)
+    return np.array([*(np.nan if value == "" else category_code(value) for value in distinct), np.nan])[codes]
+
+
+def _finite_numbers(column: pd.Series, start: int) -> np.ndarray:
+    if _is_text(column):
+        cells = column.astype(object).where(column.notna(), "")
+        numbers = pd.to_numeric(cells, errors="coerce").astype(float)
+        for row in np.flatnonzero(numbers.isna() & (cells != ""))[:1]:
+            raise InputError(
+                f"The covariate {column.name} has held numbers so far, but data row {start + row + 1:,} has "
+                f"{cells.iloc[row]!r}. Give a number there, or leave the cell empty."
+            )
+        column = numbers
+    values = as_floats(column)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _holiday_features(place: str, days: np.ndarray) -> list[np.ndarray]:
+    """The columns `HOLIDAYS`, for `days` (N,) since 1970."""
+    codes, days = pd.factorize(days)
+    near = np.add.outer(days, [-FARTHEST_HOLIDAY, FARTHEST_HOLIDAY]).astype("M8[D]")
+    years = np.unique(near.astype("M8[Y]").astype(np.int64) + 1970)
+    found = sorted(holiday_calendar(place, years[(years > 1) & (years < 9999)].tolist()).items())
+    dates = np.array([-np.inf, *np.array([date for date, _ in found], "M8[D]").astype(np.int64), np.inf])
+    names = np.array([np.nan, *(category_code(name) for _, name in found), np.nan])
+    coming = np.searchsorted(dates, days)
+    today = dates[coming] == days
+    gaps = np.minimum([dates[coming] - days, days - dates[coming - 1 + today]], FARTHEST_HOLIDAY)
+    return [values[codes] for values in (today.astype(float), np.where(today, names[coming], np.nan), *gaps)]
