@@ -72,8 +72,12 @@ def backtest(**keywords: Any) -> None:
         "out": Flag(str, "The calibrated log. Its suffix, or a final /, picks the format.", REQUIRED, "PATH"),
         "actuals": Flag(str, "Outcomes, also of forecasts in the state.", metavar="FILE"),
         "explain": switch("--explain", "Add columns and notes that say what the corrector did."),
+        "covariates": replace(
+            flags.COVARIATES["covariates"],
+            help="A column of numbers or text that was known at the origin, to learn from. May be repeated.",
+        ),
     },
-    *(flags.METHOD, flags.LEVELS, flags.BOUNDS, flags.STATE, flags.NAMING, flags.SEED, flags.EXECUTION),
+    *(flags.HOLIDAYS, flags.METHOD, flags.LEVELS, flags.BOUNDS, flags.STATE, flags.NAMING, flags.SEED, flags.EXECUTION),
     flags.reading(FOR_LOGS),
 )
 def calibrate(**keywords: Any) -> None:

@@ -97,6 +97,9 @@ COVARIATES = {
         "COVARIATE=RULE",
     ),
 }
+HOLIDAYS = {
+    "holidays": Flag(str, "Let the corrector learn from public holidays, such as US or DE-BY.", metavar="COUNTRY"),
+}
 CACHE = {
     "cache": Flag(Path, "Keep the model's answers here, and use them again.", metavar="DIR"),
     "no_cache": switch("--no-cache", "Keep no answers on disk, not even to resume an interrupted run."),
