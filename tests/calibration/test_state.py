@@ -1,5 +1,7 @@
 """Daily use: forecasts and outcomes arrive bit by bit."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,3 +140,13 @@ def test_saving_over_another_writers_update_is_refused(state):
     calibrate(future, state=state)
     with pytest.raises(InputError, match="Another writer"):
         slow.save(state)
+
+
+def test_a_calibrator_takes_the_keywords_of_calibrate():
+    own, others = (inspect.signature(one).parameters for one in (Calibrator, calibrate))
+    assert others.keys() - own.keys() <= {"log", "actuals", "out", "state", "naming"}
+    log = make_log(2, 30).rename(columns={"unique_id": "shop", "y": "sold"}).assign(town="x")
+    result = Calibrator("native", id="shop", target="sold").update(log)
+    pd.testing.assert_frame_equal(result, calibrate(log, method="native", id="shop", target="sold"))
+    with pytest.raises(InputError, match="no keyword levle"):
+        Calibrator(levle=90)

@@ -16,9 +16,9 @@ from tsfm_calib.calibration.engine import Engine, Update
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.calibration.state import check_same_job, load_engine, save_engine
 from tsfm_calib.correctors import Method
-from tsfm_calib.executor import Executor
+from tsfm_calib.executor import Executor, open_executor
 from tsfm_calib.io import Reading, like_input, read_log, read_log_and_actuals
-from tsfm_calib.keywords import FOR_LOGS, documents
+from tsfm_calib.keywords import FOR_LOGS, checked, documents
 from tsfm_calib.levels import Numbers
 from tsfm_calib.messages import InputError, note
 from tsfm_calib.registry import option_keys
@@ -32,10 +32,12 @@ class _StateFile(NamedTuple):
     name: str  # of the state that it holds, in the lineage
 
 
+@documents(FOR_LOGS)
 class Calibrator:
     """Calibrates forecasts as they come, and learns from their outcomes as those come.
 
-    Feeding a log in pieces, in time order, gives the result of `calibrate` on the whole.
+    Feeding a log in pieces, in time order, gives the result of `calibrate` on the whole. The keywords that say how to
+    read a table hold for every call that does not give its own.
 
     Parameters
     ----------
@@ -65,8 +67,13 @@ class Calibrator:
         Add columns and notes that say what the method did.
     threads : int, optional
         By default, one for each core.
+    workers : int, optional
+        Do each update on a new local Dask cluster of so many processes.
+    scheduler : str or distributed.Client, optional
+        Work on an existing Dask cluster.
     model : str, optional
         A name for the model, which is saved with the state.
+    **reading
 
     Examples
     --------
@@ -96,16 +103,21 @@ class Calibrator:
         holidays: str | None = None,
         explain: bool = False,
         threads: int | None = None,
+        workers: int | None = None,
+        scheduler: Any = None,
         model: str | None = None,
+        **reading: Unpack[Reading],
     ) -> None:
         options = CalibrationOptions(
             method, feedback, level, quantile, lower, upper, floor, option, seed, explain, model, covariates, holidays
         )
         self._start(options, Executor(threads))
+        self._cluster, self._reading = (workers, scheduler), checked(reading)
 
     def _start(self, options: CalibrationOptions, executor: Executor) -> None:
         self.engine = Engine(options.corrector, options.settings)  # for the library's other verbs, not for users
         self._explain, self._executor = options.explain, executor
+        self._cluster, self._reading = (None, None), Reading()
         self._like: Any = None  # an empty frame of the kind that the user sends
         # To answer the last update again, its starting point is kept. Each state is named by a hash of all input.
         self._lineage = ["", ""]  # before and after the last update
@@ -131,7 +143,7 @@ class Calibrator:
         """
         if log is None and actuals is None:
             raise InputError("There is nothing to update with: give a forecast log, actuals, or both.")
-        frames = read_log_and_actuals(log, actuals, **reading)
+        frames = read_log_and_actuals(log, actuals, **self._reading | reading)
         fingerprint = _fingerprint(frames)
         before = self._starting_point() if _child(self._lineage[0], fingerprint) == self._lineage[1] else None
         if before is not None:
@@ -161,7 +173,7 @@ class Calibrator:
         """
         if log is None:
             return like_input(self.engine.standing(self._explain), self._like)
-        return like_input(self._apply(self.engine, read_log(log, **reading), None).result, log)
+        return like_input(self._apply(self.engine, read_log(log, **self._reading | reading), None).result, log)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state, whole or not at all.
@@ -194,7 +206,8 @@ class Calibrator:
         return calibrator
 
     def _apply(self, engine: Engine, log: pd.DataFrame | None, actuals: pd.DataFrame | None) -> Update:
-        return engine.update(log, actuals, explain=self._explain, executor=self._executor)
+        with open_executor(*self._cluster, self._executor.threads) as own:
+            return engine.update(log, actuals, explain=self._explain, executor=own if own.remote else self._executor)
 
     def _starting_point(self) -> Engine | None:
         if not self._lineage[0]:

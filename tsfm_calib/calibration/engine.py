@@ -178,7 +178,7 @@ class Engine:
         # A state may be sent outcomes that it no longer needs, but not those of unknown series alone.
         of_use = len(tasks.actuals.y) if spec.keep else diagnostics.rows["matched"]
         if log is not None and actuals is not None and not of_use:
-            check_matches(log.sample, actuals)
+            check_matches(log.sample.assign(y=np.nan), actuals)
         diagnostics.report()
         kept = _without_silent(dict(enumerate(engine.pools)) | updated, updated, spec.activity)
         return replace(self, layout=spec.layout, pools=kept, activity=spec.activity.latest())
