@@ -5,6 +5,7 @@ says nothing of a real device's speed, rounding or missing kernels.
 """
 
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 CPU = torch.device("cpu")
 ACROSS_DEVICES = {"to", "type_as", "copy_", "expand_as", "view_as", "_has_compatible_shallow_copy_type", "__set__"}
+EVENT_METHODS = "__init__", "record", "synchronize"  # nothing here is asynchronous
 INDEXING = {"__getitem__", "__setitem__"}  # an index may be on the CPU
 
 
@@ -49,6 +51,7 @@ class Accelerator(TorchFunctionMode):
         target = source if target is None else self._checked(target)
         if target.type == self.kind and kwargs.get("device") is not None:
             kwargs["device"] = CPU
+        kwargs.pop("pin_memory", None)
         result = function(*args, **kwargs)
         if tensors and target != source and isinstance(result, torch.Tensor):
             result = result.clone()
@@ -109,6 +112,9 @@ def simulated(kind, count=1, memory=float("inf")):
         patch.setattr(module, "empty_cache", lambda: None)
         patch.setattr(module, "get_rng_state", lambda device: torch.get_rng_state())
         patch.setattr(module, "set_rng_state", lambda state, device: torch.set_rng_state(state))
+        patch.setattr(torch.cuda, "current_device", lambda: 0)
+        patch.setattr(torch.cuda, "get_device_properties", lambda device: SimpleNamespace(total_memory=memory))
+        patch.setattr(torch, "Event", type("Event", (), dict.fromkeys(EVENT_METHODS, lambda *given, **named: None)))
         patch.setattr(torch, "Generator", Generator)
         patch.setattr(torch._C, "_group_tensors_by_device_and_dtype", grouped_by_device)
         with Accelerator(kind, count, memory) as accelerator:

@@ -4,12 +4,13 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from tsfm_calib.executor import worker_number
 from tsfm_calib.messages import InputError
 
 # Only CUDA has an exception of its own: MPS and the CPU allocator raise a plain RuntimeError.
-MEMORY_WORDS = ("out of memory", "can't allocate memory", "not enough memory", "invalid buffer size")
+MEMORY_WORDS = ("out of memory", "allocate memory", "not enough memory", "invalid buffer size")
 
 
 def choose_device(name: str, *, float64: bool = False) -> str:
@@ -48,6 +49,19 @@ def free_memory() -> None:
             torch.cuda.empty_cache()
         elif torch.backends.mps.is_available():
             torch.mps.empty_cache()
+
+
+@contextmanager
+def evaluating(network: Any) -> Iterator[None]:
+    """No dropout, also in a network that has just been fine-tuned. It is left in the mode that it was in."""
+    training = [part for part in network.modules() if part.training]
+    for part in training:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True
 
 
 @contextmanager

@@ -1,20 +1,21 @@
 """What every adapter does around its vendor's call."""
 
 import math
-import os
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from tsfm_adapters.weights import loading, locate
-from tsfm_calib.device import choose_device, out_of_memory, seeded_inference
+from tsfm_adapters.weights import digest, loading, locate
+from tsfm_calib.device import choose_device, evaluating, out_of_memory, seeded_inference
 from tsfm_calib.levels import DECILES, DIGITS
 from tsfm_calib.limits import MAX_HORIZON, check_count
 from tsfm_calib.messages import InputError, note
-from tsfm_calib.models.base import Window
+from tsfm_calib.models.base import Window, is_instance
 
 SAMPLED_LEVELS = (0.025, 0.05, *DECILES, 0.95, 0.975)
 USUAL_CONTEXT = 2048  # the default where a model could read more, as a backtest pays for it at every origin
@@ -26,7 +27,7 @@ SAFE_SPREADS = 2.0**-3, 2.0**24  # below, the constants that models add to a var
 class Adapter(ABC):
     """Loads a checkpoint, and shields the model from input that it handles badly. The point forecast is the median."""
 
-    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint: Any = None  # a hub id, a folder, or the vendor's loaded model, which is neither moved nor changed
     context: int | None = None
     device: str = "auto"
     batch: int | None = None
@@ -35,6 +36,7 @@ class Adapter(ABC):
     extra: ClassVar[str]
     official: ClassVar[str | None]  # the default checkpoint
     licence: ClassVar[str]  # of the official weights
+    vendor_classes: ClassVar[tuple[str, ...]]  # the vendor's package, then its classes of loaded models
     batches: ClassVar[tuple[int, int]] = 64, 256  # the default batch on a CPU and on a GPU
     batches_per_call: ClassVar[int] = 1
 
@@ -43,26 +45,49 @@ class Adapter(ABC):
             check_count(name, 1 if value is None else value, 10**7)
         self._reach = MAX_HORIZON  # the steps that the model forecasts without continuing from its own output
         self._told: set[str] = set()
-        self.revision: str | None  # the hub's commit: cached answers hold for one alone
-        source = self.checkpoint or self.official
-        with loading(type(self).__name__, source):
-            self.device = choose_device(self.device)
-            place, self.revision = (None, None) if source is None else locate(source)
-            levels, longest = self._load(place)
+        self.revision: str | None = None  # the hub's commit: cached answers hold for one alone
+        model = self._adopted() if self.wraps(self.checkpoint) else self._loaded()
+        levels, self._longest = self._prepare(model)
         self.levels = tuple(round(float(level), DIGITS) for level in levels)
-        if self.context and self.context > longest:
-            note(f"The model reads at most {longest:,} periods of history, not the {self.context:,} of --context.")
-        self.context = min(self.context or USUAL_CONTEXT, longest)
+        if self.context and self.context > self._longest:
+            note(f"The model reads at most {self._longest:,} periods of history, not {self.context:,}.")
+        self.context = min(self.context or USUAL_CONTEXT, self._longest)
         self._fits = self.batch or self.batches[self.device != "cpu"]
         self.batch = self._fits * self.batches_per_call
 
+    @classmethod
+    def wraps(cls, model: Any) -> bool:
+        """Whether `model` is a loaded model of this family."""
+        return is_instance(model, *cls.vendor_classes)
+
+    @cached_property
+    def identity(self) -> str:
+        """The family and a digest of the weights: all that tells a fine-tuned model from another."""
+        return f"{type(self).__name__} weights={digest(self._network, (self.levels, self._longest, self._reach))}"
+
     @abstractmethod
-    def _load(self, checkpoint: Any) -> tuple[Sequence[float], int]:
-        """Load the model onto `self.device`. Returns its levels, and the most history that it can read."""
+    def _read(self, checkpoint: Any) -> Any:
+        """The vendor's model from a hub id or a folder, on the CPU."""
+
+    @abstractmethod
+    def _network_of(self, model: Any) -> Any:
+        """The torch module that holds the weights of the vendor's model."""
+
+    def _needs_float64(self) -> bool:
+        """Whether `self._network` computes in float64."""
+        return False
+
+    @abstractmethod
+    def _prepare(self, model: Any) -> tuple[Sequence[float], int]:
+        """Get ready to call the model on `self.device`. Returns its levels, and the most history that it can read."""
 
     @abstractmethod
     def _quantiles(self, windows: list[Window], horizon: int) -> np.ndarray:
         """(B, H, Q) from windows in float32 that fit the context, hold no infinity and have enough known values."""
+
+    def _shape(self, window: Window) -> object:
+        """Only windows that agree in this share a batch."""
+        return None if window.covariates is None else window.covariates.shape[1]
 
     def predict(self, windows: Sequence[Window], horizon: int) -> tuple[np.ndarray, np.ndarray]:
         """A window with too few known values gets NaN, and does not disturb the others."""
@@ -72,11 +97,39 @@ class Adapter(ABC):
                 f"Beyond {self._reach:,} steps the model continues from its own forecasts, and is less reliable."
             )
         safe = [in_safe_units(_recent(window, self.context)) for window in windows]
-        least = getattr(self, "min_history", 1)
-        if rows := [row for row, (own, _, _) in enumerate(safe) if np.count_nonzero(np.isfinite(own.history)) >= least]:
-            shift, unit = np.array([safe[row][1:] for row in rows]).T[..., None, None]
-            quantiles[rows] = shift + unit * np.array(self._in_batches([safe[row][0] for row in rows], horizon))
+        alike = defaultdict(list)
+        for row, (window, _, _) in enumerate(safe):
+            if np.count_nonzero(np.isfinite(window.history)) >= getattr(self, "min_history", 1):
+                alike[self._shape(window)].append(row)
+        with evaluating(self._network):
+            for rows in alike.values():
+                shift, unit = np.array([safe[row][1:] for row in rows]).T[..., None, None]
+                quantiles[rows] = shift + unit * np.array(self._in_batches([safe[row][0] for row in rows], horizon))
         return quantiles[..., int(np.abs(np.subtract(self.levels, 0.5)).argmin())], quantiles
+
+    def _loaded(self) -> Any:
+        """The model of the checkpoint. It is read onto the CPU, so that it touches no device but its own."""
+        source, family = self.checkpoint or self.official, type(self).__name__
+        with loading(family, source, "cpu"):
+            choose_device(self.device)  # a wrong name is refused before any download
+            place, self.revision = (None, None) if source is None else locate(source)
+            model = self._read(place)
+        self._network = self._network_of(model)
+        self.device = choose_device(self.device, float64=self._needs_float64())
+        with loading(family, source, self.device):
+            self._network.to(self.device).eval()
+        return model
+
+    def _adopted(self) -> Any:
+        """The user's model, on the device where it is."""
+        import torch
+
+        self._network = self._network_of(self.checkpoint)
+        own = next(self._network.parameters()).device
+        if self.device != "auto" and not str(own).startswith(str(torch.device(choose_device(self.device)))):
+            note(f"The loaded model stays on {own}. Move it yourself to run it on {self.device}.")
+        self.device = choose_device(str(own), float64=self._needs_float64())
+        return self.checkpoint
 
     def _within(self, windows: list[Window], room: int) -> list[Window]:
         """The windows cut to the `room` for history that the horizon and the covariates leave."""
@@ -139,11 +192,15 @@ def sample_quantiles(paths: Any, levels: Sequence[float]) -> np.ndarray:
 
 
 def in_safe_units(window: Window) -> tuple[Window, float, float]:
-    """The window in float32, and the shift and unit that map its forecast back. Ordinary values stay as they are."""
+    """The window in float32, and the shift and unit that map its forecast back. Ordinary values stay as they are.
+
+    A covariate that is zero throughout is left out. It says nothing, and may stand for a category that is yet to come.
+    """
     history, shift, unit = _converted(window.history)
     covariates = window.covariates
     if covariates is not None:
-        covariates = np.column_stack([_converted(column)[0] for column in covariates.T])
+        columns = [_converted(column)[0] for column in covariates.T if np.nan_to_num(column).any()]
+        covariates = np.column_stack(columns) if columns else None
     return Window(history, covariates, *window[2:]), shift, unit
 
 

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from tsfm_adapters.weights import silenced
 from tsfm_calib.messages import InputError
 from tsfm_calib.models.base import Window
 
+PATHS_PER_PASS = 100  # of each window, for Chronos-T5
 MODELS = {
     "Chronos3Pipeline": "chronos-3",
     "Chronos2Pipeline": "chronos-2",
@@ -27,23 +28,30 @@ MODELS = {
 
 @dataclass
 class _Chronos(Adapter):
-    dtype: Literal["float32", "bfloat16"] = "float32"
+    dtype: Literal["float32", "bfloat16", "float16"] | None = None  # by default float32, or that of a loaded model
 
-    pipeline: ClassVar[str]
     library = "chronos torch"
     extra = "chronos"
     licence = "Apache-2.0"
 
-    def _load(self, checkpoint: str) -> tuple[Sequence[float], int]:
+    def _read(self, checkpoint: str) -> Any:
         import torch
         from chronos import BaseChronosPipeline
 
-        dtype = getattr(torch, self.dtype)
-        self._pipeline = BaseChronosPipeline.from_pretrained(checkpoint, device_map=self.device, dtype=dtype)
-        if (found := type(self._pipeline).__name__) != self.pipeline:
-            raise InputError(f"{checkpoint} is no {MODELS[self.pipeline]} model: give --model {MODELS.get(found)}.")
-        self._reach = self._pipeline.model_prediction_length
-        return self._levels(), self._pipeline.model_context_length
+        pipeline = BaseChronosPipeline.from_pretrained(checkpoint, dtype=getattr(torch, self.dtype or "float32"))
+        if not self.wraps(pipeline):
+            wanted, found = MODELS[self.vendor_classes[1]], MODELS.get(type(pipeline).__name__)
+            raise InputError(f"{checkpoint} is no {wanted} model: give --model {found}.")
+        return pipeline
+
+    def _network_of(self, model: Any) -> Any:
+        return model.model
+
+    def _prepare(self, model: Any) -> tuple[Sequence[float], int]:
+        if self.dtype and model is self.checkpoint:
+            raise InputError("A loaded pipeline keeps its dtype: convert it yourself, and leave out the option dtype.")
+        self._pipeline, self._reach = model, model.model_prediction_length
+        return self._levels(), model.model_context_length
 
     def _levels(self) -> Sequence[float]:
         return self._pipeline.quantiles
@@ -61,33 +69,61 @@ class _Chronos(Adapter):
 class Chronos2(_Chronos):
     """Chronos-2: quantiles in one pass."""
 
-    pipeline = "Chronos2Pipeline"
+    vendor_classes = "chronos", "Chronos2Pipeline"
     official = "amazon/chronos-2"
     takes_covariates = True
 
-    def _quantiles(self, windows: list[Window], horizon: int) -> np.ndarray:
+    def _quantiles(self, windows: list[Window], horizon: int, **settings: bool) -> np.ndarray:
         rows = sum(1 if window.covariates is None else 1 + window.covariates.shape[1] for window in windows)
         # With cross-learning, a window would read its own future from the later windows of its batch.
-        answers = self._predict(list(map(_item, windows)), horizon, batch_size=rows, cross_learning=False)
+        answers = self._predict(list(map(_item, windows)), horizon, batch_size=rows, cross_learning=False, **settings)
         return np.array([answer[0].float().numpy().T for answer in answers])
 
 
 @dataclass
 class Chronos3(Chronos2):
-    """Chronos-3: 103 levels, from 0.001 to 0.999."""
+    """Chronos-3: 103 levels, from 0.001 to 0.999. The options are the vendor's."""
 
-    pipeline = "Chronos3Pipeline"
+    symmetric_averaging: bool = True
+    clip_nonnegative: bool = True
+    snap_integers: bool = True
+    # The vendor upsamples short histories only, so a series would change models partway through a backtest.
+    context_upsampling: bool = False
+
+    vendor_classes = "chronos", "Chronos3Pipeline"
     library = "chronos.chronos3 torch"
     extra = "chronos-3"
     official = "amazon/chronos-3-small"
     licence = "see its model card"
+
+    def _needs_float64(self) -> bool:
+        return self._network.text_config is not None
+
+    def _prepare(self, model: Any) -> tuple[Sequence[float], int]:
+        levels, longest = super()._prepare(model)
+        if self.context_upsampling:
+            longest = min(model.upsampling_max_history, longest // model.upsampling_factor)
+        return levels, longest
+
+    def predict(self, windows: Sequence[Window], horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        """Counts are rounded here, in their own units: the vendor may be shown them rescaled."""
+        point, quantiles = super().predict(windows, horizon)
+        for row, window in enumerate(windows if self.snap_integers else ()):
+            seen = window.history[-(self.context or 0) :]
+            if not (seen[np.isfinite(seen)] % 1).any():
+                point[row], quantiles[row] = point[row].round(), quantiles[row].round()
+        return point, quantiles
+
+    def _quantiles(self, windows: list[Window], horizon: int, **settings: bool) -> np.ndarray:
+        own = {name: getattr(self, name) for name in ("symmetric_averaging", "clip_nonnegative", "context_upsampling")}
+        return super()._quantiles(windows, horizon, snap_integers=False, **own)
 
 
 @dataclass
 class ChronosBolt(_Chronos):
     """Chronos-Bolt: deciles in one pass."""
 
-    pipeline = "ChronosBoltPipeline"
+    vendor_classes = "chronos", "ChronosBoltPipeline"
     official = "amazon/chronos-bolt-small"
     batches = 256, 512
 
@@ -101,15 +137,19 @@ class ChronosT5(_Chronos):
 
     samples: int = 100
 
-    pipeline = "ChronosPipeline"
+    vendor_classes = "chronos", "ChronosPipeline"
     official = "amazon/chronos-t5-small"
-    batches = 4, 8
+    batches = 1, 2  # the paths of one window take 1.75 GB, and a laptop's GPU shares its memory
 
     def _levels(self) -> Sequence[float]:
         return sampled_levels(self.samples)
 
     def _quantiles(self, windows: list[Window], horizon: int) -> np.ndarray:
-        return sample_quantiles(self._predict(_tensors(windows), horizon, num_samples=self.samples), self.levels)
+        import torch
+
+        counts = np.diff([*range(0, self.samples, PATHS_PER_PASS), self.samples]).tolist()
+        paths = [self._predict(_tensors(windows), horizon, num_samples=count) for count in counts]
+        return sample_quantiles(torch.cat(paths, dim=1), self.levels)
 
 
 def _tensors(windows: list[Window]) -> list[Any]:

@@ -1,8 +1,9 @@
 """Fracast-0, whose pretrained weights come inside its wheel."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,15 +21,26 @@ class Fracast(Adapter):
     extra = "fracast"
     official = None
     licence = "Apache-2.0"
+    vendor_classes = "fracast", "FracastModel"
     batches = 4, 64
     min_history = 8
 
-    def _load(self, checkpoint: str | None) -> tuple[Sequence[float], int]:
+    def _read(self, checkpoint: str | None) -> Any:
         from fracast import FracastModel
 
-        self._model = FracastModel.from_pretrained(checkpoint, weights=self.weights, device=self.device)
-        self._reach = self._model.horizon
-        return self._model.quantiles, self._model.context_length
+        return FracastModel.from_pretrained(checkpoint, weights=self.weights)
+
+    def _network_of(self, model: Any) -> Any:
+        import torch
+
+        return torch.nn.ModuleList([model.core, model.head])
+
+    def _prepare(self, model: Any) -> tuple[Sequence[float], int]:
+        import torch
+
+        self._model = copy.copy(model)
+        self._model.device, self._reach = torch.device(self.device), model.horizon
+        return model.quantiles, model.context_length
 
     def _quantiles(self, windows: list[Window], horizon: int) -> np.ndarray:
         histories = [window.history for window in windows]

@@ -5,7 +5,7 @@ and their GluonTS predictors make up levels that the model does not have.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, ClassVar
 
@@ -13,37 +13,48 @@ import numpy as np
 
 from tsfm_adapters.base import Adapter, padded, sample_quantiles, sampled_levels
 from tsfm_calib.messages import InputError, abbreviate
-from tsfm_calib.models.base import Window
+from tsfm_calib.models.base import Window, is_instance
 
 
 @dataclass
 class _Moirai(Adapter):
     package: ClassVar[str]  # under uni2ts.model
     prefix: ClassVar[str]  # of the names of its classes
+    _built: Any = field(default=(None, None), init=False, repr=False)  # the last sizes, and their forecast module
+
     library = "uni2ts torch"
     extra = "moirai"
     licence = "CC BY-NC 4.0: non-commercial"
-    takes_covariates = True
 
-    def _open(self, checkpoint: str) -> None:
-        package = import_module(f"uni2ts.model.{self.package}")
-        self._module = getattr(package, f"{self.prefix}Module").from_pretrained(checkpoint, strict=True)
-        self._module.to(self.device).eval()
-        self._forecast = getattr(package, f"{self.prefix}Forecast")
-        self._built: tuple[Any, Any] = None, None
+    @classmethod
+    def wraps(cls, model: Any) -> bool:
+        """A module, or the vendor's object for forecasting or fine-tuning that holds one."""
+        return is_instance(model, "uni2ts", *(cls.prefix + kind for kind in ("Module", "Forecast", "Finetune")))
+
+    def _vendor_class(self, kind: str) -> Any:
+        return getattr(import_module(f"uni2ts.model.{self.package}"), self.prefix + kind)
+
+    def _read(self, checkpoint: str) -> Any:
+        return self._vendor_class("Module").from_pretrained(checkpoint, strict=True)
+
+    def _network_of(self, model: Any) -> Any:
+        return getattr(model, "module", model)
+
+    def _needs_float64(self) -> bool:
+        return True  # in its scaler
 
     def _answer(self, windows: list[Window], horizon: int, patch: int, **settings: Any) -> Any:
         """The forecast module's output: (B, Q, H) or (B, S, H). `patch` is the smallest size that it may use."""
         import torch
 
         count = 0 if windows[0].covariates is None else windows[0].covariates.shape[1]
-        room = patch * (self._module.max_seq_len // (1 + count) - -(-horizon // patch))
+        room = patch * (self._network.max_seq_len // (1 + count) - -(-horizon // patch))
         windows = self._within(windows, room)
         context = -(-max(len(window.history) for window in windows) // patch) * patch
         sizes = {"prediction_length": horizon, "context_length": context, "feat_dynamic_real_dim": count}
         if self._built[0] != sizes:
-            fixed = {"module": self._module, "target_dim": 1, "past_feat_dynamic_real_dim": 0}
-            self._built = sizes, self._forecast(**fixed, **sizes, **settings).to(self.device).eval()
+            fixed = {"module": self._network, "target_dim": 1, "past_feat_dynamic_real_dim": 0}
+            self._built = sizes, self._vendor_class("Forecast")(**fixed, **sizes, **settings).to(self.device).eval()
         forecast = self._built[1]
 
         length = forecast.past_length
@@ -58,17 +69,17 @@ class _Moirai(Adapter):
 
 @dataclass
 class Moirai2(_Moirai):
-    """Moirai 2: deciles from a decoder."""
+    """Moirai 2: deciles from a decoder. Its attention is causal, so it cannot read the future of a covariate."""
 
     package, prefix = "moirai2", "Moirai2"
     official = "Salesforce/moirai-2.0-R-small"
 
-    def _load(self, checkpoint: str) -> tuple[Sequence[float], int]:
-        self._open(checkpoint)
-        return self._module.quantile_levels, self._module.patch_size * (self._module.max_seq_len - 1)
+    def _prepare(self, model: Any) -> tuple[Sequence[float], int]:
+        self._reach = self._network.patch_size * self._network.num_predict_token
+        return self._network.quantile_levels, self._network.patch_size * (self._network.max_seq_len - 1)
 
     def _quantiles(self, windows: list[Window], horizon: int) -> np.ndarray:
-        return self._answer(windows, horizon, self._module.patch_size).cpu().numpy().transpose(0, 2, 1)
+        return self._answer(windows, horizon, self._network.patch_size).cpu().numpy().transpose(0, 2, 1)
 
 
 @dataclass
@@ -81,16 +92,16 @@ class Moirai1(_Moirai):
     package, prefix = "moirai", "Moirai"
     official = "Salesforce/moirai-1.1-R-small"
     batches = 8, 64
+    takes_covariates = True
 
-    def _load(self, checkpoint: str) -> tuple[Sequence[float], int]:
-        self._open(checkpoint)
-        sizes = self._module.patch_sizes
+    def _prepare(self, model: Any) -> tuple[Sequence[float], int]:
+        sizes = self._network.patch_sizes
         if self.patch not in sizes and not (self.patch is None and self.package == "moirai"):
             raise InputError(
                 f"Option patch is {self.patch}, and this checkpoint has the sizes {abbreviate(sizes, 10)}."
             )
         self._smallest = self.patch or min(sizes)
-        return sampled_levels(self.samples), self._smallest * (self._module.max_seq_len - 1)
+        return sampled_levels(self.samples), self._smallest * (self._network.max_seq_len - 1)
 
     def _quantiles(self, windows: list[Window], horizon: int) -> np.ndarray:
         settings = {"patch_size": self.patch or "auto", "num_samples": self.samples}

@@ -1,5 +1,6 @@
-"""Finding a checkpoint, and saying in one line why it cannot be loaded."""
+"""Finding a checkpoint, saying in one line why it cannot be loaded, and telling one set of weights from another."""
 
+import hashlib
 import logging
 import os
 import re
@@ -7,7 +8,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
+from typing import Any
 
+from tsfm_calib.device import out_of_memory
 from tsfm_calib.messages import InputError
 
 HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
@@ -41,7 +44,7 @@ def locate(checkpoint: str | os.PathLike[str]) -> tuple[str, str | None]:
 
 
 @contextmanager
-def loading(family: str, checkpoint: object) -> Iterator[None]:
+def loading(family: str, checkpoint: object, device: str) -> Iterator[None]:
     """Turn whatever a vendor's loader raises into one line, and keep what it prints out of the results."""
     try:
         with redirect_stdout(sys.stderr):
@@ -54,10 +57,25 @@ def loading(family: str, checkpoint: object) -> Iterator[None]:
             "which versions clash."
         ) from error
     except Exception as error:
+        if out_of_memory(error):
+            raise InputError(
+                f"The weights of {family} do not fit in the free memory of {device}. Give a smaller --checkpoint, "
+                "another --device or fewer --workers."
+            ) from None
         raise InputError(
             f"Cannot load {checkpoint or 'the bundled weights'} as {family}: {_first_line(error)}. Check that "
             "--checkpoint is complete, and of the family that --model names."
         ) from error
+
+
+def digest(network: Any, settings: object) -> str:
+    """A short hash of a torch module's weights and of `settings`, the same on every device."""
+    import torch
+
+    hashed = hashlib.sha256(repr(settings).encode())
+    for weights in network.state_dict().values():
+        hashed.update(weights.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy())
+    return hashed.hexdigest()[:16]
 
 
 def _first_line(error: Exception) -> str:

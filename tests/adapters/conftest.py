@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from tsfm_calib.registry import missing_install
 T5 = {"d_model": 16, "d_kv": 4, "d_ff": 32, "num_layers": 1, "num_heads": 4, "dropout_rate": 0.0}
 PATCHES = {"context_length": 512, "input_patch_size": 16, "input_patch_stride": 16, "use_reg_token": True}
 WIDE = PATCHES | {"output_patch_size": 16, "max_output_patches": 4, "quantiles": [0.01, 0.05, *DECILES, 0.95, 0.99]}
+TEXT = {"embed_dim": 8, "embedding_model_id": "never/loaded", "max_series_tokens": 4, "max_position_row_tokens": 4}
 MOIRAI = {"d_model": 64, "num_layers": 1, "max_seq_len": 64, "attn_dropout_p": 0.0, "dropout_p": 0.0}
 
 
@@ -46,11 +48,11 @@ def chronos_2():
     return Chronos2Model(Chronos2CoreConfig(**T5, chronos_config=own, chronos_pipeline_class="Chronos2Pipeline"))
 
 
-def chronos_3():
+def chronos_3(**config):
     import torch
     from chronos import Chronos3Config, Chronos3Model
 
-    model = Chronos3Model(Chronos3Config(**T5, chronos_config=WIDE))
+    model = Chronos3Model(Chronos3Config(**T5, chronos_config=WIDE, **config))
     for weights in model.parameters():
         if weights.ndim > 1:
             torch.nn.init.normal_(weights, std=0.1)
@@ -111,6 +113,16 @@ BUILDERS = {
     "moirai-2": moirai_2,
     "timesfm-2.5": timesfm_25,
     "timesfm-3": timesfm_3,
+    "chronos-3 with text": lambda: chronos_3(text_config=TEXT),
+}
+VENDOR_LOADERS = {
+    "fracast": "fracast:FracastModel",
+    "chronos": "chronos:BaseChronosPipeline",
+    "moirai-1.1": "uni2ts.model.moirai:MoiraiModule",
+    "moirai-moe": "uni2ts.model.moirai_moe:MoiraiMoEModule",
+    "moirai-2": "uni2ts.model.moirai2:Moirai2Module",
+    "timesfm-2.5": "timesfm:TimesFM_2p5_200M_torch",
+    "timesfm-3": "timesfm3:TimesFM3Forecaster",
 }
 
 
@@ -136,7 +148,7 @@ def checkpoint(tmp_path_factory):
 
     @functools.cache
     def build(name):
-        if command := missing_install(find_model(name)):
+        if command := missing_install(find_model(name.split()[0])):
             pytest.skip(f"needs {command}")
         if name == "fracast":
             return None
@@ -155,7 +167,20 @@ def checkpoint(tmp_path_factory):
 
 @pytest.fixture
 def adapter(checkpoint):
-    return lambda name, **option: load_model(name, checkpoint=checkpoint(name), device="cpu", option=option)
+    return lambda name, **option: load_model(name.split()[0], checkpoint=checkpoint(name), device="cpu", option=option)
+
+
+@pytest.fixture
+def loaded(checkpoint):
+    """A tiny checkpoint as the vendor's own loader gives it."""
+
+    def load(name):
+        folder = checkpoint(name)
+        package, kind = VENDOR_LOADERS[name if name in VENDOR_LOADERS else "chronos"].split(":")
+        settings = {"weights": "fp32"} if name == "fracast" else {}
+        return getattr(import_module(package), kind).from_pretrained(folder, **settings)
+
+    return load
 
 
 @pytest.fixture

@@ -69,7 +69,7 @@ def test_a_level_that_bolt_would_clamp_is_not_in_the_log(checkpoint, histories, 
 
 
 def test_chronos_t5(adapter, checkpoint, histories):
-    model, direct = adapter("chronos-t5", samples=40), pipeline(checkpoint("chronos-t5"))
+    model, direct = adapter("chronos-t5", samples=40, batch=3), pipeline(checkpoint("chronos-t5"))
     assert model.levels == (0.05, *DECILES, 0.95)  # 40 samples say too little of 0.025
     torch.manual_seed(7)
     expected, _ = direct.predict_quantiles(list(map(torch.tensor, histories)), H, list(model.levels), num_samples=40)
@@ -127,7 +127,7 @@ def test_moirai_reads_no_more_patches_than_it_was_trained_on(adapter, caplog):
     room = (64 - 2) * 16
     assert_allclose(model.predict([Window(history)], H)[1], model.predict([Window(history[-room:])], H)[1])
     assert f"reads {room} periods" in caplog.text
-    with pytest.raises(InputError, match="cannot take this --horizon"):
+    with pytest.raises(InputError, match="cannot take this horizon"):
         model.predict([Window(history)], 64 * 16)
 
 
@@ -146,14 +146,22 @@ def test_timesfm_25_leaves_out_channel_0(adapter, checkpoint, histories):
     assert len(given) == 3  # the library pads its caller's list to a whole batch
 
 
-@pytest.mark.parametrize("with_covariates", [False, True])
-def test_timesfm_3(with_covariates, adapter, checkpoint, histories, covariates):
-    given = windows(histories, covariates if with_covariates else None)
-    point, quantiles = adapter("timesfm-3").predict(given, H)
-    from timesfm3 import TimesFM3Forecaster
+@pytest.mark.parametrize("count", [0, 2, 40])
+def test_timesfm_3_is_run_as_its_evaluator_runs_it(count, adapter, checkpoint, histories):
+    histories = [histories[0], histories[1] - 80, np.maximum(histories[2] - 7, 0)]
+    known = [np.random.default_rng(1).normal(size=(len(history) + H, count)) for history in histories]
+    point, quantiles = adapter("timesfm-3").predict(windows(histories, known if count else None), H)
+    from timesfm3 import TimesFM3Evaluator
 
-    direct = TimesFM3Forecaster.from_pretrained(checkpoint("timesfm-3"), per_core_batch_size=1)
-    known = [own.T for own in covariates] if with_covariates else None
-    expected = list(direct.predict_batch(histories, H, past_future_covariates=known, return_quantiles=True))
-    assert_allclose(quantiles, [answer.quantiles for answer in expected], **CLOSE)
-    assert_allclose(point, [answer.forecast for answer in expected], **CLOSE)
+    direct = TimesFM3Evaluator.from_pretrained(checkpoint("timesfm-3"), per_core_batch_size=1)
+    rows = [own.T for own in known] if count else None
+    expected = list(direct.predict_batch(histories, H, past_future_covariates=rows))
+    assert_allclose(quantiles, [answer.quantiles.squeeze() for answer in expected], **CLOSE)
+    assert_allclose(point, [answer.forecast.squeeze() for answer in expected], **CLOSE)
+
+
+def test_timesfm_3_without_its_evaluators_settings(adapter, loaded, histories):
+    sparse = np.maximum(histories[2] - 7, 0)
+    _, quantiles = adapter("timesfm-3", make_positive=False, use_symmetric_averaging=False).predict([Window(sparse)], H)
+    assert_allclose(quantiles[0], loaded("timesfm-3").predict(sparse, H, return_quantiles=True).quantiles, **CLOSE)
+    assert quantiles.min() < 0

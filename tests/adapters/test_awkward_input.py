@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tsfm_calib import InputError, forecast
 from tsfm_calib.levels import quantile_columns
-from tsfm_calib.models import Window
+from tsfm_calib.models import Traits, Window
 
 torch = pytest.importorskip("torch")
 
@@ -81,12 +81,65 @@ def test_chronos_2_keeps_its_horizon_in_a_state(checkpoint, adapter, histories, 
         forecast(series, horizon=32, state=tmp_path / "state", **settings)
 
 
-def test_a_long_horizon_gets_one_note(adapter, histories, caplog, recwarn):
-    model = adapter("chronos-bolt")
+@pytest.mark.parametrize(("name", "reach"), [("chronos-bolt", 64), ("moirai-2", 64), ("timesfm-2.5", 128)])
+def test_a_horizon_beyond_one_pass_gets_one_note(name, reach, adapter, histories, caplog, recwarn):
+    model = adapter(name)
+    quantiles_of(model, histories[0], horizon=reach)
+    assert "Beyond" not in caplog.text
     for _ in range(2):
-        assert np.isfinite(quantiles_of(model, histories[0], horizon=70)).all()
-    assert caplog.text.count("Beyond 64 steps") == 1
+        assert np.isfinite(quantiles_of(model, histories[0], horizon=reach + 1)).all()
+    assert caplog.text.count(f"Beyond {reach} steps") == 1
     assert not [warning for warning in recwarn if "prediction length" in str(warning.message)]
+
+
+@every_model
+def test_a_covariates_future_moves_the_forecast_of_every_model_that_claims_it(name, adapter, histories):
+    model, promotions = adapter(name), np.zeros((2, 96 + H, 1))
+    promotions[:, 5:96:9] = promotions[0, -1] = promotions[1, -3] = 1
+    late, early = (model.predict([Window(histories[0], own)], H)[1] for own in promotions)
+    assert np.array_equal(late, early) != Traits.of(model).takes_covariates
+
+
+@pytest.mark.parametrize("name", ["chronos-2", "timesfm-3"])
+def test_a_category_that_is_yet_to_come_changes_nothing(name, adapter, histories):
+    model, (price, rain) = adapter(name), np.random.default_rng(0).normal(size=(2, 96 + H, 1))
+    batch = [Window(histories[0], np.hstack([price, size * rain])) for size in (0, 1)]
+    expected = model.predict([Window(histories[0], price)], H)[1]
+    assert_allclose(model.predict(batch, H)[1][:1], expected, atol=1e-4)
+
+
+def test_chronos_t5_draws_at_most_100_paths_at_once_on_a_cpu(adapter, histories):
+    model, paths = adapter("chronos-t5", samples=250), []
+    model._pipeline.model.model.lm_head.register_forward_hook(lambda layer, given, logits: paths.append(len(logits)))
+    quantiles_of(model, *histories, horizon=1)
+    assert paths == [100, 100, 50] * 3
+
+
+def test_chronos_3_rounds_counts_of_any_size_and_nothing_else(adapter, histories):
+    model, unrounded = adapter("chronos-3"), adapter("chronos-3", snap_integers=False)
+    sparse, huge = (np.arange(96) == 50).astype(float), (1e9 * histories[0]).round()
+    counts = sparse, huge, histories[1].round(), 1e6 + histories[0].round()
+    raw = quantiles_of(unrounded, *counts)
+    assert (raw % 1).any(axis=(1, 2)).all()
+    assert_array_equal(quantiles_of(model, *counts), raw.round())
+    thousandths = np.resize([-1, 1], 96) / 1024  # whole numbers once they are rescaled
+    assert_array_equal(quantiles_of(model, thousandths), quantiles_of(unrounded, thousandths))
+
+
+@pytest.mark.parametrize("upsampling", [False, True])
+def test_chronos_3_upsamples_at_every_origin_or_at_none(upsampling, adapter):
+    model, history = adapter("chronos-3", context_upsampling=upsampling), np.random.default_rng(0).normal(size=300)
+    for length in 100, 300:  # this checkpoint upsamples up to 128
+        seen = history[:length][-128:] if upsampling else history[:length]
+        both = [model._pipeline.predict([seen], H, context_upsampling=flag)[0][0].T for flag in (False, True)]
+        assert_allclose(quantiles_of(model, history[:length])[0], both[upsampling], atol=1e-4)
+        assert len(seen) > 128 or not np.allclose(*both, atol=1e-4)
+
+
+def test_chronos_3_runs_in_float16(adapter, histories):
+    half = adapter("chronos-3", dtype="float16")
+    assert torch.float16 in {weights.dtype for weights in half._pipeline.model.parameters()}
+    assert_allclose(quantiles_of(half, histories[0]), quantiles_of(adapter("chronos-3"), histories[0]), atol=0.05)
 
 
 @pytest.mark.parametrize("error", [torch.cuda.OutOfMemoryError("CUDA out of memory."), MemoryError()])

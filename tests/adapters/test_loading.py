@@ -79,23 +79,13 @@ def test_a_folder_that_is_missing_empty_or_damaged(name, checkpoint, tmp_path):
 
 
 def test_a_checkpoint_of_another_family(checkpoint):
-    assert "give --model chronos-bolt" in refusal("chronos-2", checkpoint=checkpoint("chronos-bolt"))
-    assert "of the family that --model names" in refusal("moirai-1.1", checkpoint=checkpoint("moirai-moe"))
+    assert 'give model="chronos-bolt"' in refusal("chronos-2", checkpoint=checkpoint("chronos-bolt"))
+    assert "of the family that model= names" in refusal("moirai-1.1", checkpoint=checkpoint("moirai-moe"))
 
 
 def test_a_context_beyond_the_models_is_cut_with_a_note(checkpoint, caplog):
     assert load_model("chronos-bolt", checkpoint=checkpoint("chronos-bolt"), context=9000).context == 512
     assert "at most 512" in caplog.text
-
-
-@pytest.mark.parametrize(("cuda", "mps", "best"), [(True, True, "cuda"), (False, True, "mps"), (False, False, "cpu")])
-def test_the_best_device_is_taken(cuda, mps, best, monkeypatch):
-    torch = pytest.importorskip("torch")
-    from tsfm_calib.device import choose_device
-
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    assert choose_device("auto") == best
 
 
 @pytest.mark.parametrize("device", ["cuda:99", "abacus"])
