@@ -81,7 +81,7 @@ def make_config(
     """The configuration for a canonical `log`. Any rows will do, given a fair `sample` of `by` and `feedback`."""
     check_audit(level, quantile, window)
     levels = tuple(quantile_columns(log.columns))
-    band = _choose_band(levels, level, quantile)
+    band = choose_band(levels, level, quantile)
     every_level = not band.two_sided and quantile is None
     names, sample = [by] if isinstance(by, str) else list(by or ()), log if sample is None else sample
     for name in names:
@@ -105,7 +105,7 @@ def is_refreshed(log: pd.DataFrame) -> bool:
     return "feedback" in log and bool(log["feedback"].isin(["step"]).any())
 
 
-def check_audit(level: float | None, quantile: float | None, window: int) -> None:
+def check_audit(level: float | None, quantile: float | None, window: int = WINDOW) -> None:
     check_count("--window", window, 10**9, least=2)
     if len(as_numbers("--level", level) + as_numbers("--quantile", quantile)) > 1:
         raise InputError("Give one --level or one --quantile. The table by level shows all the others.")
@@ -122,7 +122,8 @@ def central_bands(levels: tuple[float, ...]) -> list[Band]:
     return [band for band in pairs if band.upper in levels]
 
 
-def _choose_band(levels: tuple[float, ...], level: float | None, quantile: float | None) -> Band:
+def choose_band(levels: tuple[float, ...], level: float | None, quantile: float | None) -> Band:
+    """The interval or bound that was asked for; by default the interval nearest 80%, else the bound nearest 95%."""
     central = central_bands(levels)
     if not set(levels) - {0.5}:
         raise InputError("The log has point forecasts only, so no interval to audit. `calibrate --level 80` adds one.")

@@ -1,5 +1,6 @@
 """A log's rows as ordered arrays, each placed among its own series' periods, and the scores of each row."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,16 +34,6 @@ class ScoredRows(NamedTuple):
     latest: np.ndarray  # the rows that are the latest forecast of their period, in order of period
     y: np.ndarray  # (N,)
     quantiles: dict[float, np.ndarray]  # (N,) for each level
-
-    def bounds(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
-        lower = self.quantiles[band.lower] if band.lower else np.full(len(self.y), -np.inf)
-        return lower, self.quantiles[band.upper] if band.upper < 1 else np.full(len(self.y), np.inf)
-
-    def outcomes(self, band: Band) -> np.ndarray:
-        """(3, N) flags: the band is given; the outcome is outside it; the outcome is on a bound, so inside."""
-        lower, upper = self.bounds(band)
-        given, inside = ~(np.isnan(lower) | np.isnan(upper)), (lower <= self.y) & (self.y <= upper)
-        return np.stack([given, given & ~inside, inside & ((self.y == lower) | (self.y == upper))])
 
 
 class RowScores(NamedTuple):
@@ -88,20 +79,39 @@ def scored_rows(log: pd.DataFrame, config: AuditConfig) -> ScoredRows:
     return ScoredRows(periods, timing, place, issued, target, time_code[target], target - origin, latest, y, quantiles)
 
 
-def row_scores(rows: ScoredRows, config: AuditConfig) -> RowScores:
-    lower, upper = rows.bounds(config.band)
-    y, (given, missed, on_bound) = rows.y, rows.outcomes(config.band).astype(float)
+def band_bounds(quantiles: Mapping[float, np.ndarray], band: Band) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper bounds (N,), which are infinite on an open side."""
+    size = len(quantiles[band.ends[0]])
+    lower = quantiles[band.lower] if band.lower else np.full(size, -np.inf)
+    return lower, quantiles[band.upper] if band.upper < 1 else np.full(size, np.inf)
+
+
+def band_outcomes(y: np.ndarray, quantiles: Mapping[float, np.ndarray], band: Band) -> np.ndarray:
+    """(3, N) flags: the band is given; the outcome is outside it; the outcome is on a bound, so inside."""
+    lower, upper = band_bounds(quantiles, band)
+    given, inside = ~(np.isnan(lower) | np.isnan(upper)), (lower <= y) & (y <= upper)
+    return np.stack([given, given & ~inside, inside & ((y == lower) | (y == upper))])
+
+
+def band_scores(y: np.ndarray, quantiles: Mapping[float, np.ndarray], band: Band, levels: Sequence[float]) -> RowScores:
+    """The scores of `band`, and the pinball loss at `levels`."""
+    lower, upper = band_bounds(quantiles, band)
+    given, missed, on_bound = band_outcomes(y, quantiles, band).astype(float)
     width, outside, pinball = np.zeros((3, len(y)))
     with np.errstate(invalid="ignore"):  # infinite bounds
-        for level in config.scored:
-            error = y - rows.quantiles[level]
+        for level in levels:
+            error = y - quantiles[level]
             pinball += error * (level - (error < 0))
-        pinball /= len(config.scored)
-        if config.band.two_sided:
+        pinball /= len(levels)
+        if band.two_sided:
             width, outside = upper - lower, np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
     finite = np.isfinite(pinball)
     width[~finite] = outside[~finite] = pinball[~finite] = 0
     return RowScores(given, missed, on_bound, (y < lower).astype(float), finite.astype(float), width, outside, pinball)
+
+
+def row_scores(rows: ScoredRows, config: AuditConfig) -> RowScores:
+    return band_scores(rows.y, rows.quantiles, config.band, config.scored)
 
 
 def _ranks(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ import pandas as pd
 from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.groups import LAGS, built_in_groups, column_groups, lagged, unusualness, volatility
 from tsfm_calib.auditing.notices import Faults, find_faults, merge_faults
-from tsfm_calib.auditing.rows import RowScores, ScoredRows, row_scores, scored_rows
+from tsfm_calib.auditing.rows import RowScores, ScoredRows, band_bounds, band_outcomes, row_scores, scored_rows
 from tsfm_calib.auditing.statistics import (
     RegressionSums,
     inflation_if_calibrated,
@@ -117,7 +117,9 @@ def _summarize_group(log: pd.DataFrame, config: AuditConfig) -> Summary:
     totals = {
         "all": sum_by_group(timing, values),
         "latest": sum_by_group(timing.take(rows.latest), flags[:, rows.latest]),
-        "bands": sum_by_group(timing, np.concatenate([rows.outcomes(band) for band in config.bands])),
+        "bands": sum_by_group(
+            timing, np.concatenate([band_outcomes(rows.y, rows.quantiles, band) for band in config.bands])
+        ),
         "target": sum_by_group(
             Timing(timing.times, rows.target_time, timing.target), np.stack([scores.n, scores.missed])
         ),
@@ -250,7 +252,7 @@ def _picture(rows: ScoredRows, config: AuditConfig, latest: np.ndarray, around: 
     """A stretch of a series' `latest` forecasts that ends soon after `around`."""
     end = np.searchsorted(rows.timing.target[latest], around) + STRETCH // 4
     latest = latest[: max(end, STRETCH)][-STRETCH:]
-    lower, upper = (bound[latest] for bound in rows.bounds(config.band))
+    lower, upper = (bound[latest] for bound in band_bounds(rows.quantiles, config.band))
     return pd.DataFrame({"ds": rows.timing.target[latest], "y": rows.y[latest], "lower": lower, "upper": upper})
 
 
