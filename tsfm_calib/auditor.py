@@ -5,9 +5,10 @@ import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Unpack
 
-from tsfm_calib.auditing.config import WINDOW, check_audit, make_config
+from tsfm_calib.auditing.config import WEIGHT, WINDOW, AuditConfig, check_audit, make_config
 from tsfm_calib.auditing.logs import audit_logs
 from tsfm_calib.executor import Executor, open_executor
 from tsfm_calib.io import OutputOptions, like_input, read_log_and_actuals, with_actuals
@@ -16,12 +17,12 @@ from tsfm_calib.io.partitions import FramePartitions, Partitions
 from tsfm_calib.keywords import FOR_LOGS, Reading, documents
 from tsfm_calib.limits import thread_count
 from tsfm_calib.messages import InputError
-from tsfm_calib.reporting.results import Audit
+from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
 
 
 @documents(FOR_LOGS)
 def audit(
-    log: Any,
+    log: Any = None,
     *,
     level: float | None = None,
     quantile: float | None = None,
@@ -29,13 +30,14 @@ def audit(
     by: str | Iterable[str] | None = None,
     actuals: Any = None,
     before: Any = None,
+    state: str | os.PathLike[str] | None = None,
     report: str | os.PathLike[str] | None = None,
     threads: int | None = None,
     workers: int | None = None,
     scheduler: Any = None,
     **reading: Unpack[Reading],
-) -> Audit:
-    """Say whether the intervals of a forecast log can be trusted, and where they fail.
+) -> Any:
+    """Say whether the intervals of a forecast log, or those that a state has published, can be trusted.
 
     Parameters
     ----------
@@ -53,6 +55,9 @@ def audit(
         Outcomes (`unique_id`, `ds`, `y`) that are kept apart from the forecasts.
     before : frame or path, optional
         An earlier log of the same forecasts, such as the model's own. Both are scored on the rows that they share.
+    state : path, optional
+        In place of a log: a state file of `forecast` or `calibrate`, whose published forecasts are tested for drift.
+        It is only read, and may be audited every day.
     report : path, optional
         Where to write the HTML report.
     threads : int, optional
@@ -65,8 +70,8 @@ def audit(
 
     Returns
     -------
-    Audit
-        The verdict, with its figures and tables. Print it to read it.
+    Audit or LiveAudit
+        The verdict on the log or on the state, with its figures and tables. Print it to read it.
 
     Examples
     --------
@@ -81,20 +86,63 @@ def audit(
     thread_count(threads)
     OutputOptions(report=report)
     names = [by] if isinstance(by, str) else list(by or ())
-    with open_executor(workers, scheduler, threads) as executor:
-        forecasts = _open_log(log, actuals, reading, executor, executor.remote, [*names, "feedback"])
-        config = make_config(
-            forecasts.head, level=level, quantile=quantile, window=window, by=names, sample=forecasts.sample
-        )
-        if isinstance(log, str | os.PathLike) and str(log) != "-" and actuals is None and not any(reading.values()):
-            config = replace(config, source=shlex.quote(str(log)))
-        on_disk = isinstance(forecasts, ParquetPartitions)
-        earlier = None if before is None else _open_log(before, None, reading, executor, on_disk)
-        results = audit_logs(forecasts, earlier, config, executor.frugal() if on_disk else executor)
-    result = Audit(*results, partial(like_input, source=log))
+    result: Audit | LiveAudit
+    if state is not None:
+        of_logs = {"window": None if window == WINDOW else window, "by": names or None, "actuals": actuals}
+        _check_state_alone(log, of_logs | {"before": before, "workers": workers, "scheduler": scheduler, **reading})
+        result = _audit_state(state, level, quantile)
+    elif log is None:
+        raise InputError("Give a forecast log to audit, or --state.")
+    else:
+        with open_executor(workers, scheduler, threads) as executor:
+            forecasts = _open_log(log, actuals, reading, executor, executor.remote, [*names, "feedback"])
+            config = make_config(
+                forecasts.head, level=level, quantile=quantile, window=window, by=names, sample=forecasts.sample
+            )
+            if _file_name(log) and actuals is None and not any(reading.values()):
+                config = replace(config, source=shlex.quote(str(log)))
+            on_disk = isinstance(forecasts, ParquetPartitions)
+            earlier = None if before is None else _open_log(before, None, reading, executor, on_disk)
+            results = audit_logs(forecasts, earlier, config, executor.frugal() if on_disk else executor)
+        subject = _subject(log, before, forecasts, config, reading)
+        result = introduced(Audit(*results, partial(like_input, source=log)), **subject)
     if report is not None:
         result.report(report)
     return result
+
+
+def _check_state_alone(log: Any, keywords: dict[str, Any]) -> None:
+    if log is not None:
+        raise InputError("Give a forecast log or --state, not both: a state keeps its own record of its forecasts.")
+    for name, value in keywords.items():
+        if value is not None:
+            remedy = " Outcomes reach a state through `calibrate` or `forecast`." * (name == "actuals")
+            raise InputError(f"--{name.replace('_', '-')} is for the audit of a log, not of a state.{remedy}")
+
+
+def _audit_state(state: str | os.PathLike[str], level: float | None, quantile: float | None) -> LiveAudit:
+    from tsfm_calib.calibration.calibrator import Calibrator  # a log's audit need not wait for its import
+
+    return introduced(Calibrator.load(state).audit(level=level, quantile=quantile), data=_file_name(state))
+
+
+def _subject(log: Any, before: Any, forecasts: Partitions, config: AuditConfig, reading: Reading) -> dict[str, str]:
+    """The data, model and method, as far as a log tells them."""
+    data = _file_name(log) or "a table in memory"
+    if _file_name(before):
+        data += f", against {_file_name(before)}"
+    named = forecasts.head["model"].head(1).dropna() if "model" in forecasts.head else ()
+    models = [name.removeprefix(WEIGHT) for name in config.weights] or list(map(str, named))
+    return {
+        "data": data,
+        "model": reading.get("forecaster") or " + ".join(models) or "not named in the log",
+        "method": "corrected by tsfm-calib" if config.recalibrated else "as in the log",
+    }
+
+
+def _file_name(source: Any) -> str:
+    """Without its folder, which is nobody's business on a page that is passed on."""
+    return Path(source).name if isinstance(source, str | os.PathLike) and str(source) != "-" else ""
 
 
 def _open_log(
@@ -104,6 +152,5 @@ def _open_log(
     if on_disk := ParquetPartitions.scan(log, actuals, reading, executor.frugal(), in_pieces, sampled):
         return on_disk
     frame, outcomes = read_log_and_actuals(log, actuals, **reading)
-    if frame is None:
-        raise InputError("Give a forecast log: a frame or a path.")
+    assert frame is not None
     return FramePartitions(frame if outcomes is None else with_actuals(frame, outcomes), sampled=sampled)

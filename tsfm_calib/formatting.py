@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.messages import printable
+
 NONE = "-"
 
 
@@ -39,7 +41,7 @@ def moment(time: Any) -> str:
 
 def aligned(rows: Sequence[Sequence[str]], words: int | None = None) -> str:
     """Rows of cells as lines of columns. The first `words` columns, by default all, are set left and the rest right."""
-    cells = [["".join(letter if letter.isprintable() else "?" for letter in cell) for cell in row] for row in rows]
+    cells = [list(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     pads = [str.ljust if words is None or k < words else str.rjust for k in range(len(widths))]
     lines = ("  ".join(pad(*cell) for pad, *cell in zip(pads, row, widths, strict=True)) for row in cells)

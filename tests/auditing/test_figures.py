@@ -41,6 +41,11 @@ def rolling_figures(log, window):
     return pd.DataFrame(figures).T
 
 
+def means_by_rows(log, window=90):
+    figures, rows = rolling_figures(log, window), with_hits(log).groupby("unique_id").size()
+    return (figures.mul(rows, axis=0).sum() / figures.notna().mul(rows, axis=0).sum()).tolist()
+
+
 def assert_same(one, other):
     assert (one.verdict, one.findings) == (other.verdict, other.findings)
     assert np.array(list(one.chance.values())) == pytest.approx(np.array(list(other.chance.values())), nan_ok=True)
@@ -49,9 +54,9 @@ def assert_same(one, other):
 
 
 @pytest.mark.parametrize("window", [20, 90])
-def test_main_figures_are_means_over_series(ragged, window):
+def test_main_figures_weigh_each_series_by_its_rows(ragged, window):
     result, expected = audit(ragged, window=window), rolling_figures(ragged, window)
-    assert [result.coverage, result.rmsce, result.max_undercoverage] == pytest.approx(expected.mean().tolist())
+    assert [result.coverage, result.rmsce, result.max_undercoverage] == pytest.approx(means_by_rows(ragged, window))
     found = result.by_series.set_index("unique_id").loc[expected.index]
     np.testing.assert_allclose(found[["coverage", "rmsce", "max_undercoverage"]], expected)
 
@@ -130,7 +135,7 @@ def test_threads_and_the_size_of_groups_change_nothing(monkeypatch):
 def test_before_and_after_are_scored_on_the_rows_that_they_share():
     before, after = make_log(), make_log(width=1).iloc[100:]
     result = audit(after, before=before.sample(frac=1, random_state=0))
-    assert result.before.coverage == pytest.approx(rolling_figures(before.iloc[100:], 90)["coverage"].mean())
+    assert result.before.coverage == pytest.approx(with_hits(before.iloc[100:])["hit"].mean())
     assert result.before.verdict == "miscalibrated" != result.verdict
 
 
@@ -153,4 +158,4 @@ def test_every_real_log_is_audited(real_data):
         assert result.verdict in str(result)
         if "0.9" in log:
             found = [result.coverage, result.rmsce, result.max_undercoverage]
-            assert found == pytest.approx(rolling_figures(log, 90).mean().tolist(), nan_ok=True), path.name
+            assert found == pytest.approx(means_by_rows(log), nan_ok=True), path.name

@@ -13,6 +13,8 @@ from tsfm_calib.messages import InputError, abbreviate
 from tsfm_calib.times import TimeCodec
 
 WINDOW = 90
+WEIGHT = "weight_"  # how `explain` begins the name of a model's weight
+WEIGHED_ROWS = 5000  # in which such columns must add up to one
 MOST_NUMBERS = 24  # a numeric `by` column with more values than this is cut into fifths
 
 
@@ -60,6 +62,7 @@ class AuditConfig:
     feedback: str
     recalibrated: bool
     codec: TimeCodec
+    weights: tuple[str, ...] = ()  # the columns that hold the weights of a combination's models
     source: str = "LOG"  # how a suggested command names the log
     shown: Mapping[str, int] = field(default_factory=dict)  # series to picture, and around when; else the worst
 
@@ -97,6 +100,7 @@ def make_config(
         feedback="step" if is_refreshed(sample) else "origin",
         recalibrated="calibrated" in log,
         codec=TimeCodec.of(log["ds"]),
+        weights=_weight_columns(log.head(WEIGHED_ROWS)),
     )
 
 
@@ -139,6 +143,12 @@ def choose_band(levels: tuple[float, ...], level: float | None, quantile: float 
     if central:
         return min(central, key=lambda band: (round(abs(band.nominal - 0.8), DIGITS), -band.nominal))
     return min(map(tail, levels), key=lambda band: abs(band.nominal - 0.95))
+
+
+def _weight_columns(log: pd.DataFrame) -> tuple[str, ...]:
+    names = [name for name, kind in log.dtypes.items() if str(name).startswith(WEIGHT) and kind.kind == "f"]
+    totals = log[names].dropna().sum(axis=1)
+    return tuple(names) if len(names) > 1 and np.allclose(totals[totals > 0], 1, atol=1e-3) else ()
 
 
 def _bin_edges(log: pd.DataFrame, name: str) -> np.ndarray | None:

@@ -75,7 +75,7 @@ def _series_groups(
     log: Partitions, before: Partitions | None, config: AuditConfig, executor: Executor
 ) -> Iterator[list[_SeriesGroup]]:
     """The log, an earlier log and the actuals, split into the same groups."""
-    columns = {*KEYS, "y", *config.by, *quantile_columns(log.head.columns).values()}
+    columns = {*KEYS, "y", *config.by, *config.weights, *quantile_columns(log.head.columns).values()}
     most = GROUP_VALUES // len(columns)
     if before is not None:
         columns.update(quantile_columns(before.head.columns).values())
@@ -115,6 +115,7 @@ def _on_equal_terms(later: AuditConfig, earlier: AuditConfig) -> tuple[AuditConf
         levels=earlier.levels,
         judged=tuple(level for level in later.judged if level in earlier.levels),
         by={},
+        weights=(),
         feedback=earlier.feedback,
         recalibrated=earlier.recalibrated,
     )

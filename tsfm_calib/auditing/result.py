@@ -11,18 +11,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tsfm_calib.auditing.config import AuditConfig, Band, central_bands, tail
+from tsfm_calib.auditing.config import WEIGHT, AuditConfig, Band, central_bands, tail
 from tsfm_calib.auditing.groups import LAGS, NAMES, UNKNOWN, bin_names
 from tsfm_calib.auditing.notices import Notice, word_faults
 from tsfm_calib.auditing.statistics import (
+    FEWEST_TESTED,
     NullRange,
+    PanelEvidence,
     coverage_range,
     coverage_table,
     holm,
     inflation_if_calibrated,
+    panel_evidence,
     rolling_ranges,
     score_table,
     score_test,
+    with_panel_evidence,
 )
 from tsfm_calib.auditing.summary import BinnedMisses, Summary
 from tsfm_calib.auditing.sums import GroupedSums
@@ -32,6 +36,7 @@ from tsfm_calib.messages import InputError
 FEWEST_ROWS = 30
 FEWEST_PERIODS = 15
 PROOF = 3  # "calibrated" needs the confidence interval of coverage to lie within this many tolerances
+SETTLING = 1.96 + 1.28  # standard errors within which a 95% interval lies four times in five
 WORST_PERIODS = 5
 SIGNIFICANCE = 0.05
 SWING = 5 / 3  # coverage may vary between groups or periods by this many tolerances, in root mean square
@@ -51,6 +56,8 @@ class CoverageTest(NamedTuple):
 class AuditResult:
     config: AuditConfig
     verdict: str
+    origins: int  # times of issue
+    more_origins: int  # about as many as would settle an inconclusive verdict
     counts: dict[str, int]
     figures: dict[str, float]
     chance: dict[str, NullRange]
@@ -66,6 +73,7 @@ class AuditResult:
     notices: list[Notice]
     strips: dict[str, BinnedMisses]
     pictures: dict[str, pd.DataFrame]
+    weights: pd.DataFrame  # of a combination's models, by time of issue; else empty
 
 
 def conclude(summary: Summary) -> AuditResult:
@@ -75,17 +83,23 @@ def conclude(summary: Summary) -> AuditResult:
         causes = [notice.message for notice in notices if notice.kind in ("late_cutoff", "no_bound")]
         hint = " ".join(causes) or "Fill the column y, or give the outcomes with --actuals."
         raise InputError(f"No row of the log has both a forecast and its outcome, so none can be audited. {hint}")
-    pooled = score_table(summary.totals["all"], config.band).iloc[0]
+    cells = summary.totals["all"]
+    panel = panel_evidence(cells, series)
+    pooled = with_panel_evidence(score_table(cells, config.band).iloc[0], panel)
     bands = _band_rows(summary) | {config.band: pooled}
     groups, columns = _group_tables(summary), _column_tables(summary)
     tests = run_tests(summary, bands, groups, columns)
-    inflation = inflation_if_calibrated(summary.totals["all"], pooled["inflation"]).item()
+    verdict = _verdict(tests, pooled, panel, config.band)
+    more = _more_origins(cells, groups["step"], pooled, panel, config) if verdict == "inconclusive" else 0
+    inflation = min(inflation_if_calibrated(cells, pooled["inflation"]).item(), pooled["n"] / pooled["effective_n"])
     rolling, window = rolling_coverage(summary.totals["target"], config, inflation)
     counts = {name: summary.faults.counts[name] for name in ("rows", "no_outcome")}
-    figures = series[["coverage", "rmsce", "max_undercoverage"]].mean().to_dict()
+    figures = {"coverage": pooled["coverage"]} | {name: _mean(series, name) for name in ("rmsce", "max_undercoverage")}
     return AuditResult(
         config=config,
-        verdict=_verdict(tests, pooled, config.band),
+        verdict=verdict,
+        origins=len(cells.first),
+        more_origins=more,
         counts=counts | {"scored": int(pooled["n"]), "series": len(series)},
         figures=figures | pooled[["below", "above", "interval_score", "pinball_loss", "width"]].to_dict(),
         chance=_chance(series, inflation, config),
@@ -101,6 +115,7 @@ def conclude(summary: Summary) -> AuditResult:
         notices=notices,
         strips=summary.series.strips,
         pictures=summary.series.pictures,
+        weights=_weight_table(summary),
     )
 
 
@@ -109,20 +124,63 @@ def margin(pooled: pd.Series) -> float:
     return max(abs(pooled[end] - pooled["coverage"] + pooled["error"]) for end in ("low", "high"))
 
 
-def _verdict(tests: pd.DataFrame, pooled: pd.Series, band: Band) -> str:
+def _verdict(tests: pd.DataFrame, pooled: pd.Series, panel: PanelEvidence, band: Band) -> str:
     if pooled["n"] < FEWEST_ROWS:
         return "inconclusive"
     if tests["failed"].any():
         return "miscalibrated"
-    proven = margin(pooled) <= PROOF * band.tolerance and pooled["periods"] >= FEWEST_PERIODS
-    return "calibrated" if proven else "inconclusive"
+    # Independent series can make up for few periods. But the tests are then weak, so no error may even look material.
+    tested = tests["p_value"][tests["test"] == "dynamic_quantile"].notna().any()
+    spotless = tested and not (tests["error"] > tests["tolerance"]).any()
+    periods = pooled["periods"] * (panel.independent if spotless else 1)
+    return "calibrated" if margin(pooled) <= PROOF * band.tolerance and periods >= FEWEST_PERIODS else "inconclusive"
+
+
+def _more_origins(
+    cells: GroupedSums, steps: pd.DataFrame, pooled: pd.Series, panel: PanelEvidence, config: AuditConfig
+) -> int:
+    """About how many more origins like these would let calibrated forecasts be called so, four times in five."""
+    have, band = len(cells.first), config.band
+    span = cells.later(np.ones(have)).max() + 1  # the origins that a forecast spans
+    if span == have and config.feedback != "step":  # all overlap, so it may be more
+        stride = np.median(np.diff(cells.first)) if have > 1 else None
+        span = max(span, (cells.matured - cells.first).max() / stride if stride else steps.index.max())
+
+    def periods(origins: np.ndarray | int) -> np.ndarray:
+        lags = np.minimum(span, origins) - 1
+        return origins**2 / (origins + lags * (2 * origins - lags - 1))
+
+    origins = np.ceil(have * 1.5 * 1.1 ** np.arange(150))
+    spanned = periods(origins) * pooled["periods"] / periods(have)
+    latest = (origins + span - 1) ** 2 / (origins - 1 + span**2) if len(steps) > 1 else spanned
+    independent = np.where(np.maximum(latest, spanned) >= FEWEST_TESTED, max(panel.likely / 2, 1), 1)
+    if pooled["periods"] >= 2:
+        rows = max(pooled["n"] / pooled["inflation"], pooled["effective_n"]) * origins / have
+    else:  # the overlap is all that is known
+        rows = np.minimum(origins / span * min(len(steps), 3) * panel.likely, pooled["n"] * origins / have)
+    precise = rows >= band.nominal * band.miss_rate * (SETTLING / (PROOF * band.tolerance)) ** 2
+    settled = precise & (spanned * independent >= FEWEST_PERIODS)
+    return int(float(f"{origins[settled].min(initial=origins[-1]) - have:.2g}"))
+
+
+def _mean(series: pd.DataFrame, figure: str) -> float:
+    """Over the series that have the figure, each by its rows."""
+    known = series[series[figure].notna()]
+    return float(np.average(known[figure], weights=known["n"])) if len(known) else np.nan
 
 
 def _chance(series: pd.DataFrame, inflation: float, config: AuditConfig) -> dict[str, NullRange]:
-    rows = len(series) ** 2 / (1 / series["n"]).sum()  # what a plain mean over series of unequal length is worth
-    low, high = coverage_range(config.band.nominal, rows / inflation)
+    low, high = coverage_range(config.band.nominal, series["n"].sum() / inflation)
     rmsce, shortfall = rolling_ranges(series, inflation, config)
     return {"coverage": (float(low), float(high)), "rmsce": rmsce, "max_undercoverage": shortfall}
+
+
+def _weight_table(summary: Summary) -> pd.DataFrame:
+    if not summary.config.weights:
+        return pd.DataFrame()
+    cells, names = summary.totals["weights"], [name.removeprefix(WEIGHT) for name in summary.config.weights]
+    table = pd.DataFrame(cells.sums, cells.first, names)
+    return table.div(table.sum(axis=1), axis=0).dropna()
 
 
 def _band_rows(summary: Summary) -> dict[Band, pd.Series]:

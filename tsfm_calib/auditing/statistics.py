@@ -25,7 +25,8 @@ from tsfm_calib.auditing.sums import GroupedSums, Timing, merge_sums, sum_by_gro
 CONFIDENCE = 0.95
 EDGE = (1 - CONFIDENCE) / 2
 FEWEST_DEGREES = 2
-FEWEST_PERIODS = 10  # independent ones, for a score test
+FEWEST_SERIES = 10  # independent ones, for their spread to give a variance
+FEWEST_TESTED = 10  # independent periods, for a score test
 NullRange = tuple[float, float]
 
 DRAWS = 400
@@ -42,6 +43,12 @@ class Dependence(NamedTuple):
     inflation: np.ndarray  # (G,) the variance of their mean, over that of independent rows
     ceiling: np.ndarray  # (G,) the most that `inflation` can be, given how they overlap
     degrees: np.ndarray  # (G,) of freedom in the estimate: about the number of independent periods, less one
+
+
+class PanelEvidence(NamedTuple):
+    independent: float  # the number of independent series that the panel is worth at least
+    effective_n: float  # likewise of rows; 0 if the series are too few or too alike to tell
+    likely: float  # the best guess of `independent`
 
 
 def coverage_table(cells: GroupedSums, miss_rate: float, **more: np.ndarray) -> pd.DataFrame:
@@ -99,6 +106,41 @@ def long_run_variance(cells: GroupedSums, errors: np.ndarray) -> np.ndarray:
     return np.maximum(cells.total(errors * (errors + 2 * later)), bartlett)
 
 
+def miss_residuals(cells: GroupedSums) -> np.ndarray:
+    """(C,) each cell's misses, less those that its group's own rate would give."""
+    counts, misses = cells.sums[:, 0], cells.sums[:, 1]
+    return misses - (cells.total(misses) / cells.total(counts))[cells.group] * counts
+
+
+def panel_evidence(cells: GroupedSums, series: pd.DataFrame) -> PanelEvidence:
+    """What the series of a panel are worth together. `cells` sum all of them, and `series` has a row for each.
+
+    The misses at an origin vary by so many times more than if series were independent. That design effect is taken at
+    its upper confidence bound. The spread of the series' own totals then gives the variance, whatever their overlap.
+    """
+    counts, rows = cells.sums[:, 0], series["n"].to_numpy(float)
+    rate, own = cells.sums[:, 1].sum() / rows.sum(), series["squares"].sum()
+    size = _size(series)
+    if own == 0:
+        return PanelEvidence(1, 0, size)
+    spread = max(np.sum((rows * (1 - series["coverage"] - rate)) ** 2), own)
+    design_effect = max(np.sum(miss_residuals(cells) ** 2) / own, 1)
+    degrees = counts.sum() ** 2 / (counts @ counts) * own / spread - 1  # independent origins, less one
+    bound = design_effect * degrees / special.chdtri(degrees, CONFIDENCE) if degrees >= 1 else np.inf
+    independent = max(size / bound, 1)
+    effective = rows.sum() ** 2 * rate * (1 - rate) / (spread * bound) if independent >= FEWEST_SERIES else 0
+    return PanelEvidence(independent, min(effective, rows.sum()), max(size / design_effect, 1))
+
+
+def with_panel_evidence(pooled: pd.Series, panel: PanelEvidence) -> pd.Series:
+    """A row of `coverage_table`, with the narrower confidence interval if the panel gives one. The test stays."""
+    if panel.effective_n <= pooled["effective_n"]:
+        return pooled
+    pooled = pooled.copy()
+    pooled[["low", "high", "effective_n"]] = *_clopper_pearson(pooled["coverage"], panel.effective_n), panel.effective_n
+    return pooled
+
+
 def holm(p_values: np.ndarray) -> np.ndarray:
     """P-values corrected for their number, whatever their dependence. NaN stands for a test that was not run."""
     order = np.argsort(p_values)
@@ -131,7 +173,7 @@ def _tail(rate: np.ndarray, n: np.ndarray, expected: float) -> np.ndarray:
     return np.minimum(special.betainc(count, n - count + 1, expected_share), 0.5)
 
 
-def _clopper_pearson(share: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _clopper_pearson(share: np.ndarray, n: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     count = share * n
     low = np.where(share > 0, special.betaincinv(count, n - count + 1, EDGE), 0)
     return low, np.where(share < 1, special.betaincinv(count + 1, n - count, 1 - EDGE), 1)
@@ -178,7 +220,7 @@ def score_test(sums: RegressionSums, columns: Sequence[int], variance: float | N
     cells, gram, slack, n = sums.cells, sums.gram, sums.slack, sums.gram[0, 0]
     x, scores = np.split(cells.sums, 2, axis=1)
     periods = n**2 / (x[:, 0] @ (x[:, 0] + 2 * cells.later(x[:, 0]))) if n else 0
-    if periods < FEWEST_PERIODS:
+    if periods < FEWEST_TESTED:
         return ScoreTest()
     if variance is None:
         x_mean, v_mean = gram[0] / n, scores[:, 0].sum() / n
@@ -227,7 +269,7 @@ def inflation_if_calibrated(cells: GroupedSums, inflation: np.ndarray) -> np.nda
     counts, misses = cells.sums[:, 0], cells.sums[:, 1]
     n = cells.total(counts)
     rate = cells.total(misses) / n
-    errors, further = misses - rate[cells.group] * counts, cells._replace(matured=2 * cells.matured - cells.first)
+    errors, further = miss_residuals(cells), cells._replace(matured=2 * cells.matured - cells.first)
     overlapping = cells.later(counts)
     beyond = cells.total(counts * (further.later(counts) - overlapping))
     covariance = cells.total(errors * (further.later(errors) - cells.later(errors))) / np.maximum(beyond, 1)
@@ -247,24 +289,32 @@ def coverage_range(nominal: float, n: np.ndarray | float) -> tuple[np.ndarray, n
 
 
 def rolling_ranges(series: pd.DataFrame, inflation: float, config: AuditConfig) -> tuple[NullRange, NullRange]:
-    """The ranges of RMSCE and of MaxUC, as means over `series`, whose pooled rows have this variance `inflation`."""
+    """The ranges of RMSCE and MaxUC, as weighted means over `series`, whose pooled rows have this `inflation`."""
     long = series[series["targets"] >= config.window]
     if long.empty:
         return (np.nan, np.nan), (np.nan, np.nan)
     own = np.average(long["chance_inflation"], weights=long["n"])
     per_window = config.window * long["n"].sum() / long["targets"].sum() / own
-    lengths = np.quantile(long["targets"], (np.arange(LENGTHS) + 0.5) / LENGTHS, method="nearest")
+    long = long.sort_values("targets")
+    shares = long["n"].cumsum().to_numpy() / long["n"].sum()
+    lengths = long["targets"].to_numpy()[np.searchsorted(shares, (np.arange(LENGTHS) + 0.5) / LENGTHS)]
     rng = np.random.default_rng(0)
     runs = {
         length: _simulate(rng, length / config.window, per_window, config.band.miss_rate) for length in set(lengths)
     }
     draws = np.stack([runs[length] for length in lengths])  # (LENGTHS, 2, DRAWS)
     centres = draws.mean(axis=2, keepdims=True)
-    independent = np.clip(len(series) * own / inflation, 1, min(len(long), MOST_SERIES))
+    independent = np.clip(_size(series) * own / inflation, 1, min(_size(long), MOST_SERIES))
     spread = np.quantile(draws - centres, [EDGE, 1 - EDGE], axis=(0, 2)) / np.sqrt(independent)
     ends = centres.mean(axis=(0, 2)) + spread
     ends += np.abs(ends) * DOUBT * (1 - 1 / own) * np.array([[-1], [1]])
     return (ends[0, 0], ends[1, 0]), (ends[0, 1], min(ends[1, 1], config.band.nominal))
+
+
+def _size(series: pd.DataFrame) -> float:
+    """The number of equal series that these are worth, when each weighs by its rows."""
+    rows = series["n"].to_numpy(float)
+    return rows.sum() ** 2 / (rows @ rows)
 
 
 def _simulate(rng: np.random.Generator, windows: float, per_window: float, miss_rate: float) -> np.ndarray:

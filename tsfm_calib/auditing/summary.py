@@ -18,6 +18,7 @@ from tsfm_calib.auditing.statistics import (
     RegressionSums,
     inflation_if_calibrated,
     merge_regressions,
+    miss_residuals,
     regression,
     score_table,
 )
@@ -53,7 +54,7 @@ class Summary(NamedTuple):
     config: AuditConfig
     faults: Faults
     series: SeriesFigures
-    totals: dict[str, GroupedSums]  # "all" rows, the "latest" for each period, all "bands", and by "target" time
+    totals: dict[str, GroupedSums]  # "all" rows, the "latest" of each period, "bands", by "target" time, "weights"
     groups: dict[str, GroupedSums]
     columns: dict[str, GroupedSums]  # by the user's own columns
     regressions: dict[str, RegressionSums]  # of the misses in "all" and "latest" rows, and of "squares" of errors
@@ -124,6 +125,9 @@ def _summarize_group(log: pd.DataFrame, config: AuditConfig) -> Summary:
             Timing(timing.times, rows.target_time, timing.target), np.stack([scores.n, scores.missed])
         ),
     }
+    if config.weights:
+        weights = log[list(config.weights)].to_numpy(float, na_value=np.nan)[rows.place].T
+        totals["weights"] = sum_by_group(timing, np.nan_to_num(weights))
     groups = built_in_groups(rows, config, unusualness(rows, volatility(rows)), wide)
     columns = {name: column_groups(log[name].iloc[rows.place], edges) for name, edges in config.by.items()}
     on_all = _miss_regression(rows, config, scores, wide, slice(None))
@@ -185,6 +189,7 @@ def series_figures(rows: ScoredRows, config: AuditConfig, values: np.ndarray) ->
     starts = np.searchsorted(observed, periods.starts)
     table = score_table(cells, config.band).join(_rolling(rows, config, observed, starts, counts, misses))
     table["chance_inflation"] = inflation_if_calibrated(cells, table["inflation"].to_numpy())
+    table["squares"] = cells.total(miss_residuals(cells) ** 2)
     # Errors of short series are mostly chance, so they rank lower.
     error = table["rmsce"].fillna(table["error"].abs())
     table = _worst_first(table.assign(badness=error * np.sqrt(np.minimum(table["targets"] / config.window, 1))))

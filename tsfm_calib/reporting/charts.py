@@ -7,6 +7,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import matplotlib
@@ -17,9 +18,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from tsfm_calib.auditing.config import AuditConfig
+from tsfm_calib.auditing.config import AuditConfig, Band
+from tsfm_calib.auditing.monitoring import LiveResult
 from tsfm_calib.auditing.result import AuditResult
-from tsfm_calib.times import to_ticks
+from tsfm_calib.formatting import count
+from tsfm_calib.reporting.parts import Drawing, Gallery
+from tsfm_calib.reporting.tables import TITLES
+from tsfm_calib.times import TimeCodec, to_ticks
 
 Sides = dict[str, AuditResult]
 
@@ -27,7 +32,6 @@ INK, GREY, PALE, BLUE, ORANGE, RED = "#1d2733", "#5b6675", "#e4e8ee", "#1f66b3",
 HEAT = LinearSegmentedColormap.from_list("coverage", [RED, "#f7f5f2", BLUE]).with_extremes(bad="white")
 MOST_POINTS = 1200
 MOST_COLUMNS = 40
-Drawing = Callable[[Figure], None]
 
 STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
@@ -66,15 +70,15 @@ def rolling(ax: Axes, sides: Sides) -> None:
     for name, colour, result in _coloured(sides):
         times, shown = _line(result.config, result.rolling)
         ax.plot(times, shown["coverage"], color=colour, lw=1.2, marker="o" * (len(shown) < 30), ms=3, label=name)
-    _coverage_axis(ax, last.config)
-    _time_axis(ax, last.config)
+    _coverage_axis(ax, last.config.band)
+    _time_axis(ax, last.config.codec)
     _legend(ax)
 
 
 def bands(ax: Axes, result: AuditResult, series: str, colour: str) -> None:
     """A series' outcomes in their band, with the misses marked."""
     picture = result.pictures[series]
-    times, y = _clock(result.config, picture["ds"]), picture["y"].to_numpy()
+    times, y = _clock(result.config.codec, picture["ds"]), picture["y"].to_numpy()
     drawn = picture[["y", "lower", "upper"]].to_numpy()
     lower, upper = np.clip(drawn[:, 1:], drawn[np.isfinite(drawn)].min(), drawn[np.isfinite(drawn)].max()).T
     missed = (y < picture["lower"]) | (y > picture["upper"])
@@ -84,7 +88,7 @@ def bands(ax: Axes, result: AuditResult, series: str, colour: str) -> None:
         ax.plot(times[part], y[part], color=INK, lw=0.7, marker="." * (len(part) < 3))
     ax.plot(times[missed], y[missed], "o", color=RED, ms=2.8)
     ax.set_title(f"{missed.sum()} of {len(y)} missed", loc="right", color=GREY, weight="normal")
-    _time_axis(ax, result.config)
+    _time_axis(ax, result.config.codec)
 
 
 def heat_map(ax: Axes, result: AuditResult, names: list[str], longest_name: int) -> Any:
@@ -98,7 +102,7 @@ def heat_map(ax: Axes, result: AuditResult, names: list[str], longest_name: int)
     misses = np.array([np.histogram(strip.ds, edges, weights=strip.misses)[0] for strip in strips])
     reach = min(10 * config.band.tolerance, config.band.nominal)
     mesh = ax.pcolormesh(
-        _clock(config, edges) if config.codec.dated else edges,
+        _clock(config.codec, edges) if config.codec.dated else edges,
         np.arange(len(names) + 1),
         1 - misses / np.where(n > 0, n, np.nan),
         cmap=HEAT,
@@ -110,7 +114,7 @@ def heat_map(ax: Axes, result: AuditResult, names: list[str], longest_name: int)
     ax.set_yticks(np.arange(len(names)) + 0.5, [literal(name, longest_name) for name in names])
     ax.set_ylim(len(names), 0)
     ax.grid(visible=False)
-    _time_axis(ax, config)
+    _time_axis(ax, config.codec)
     return mesh
 
 
@@ -147,7 +151,39 @@ def breakdown(ax: Axes, sides: Sides, by: str) -> None:
         every = -(-len(labels) // 7) if by != "hour" else -(-len(labels) // 4)
         ax.set_xticks(np.arange(len(labels))[::every], labels[::every])
         ax.set_xlim(-0.6, len(labels) - 0.4)
-    _coverage_axis(ax, last.config)
+    _coverage_axis(ax, last.config.band)
+    _legend(ax)
+
+
+def weights(ax: Axes, result: AuditResult) -> None:
+    """The weights of a combination's models through time, stacked."""
+    table = result.weights.iloc[:: -(-len(result.weights) // MOST_POINTS)]
+    shades = [BLUE, ORANGE, "#3f9b6d", "#8a63b8", GREY, RED, *matplotlib.color_sequences["tab20"]]
+    times = _clock(result.config.codec, table.index)
+    areas = ax.stackplot(times, table.T.to_numpy(), colors=shades, alpha=0.85, lw=0)
+    ax.set(ylim=(0, 1), ylabel="Weight")
+    ax.yaxis.set_major_formatter(as_percent)
+    _time_axis(ax, result.config.codec)
+    _legend(ax, areas, [literal(name, 24) for name in table.columns])
+
+
+def live_rolling(ax: Axes, result: LiveResult) -> None:
+    """Live coverage through time, beside the model's own."""
+    _live_lines(ax, _clock(result.codec, to_ticks(result.rolling["end"])), result.rolling, result.band)
+    _time_axis(ax, result.codec)
+
+
+def live_steps(ax: Axes, result: LiveResult) -> None:
+    _live_lines(ax, result.by_step.index.to_numpy(), result.by_step, result.band)
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(8, integer=True, min_n_ticks=1))
+    ax.set_xlabel("Step")
+
+
+def _live_lines(ax: Axes, x: np.ndarray, table: pd.DataFrame, band: Band) -> None:
+    for column, name, colour in [("model_coverage", "Model's own", ORANGE), ("coverage", "Published", BLUE)]:
+        if table[column].notna().any():
+            ax.plot(x, table[column], color=colour, lw=1.4, marker="o" * (len(table) < 30), ms=3, label=name)
+    _coverage_axis(ax, band)
     _legend(ax)
 
 
@@ -176,7 +212,7 @@ def _line(config: AuditConfig, windows: pd.DataFrame) -> tuple[np.ndarray, pd.Da
     breaks = np.unique(np.searchsorted(kept, gaps).clip(max=len(kept) - 1))
     values = windows[["coverage", "chance_low", "chance_high"]].iloc[kept]
     shown = pd.DataFrame(np.insert(values.to_numpy(), breaks, np.nan, axis=0), columns=values.columns)
-    return _clock(config, np.insert(ticks[kept], breaks, ticks[kept][breaks])), shown
+    return _clock(config.codec, np.insert(ticks[kept], breaks, ticks[kept][breaks])), shown
 
 
 def _gaps(ticks: np.ndarray) -> np.ndarray:
@@ -185,14 +221,14 @@ def _gaps(ticks: np.ndarray) -> np.ndarray:
     return np.flatnonzero(spaces > max(5 * np.median(spaces), spaces.sum() / 100)) + 1 if len(spaces) else spaces
 
 
-def _clock(config: AuditConfig, ticks: Any) -> np.ndarray:
-    times = config.codec.decode(ticks)
-    return (times.tz_localize(None) if config.codec.dated else times).to_numpy()
+def _clock(codec: TimeCodec, ticks: Any) -> np.ndarray:
+    times = codec.decode(ticks)
+    return (times.tz_localize(None) if codec.dated else times).to_numpy()
 
 
-def _time_axis(ax: Axes, config: AuditConfig) -> None:
+def _time_axis(ax: Axes, codec: TimeCodec) -> None:
     most = 8 if ax.figure.bbox.width / ax.figure.dpi > 6 else 4
-    if config.codec.dated:
+    if codec.dated:
         locator = dates.AutoDateLocator(minticks=2, maxticks=most + 1)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     else:
@@ -200,8 +236,8 @@ def _time_axis(ax: Axes, config: AuditConfig) -> None:
     ax.margins(x=0.01)
 
 
-def _coverage_axis(ax: Axes, config: AuditConfig) -> None:
-    nominal, room = config.band.nominal, 2 * config.band.tolerance
+def _coverage_axis(ax: Axes, band: Band) -> None:
+    nominal, room = band.nominal, 2 * band.tolerance
     ax.axhline(nominal, color=GREY, lw=0.8, ls="--")
     low, high = ax.get_ylim()
     ax.set_ylim(max(min(low, nominal - room), -0.01), min(max(high, nominal + room), 1 + room / 6))
@@ -214,11 +250,11 @@ def as_percent(share: float, _position: float) -> str:
     return f"{100 * share:.4g}%"
 
 
-def _legend(ax: Axes) -> None:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(
-            loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0.1, handlelength=1.2, columnspacing=1
-        )
+def _legend(ax: Axes, *entries: Any) -> None:
+    """Above the axes. `entries` are artists and their labels, if the artists do not hold those."""
+    if entries or ax.get_legend_handles_labels()[0]:
+        spacing = {"borderaxespad": 0.1, "handlelength": 1.2, "columnspacing": 1}
+        ax.legend(*entries, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, **spacing)
 
 
 def named_sides(result: AuditResult, before: AuditResult | None) -> Sides:
@@ -265,11 +301,83 @@ def heat_figure(figure: Figure, sides: Sides) -> None:
     bar.ax.spines[:].set_visible(False)
 
 
-def as_image(draw: Drawing, width: float, height: float) -> str:
-    """A drawing of this size in inches, as an SVG data URI. As an image it can run no script."""
+def audit_drawings(result: AuditResult, before: AuditResult | None) -> list[Drawing | Gallery]:
+    """The charts of a log's report."""
+    sides, earlier = named_sides(result, before), " before" * bool(before)
+    series, mapped = result.counts["series"], len(result.strips)
+
+    pictures = [
+        Drawing(name, "", partial(series_figure, sides=sides, series=name), 0.5 + 1.6 * len(sides))
+        for name in result.pictures
+        if not before or name in before.pictures
+    ]
+    worst = " of the worst series" * (series > len(pictures))
+    chance = f" These are the worst {mapped} of {count(series, 'series')}{earlier}, so some of the colour is chance."
+    groups = [by for by in TITLES if by != "series" and len(result.groups.get(by, ())) > 1]
+    mixture = "The share of each model in the combined forecast at each origin, as a mean over series and steps."
+    return [
+        Gallery(
+            "Outcomes and bands",
+            f"The latest forecast of each period, around the worst stretch{worst}{earlier}. The "
+            f"{result.config.band.name} is shaded, and red dots are misses.",
+            pictures,
+            folded=True,
+        ),
+        _one_chart(
+            "Rolling coverage",
+            f"Coverage of all forecasts for the last {count(result.rolling_window, 'target time')}. A calibrated "
+            "forecaster stays in the grey band 95% of the time.",
+            rolling,
+            sides,
+        ),
+        *([_one_chart("Weights of the models", mixture, weights, result)] if len(result.weights) else []),
+        Drawing(
+            "Coverage by series and time",
+            f"Red is too little coverage, and blue too much.{chance * (series > mapped)}",
+            partial(heat_figure, sides=sides),
+            0.85 + len(sides) * (0.2 * max(mapped, 2) + 0.3 * bool(before)),
+        ),
+        Gallery(
+            "Where coverage holds",
+            "The dashed line is the aim. Bars and shading are 95% confidence intervals.",
+            [
+                _one_chart("Reliability by level", "", reliability, sides),
+                *(_one_chart(TITLES[by], "", breakdown, sides, by) for by in groups),
+            ],
+        ),
+    ]
+
+
+def live_drawings(result: LiveResult) -> list[Drawing]:
+    """The charts of a state's report."""
+    through_time = f"Coverage of the forecasts from the last {count(result.rolling_window, 'origin')}, in all series."
+    charts = [
+        ("Coverage through time", f"{through_time} The dashed line is the aim.", live_rolling, result.rolling),
+        ("Coverage by step", "Of all published forecasts.", live_steps, result.by_step),
+    ]
+    return [_one_chart(title, caption, chart, result) for title, caption, chart, table in charts if len(table) > 1]
+
+
+def live_overview(result: LiveResult) -> Figure:
+    from matplotlib import pyplot
+
+    with matplotlib.rc_context(STYLE):
+        figure, (left, right) = pyplot.subplots(1, 2, width_ratios=[2, 1], figsize=(11, 3.4))
+        live_rolling(left, result)
+        live_steps(right, result)
+        left.set_title(f"Live coverage of the {result.band.name}: {result.verdict}")
+    return figure
+
+
+def as_image(drawing: Drawing, width: float) -> str:
+    """A drawing of this width in inches, as an SVG data URI. As an image it can run no script."""
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about glyphs that only the browser needs, and tick spacing
-        figure, file = Figure((width, height)), io.BytesIO()
-        draw(figure)
+        figure, file = Figure((width, drawing.height)), io.BytesIO()
+        drawing.draw(figure)
         figure.savefig(file, format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
+def _one_chart(title: str, caption: str, chart: Callable[..., None], *arguments: Any) -> Drawing:
+    return Drawing(title, caption, lambda figure: chart(figure.subplots(), *arguments), 2.9)

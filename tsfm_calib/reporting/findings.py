@@ -1,11 +1,14 @@
 """The audit in plain words: can the intervals be trusted, where do they fail, and what to run next."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
-from tsfm_calib.auditing.config import tail
-from tsfm_calib.auditing.result import PROOF, SIGNIFICANCE, AuditResult, margin
+from tsfm_calib.auditing.config import Band, tail
+from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF, SIGNIFICANCE, AuditResult, margin
 from tsfm_calib.formatting import count, moment, percent
 from tsfm_calib.levels import level_name
+from tsfm_calib.reporting.parts import Statement
 
 MANY_TIES = 0.02
 STEP_FEEDBACK = (
@@ -23,26 +26,65 @@ PLACES = {
 }
 
 
-def headline(result: AuditResult) -> str:
-    name, covers = result.config.band.name, percent(result.figures["coverage"])
+def statement(result: AuditResult, before: AuditResult | None = None) -> Statement:
+    return Statement(
+        verdict=result.verdict,
+        headline=_headline(result),
+        scope=_scope(result),
+        caveat=STEP_FEEDBACK if result.config.feedback == "step" else "",
+        findings=_findings(result),
+        advice=_advice(result),
+        notices=[notice.message for notice in result.notices],
+        change=change(result.figures, before.figures, "the forecasts before") if before else "",
+        earlier_verdict=before.verdict if before else "",
+    )
+
+
+def change(after: Mapping[str, float], before: Mapping[str, float], earlier: str) -> str:
+    """One sentence on coverage and on the proper score, against the forecasts that are called `earlier`."""
+    text = f"Against {earlier}, coverage goes from {percent(before['coverage'])} to {percent(after['coverage'])}"
+    if not (before["pinball_loss"] > 0 and after["pinball_loss"] >= 0):
+        return f"{text}."
+    gain = 1 - after["pinball_loss"] / before["pinball_loss"]
+    loss = "the same" if abs(gain) < 0.0005 else f"{percent(abs(gain))} {'lower' if gain > 0 else 'higher'}"
+    return f"{text}, and the forecast error (pinball loss) is {loss}."
+
+
+def fault_word(band: Band, covers_too_much: bool) -> str:
+    return (("narrow", "wide") if band.two_sided else ("tight", "loose"))[bool(covers_too_much)]
+
+
+def _scope(result: AuditResult) -> str:
+    counts, rolling = result.counts, result.rolling
+    span = f"{moment(rolling['start'].iloc[0])} to {moment(rolling['end'].iloc[-1])}"
+    waiting = f" ({counts['no_outcome']:,} more without an outcome)" if counts["no_outcome"] else ""
+    return f"{count(counts['scored'], 'forecast')}{waiting} of {count(counts['series'], 'series')}, {span}"
+
+
+def _headline(result: AuditResult) -> str:
+    band, pooled, covers = result.config.band, result.pooled, percent(result.figures["coverage"])
+    fault = fault_word(band, pooled["error"] > 0)
     if result.verdict == "calibrated":
-        return f"The {name} can be trusted on this log: it covers {covers}, and no test finds a material error."
-    if result.verdict == "inconclusive" and margin(result.pooled) <= PROOF * result.config.band.tolerance:
+        return f"The {band.name} can be trusted on this log: it covers {covers}, and no test finds a material error."
+    if result.verdict == "miscalibrated":
+        if result.tests["failed"].iloc[0]:
+            return f"The {band.name} is too {fault}: it covers {covers}."
+        return f"The {band.name} covers {covers} on average, but that hides errors that chance does not explain."
+    between = f"from {percent(pooled['low'], 0)} to {percent(pooled['high'], 0)}"
+    if abs(pooled["error"]) > max(band.tolerance, margin(pooled) - abs(pooled["error"])):
         return (
-            f"The log spans too little time to tell. The {name} covers {covers} so far, but other periods may differ."
+            f"The {band.name} looks too {fault}: it has covered {covers} (95% confidence: {between}). But the log is "
+            "too short to tell that from a passing spell."
         )
-    if result.verdict == "inconclusive":
+    if margin(pooled) <= PROOF * band.tolerance:
         return (
-            f"There is too little data to tell. The {name} covers {covers}, but the true rate may be anywhere from "
-            f"{percent(result.pooled['low'], 0)} to {percent(result.pooled['high'], 0)}."
+            f"The {band.name} has covered {covers} so far (95% confidence: {between}). But the log spans too little "
+            "time to tell whether that holds in other periods."
         )
-    if result.tests["failed"].iloc[0]:
-        faults = ("narrow", "wide") if result.config.band.two_sided else ("tight", "loose")
-        return f"The {name} is too {faults[bool(result.pooled['error'] > 0)]}: it covers {covers}."
-    return f"The {name} covers {covers} on average, but that hides errors that chance does not explain."
+    return f"There is too little data to tell. The {band.name} covers {covers}, but its true rate may lie {between}."
 
 
-def findings(result: AuditResult) -> list[str]:
+def _findings(result: AuditResult) -> list[str]:
     """Where the intervals fail, then what else a reader should know."""
     config, pooled = result.config, result.pooled
     sentences = [*_tails(result), *_swings(result)]
@@ -54,6 +96,11 @@ def findings(result: AuditResult) -> list[str]:
         sentences.append(f"Coverage differs from nominal, but by under {100 * config.band.tolerance:.2g} points.")
     if result.verdict == "calibrated" and _unsteady(result):
         sentences.append("Rolling coverage strays more than chance explains, though too little to fail a test.")
+    if result.verdict == "calibrated" and pooled["periods"] < FEWEST_PERIODS:
+        sentences.append(
+            f"The log has only {count(result.origins, 'origin')}, so the verdict rests on its many series, which miss "
+            "largely apart from each other. It says little of other seasons."
+        )
     if result.verdict == "inconclusive" and pooled["effective_n"] < 0.8 * pooled["n"]:
         sentences.append(
             f"The {count(result.counts['scored'], 'row')} overlap or share their dates, and are worth about "
@@ -65,11 +112,11 @@ def findings(result: AuditResult) -> list[str]:
             "coverage that they bring is not held against the forecasts."
         )
     if pd.isna(result.figures["rmsce"]):
-        sentences.append(f"RMSCE and MaxUC need a series with {config.window} target times. Try a smaller --window.")
+        sentences.append(f"RMSCE and MaxUC need a series with {config.window} target times. Try a smaller window.")
     return sentences
 
 
-def advice(result: AuditResult) -> str:
+def _advice(result: AuditResult) -> str:
     log = result.config.source
     if result.verdict == "calibrated" and result.notices:
         return "The interval needs no repair, but mend the problems in the log before you rely on the rest of it."
@@ -78,7 +125,11 @@ def advice(result: AuditResult) -> str:
     if result.verdict == "calibrated":
         return f"Nothing needs repair. Run `tsfm-calib audit {log} --check` as outcomes arrive, to catch a drift."
     if result.verdict == "inconclusive":
-        return "Audit a longer log: `tsfm-calib backtest SERIES --horizon H --origins N --out LOG` makes one."
+        return (
+            f"About {count(result.more_origins, 'more origin')} would settle it; the log has {result.origins:,}. "
+            f"`tsfm-calib backtest SERIES --horizon H --origins {result.origins + result.more_origins} --out LOG` "
+            "makes a longer one."
+        )
     if _steered(result):
         return (
             "If single forecasts matter more to you than rolling coverage, calibrate the model's own log with "

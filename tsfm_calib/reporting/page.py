@@ -1,37 +1,21 @@
 """The report: one HTML file with its figures inside. Every name from a user's file is escaped."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
 
 import jinja2
-import pandas as pd
 from markupsafe import Markup, escape
 
 from tsfm_calib import __version__
 from tsfm_calib.atomic import replacing
 from tsfm_calib.auditing.result import AuditResult
-from tsfm_calib.formatting import count
 from tsfm_calib.io import check_report
-from tsfm_calib.reporting.findings import STEP_FEEDBACK, advice, findings, headline
-from tsfm_calib.reporting.tables import FIGURES, TITLES, Ranking, chance_text, detail_tables, figures_table, scope
+from tsfm_calib.reporting.findings import statement
+from tsfm_calib.reporting.parts import Card, Drawing, Gallery, Ranking, Statement, Subject, TextTable
+from tsfm_calib.reporting.tables import MOST_ROWS, cards, detail_tables, figures_table
 
-MOST_ROWS = 100
-WIDE, HALF, PHONE = 10.0, 4.8, 3.7  # inches
-MEANINGS = {
-    "coverage": "Share of outcomes within the bounds",
-    "rmsce": "Typical error of rolling coverage",
-    "max_undercoverage": "Worst shortfall of rolling coverage",
-    "interval_score": "Width plus a penalty for misses",
-    "pinball_loss": "Error of the quantiles",
-}
-
-
-class Chart(NamedTuple):
-    title: str
-    image: str
-    phone_image: str  # drawn again at a phone's width, so that its text stays legible
+WIDTHS = {"screen": 10.0, "half": 4.8, "phone": 3.7}  # inches
 
 
 def write_report(
@@ -40,28 +24,52 @@ def write_report(
     result: AuditResult,
     before: AuditResult | None,
     ranking: Ranking | None = None,
+    subject: Subject | None = None,
+    lead: Drawing | None = None,
 ) -> None:
+    """The page of a log's audit."""
+    from tsfm_calib.reporting.charts import audit_drawings
+
+    tables = {"figures": figures_table(result, before)._replace(title="Main figures")}
+    tables |= detail_tables(result, MOST_ROWS)
+    parts = statement(result, before), cards(result, before), audit_drawings(result, before), tables
+    write_page(path, title, *parts, subject=subject, lead=lead, ranking=ranking)
+
+
+def write_page(
+    path: str | os.PathLike[str],
+    title: str,
+    said: Statement,
+    cards: Sequence[Card],
+    drawings: Sequence[Drawing | Gallery],
+    tables: Mapping[str, TextTable],
+    *,
+    subject: Subject | None,
+    lead: Drawing | None,
+    ranking: Ranking | None = None,
+) -> None:
+    """A page that opens with `lead` or `ranking` if there is one, and goes on from plain words to details."""
+    from tsfm_calib.reporting.charts import as_image
+
     check_report(path)
-    tables = {
-        "figures": figures_table(result, before)._replace(title="Main figures"),
-        **detail_tables(result, MOST_ROWS),
-    }
-    page = _render(
-        "report.html",
-        result,
+    page = _template("report.html").render(
         title=title,
+        subject=subject or Subject(),
+        lead=lead,
         ranking=ranking,
-        cards=_cards(result, before),
-        before=before,
+        said=said,
+        cards=cards,
+        drawings=drawings,
         tables=tables,
-        **_charts(result, before),
+        version=__version__,
+        images={name: partial(as_image, width=width) for name, width in WIDTHS.items()},
     )
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def notebook_card(result: AuditResult, before: AuditResult | None) -> str:
-    return _render("card.html", result, figures=figures_table(result, before))
+def notebook_card(said: Statement, figures: TextTable) -> str:
+    return _template("card.html").render(said=said, figures=figures)
 
 
 def ranking_card(ranking: Ranking) -> str:
@@ -80,64 +88,8 @@ def _template(name: str) -> jinja2.Template:
     return pages.get_template(name)
 
 
-def _render(template: str, result: AuditResult, **values: Any) -> str:
-    return _template(template).render(
-        result=result,
-        headline=headline(result),
-        scope=scope(result),
-        caveat=STEP_FEEDBACK if result.config.feedback == "step" else "",
-        findings=findings(result),
-        advice=advice(result),
-        version=__version__,
-        count=count,
-        **values,
-    )
-
-
 def _with_code(text: str) -> Markup:
     parts = [
         Markup("<code>{}</code>").format(part) if k % 2 else escape(part) for k, part in enumerate(text.split("`"))
     ]
     return Markup().join(parts)
-
-
-def _cards(result: AuditResult, before: AuditResult | None) -> list[dict[str, str]]:
-    keys = [key for key in MEANINGS if pd.notna(result.figures[key])][:4]
-    return [
-        {
-            "name": FIGURES[key][0],
-            "meaning": MEANINGS[key],
-            "value": FIGURES[key][1](result.figures[key]),
-            "before": FIGURES[key][1](before.figures[key]) if before else "",
-            "chance": chance_text(result, key),
-        }
-        for key in keys
-    ]
-
-
-def _charts(result: AuditResult, before: AuditResult | None) -> dict[str, Any]:
-    from tsfm_calib.reporting import charts
-
-    sides = charts.named_sides(result, before)
-
-    def wide(title: str, draw: charts.Drawing, height: float) -> Chart:
-        return Chart(title, charts.as_image(draw, WIDE, height), charts.as_image(draw, PHONE, height))
-
-    def small(title: str, chart: Callable[..., None], *more: str) -> Chart:
-        return Chart(title, charts.as_image(lambda figure: chart(figure.subplots(), sides, *more), HALF, 2.9), "")
-
-    pictured = [name for name in result.pictures if not before or name in before.pictures]
-    heat_height = 0.85 + len(sides) * (0.2 * max(len(result.strips), 2) + 0.3 * bool(before))
-    groups = [by for by in TITLES if by != "series" and len(result.groups.get(by, ())) > 1]
-    return {
-        "pictures": [
-            wide(name, partial(charts.series_figure, sides=sides, series=name), 0.5 + 1.6 * len(sides))
-            for name in pictured
-        ],
-        "rolling": wide("Rolling coverage", lambda figure: charts.rolling(figure.subplots(), sides), 3),
-        "heat": wide("Coverage by series and time", partial(charts.heat_figure, sides=sides), heat_height),
-        "breakdowns": [
-            small("Reliability by level", charts.reliability),
-            *(small(TITLES[by], charts.breakdown, by) for by in groups),
-        ],
-    }

@@ -1,17 +1,20 @@
 """What `audit` returns: the verdict with its tables, as frames, text, JSON, a figure or a web page."""
 
+import copy
 import json
 import math
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.auditing.monitoring import LiveResult
 from tsfm_calib.auditing.result import AuditResult
-from tsfm_calib.reporting.findings import advice, findings, headline
-from tsfm_calib.reporting.tables import brief_text, full_text
+from tsfm_calib.reporting import findings, live, tables
+from tsfm_calib.reporting.parts import Drawing, Statement, Subject, TextTable, brief_text, full_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,14 +22,18 @@ if TYPE_CHECKING:
 ESTIMATE = ["n", "coverage", "low", "high", "p_value"]
 SCORES = [*ESTIMATE, "below", "above", "interval_score", "pinball_loss", "width"]
 TABLES = ["by_step", "by_series", "by_level", "by_interval", "by_group", "worst_periods", "tests"]
+LIVE_FIGURES = [side + name for side in ("", "model_") for name in live.SHOWN]
 ROWS_AT_ONCE = 10_000
+PRINTED_ROWS = 16  # of a table on the terminal
+
+Shown = TypeVar("Shown", bound="_Verdict")
 
 
 def _figure(name: str, doc: str) -> property:
     return property(lambda self: float(self._result.figures[name]), doc=doc)
 
 
-def _table(build: Callable[[AuditResult], pd.DataFrame], doc: str) -> property:
+def _table(build: Callable[[Any], pd.DataFrame], doc: str) -> property:
     return property(lambda self: self._convert(build(self._result).copy()), doc=doc)
 
 
@@ -47,7 +54,51 @@ def _by_group(result: AuditResult) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)[["by", "group", *SCORES]]
 
 
-class Audit:
+class _Verdict(ABC):
+    """What the audits of a log and of a state have in common."""
+
+    _subject = Subject()  # of the report
+    _lead: Drawing | None = None
+
+    def __init__(self, said: Statement, figures: TextTable, convert: Callable[[pd.DataFrame], Any]) -> None:
+        self._said, self._figures, self._convert = said, figures, convert
+        self.verdict, self.findings = said.verdict, said.findings
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but `rolling`, as strict JSON holds it: a figure that does not exist is None."""
+        return plain(self._contents())
+
+    def write_json(self, file: TextIO) -> None:
+        """Write `to_dict()` as JSON, bit by bit: all at once, a million series would take gigabytes.
+
+        Parameters
+        ----------
+        file : text file
+            Open for writing, such as `sys.stdout`.
+        """
+        file.writelines(json_pieces(self._contents()))
+
+    def brief(self) -> str:
+        """The main figures as a short table, beside the earlier or the model's own if there are any."""
+        return brief_text(self._said, self._figures)
+
+    def __repr__(self) -> str:
+        return self.brief()
+
+    def _repr_html_(self) -> str:
+        from tsfm_calib.reporting.page import notebook_card
+
+        return notebook_card(self._said, self._figures)
+
+    @abstractmethod
+    def _contents(self) -> dict[str, Any]:
+        """What `to_dict` holds, with tables as pandas frames."""
+
+    def _words(self) -> dict[str, Any]:
+        return {name: getattr(self._said, name) for name in ("verdict", "headline", "findings", "advice")}
+
+
+class Audit(_Verdict):
     """The verdict on a forecast log, with its figures and tidy tables. Print it to read it.
 
     Tables are frames of the kind that was audited, pandas or polars.
@@ -62,6 +113,8 @@ class Audit:
         "step" for next-period intervals, else "origin".
     chance : dict
         The 95% range of `coverage`, `rmsce` and `max_undercoverage`, were the forecasts calibrated.
+    more_origins : int
+        About how many more origins would settle an inconclusive verdict; otherwise 0.
     findings : list of str
         Where the intervals fail, and what else a reader should know.
     notices : list of str
@@ -76,17 +129,17 @@ class Audit:
         before: AuditResult | None = None,
         convert: Callable[[pd.DataFrame], Any] = lambda frame: frame,
     ) -> None:
-        self._result, self._before, self._convert = result, before, convert
-        self.verdict = result.verdict
+        super().__init__(findings.statement(result, before), tables.figures_table(result, before), convert)
+        self._result, self._before = result, before
         self.nominal = result.config.band.nominal
         self.feedback = result.config.feedback
         self.chance = dict(result.chance)
-        self.findings = findings(result)
+        self.more_origins = result.more_origins
         self.notices = [notice.message for notice in result.notices]
         self.before = Audit(before, convert=convert) if before else None
 
-    coverage = _figure("coverage", "The share of outcomes within the bounds, averaged over series.")
-    rmsce = _figure("rmsce", "The root mean square error of rolling coverage, averaged over series.")
+    coverage = _figure("coverage", "The share of outcomes within the bounds.")
+    rmsce = _figure("rmsce", "The root mean square error of rolling coverage; series weigh by their rows.")
     max_undercoverage = _figure("max_undercoverage", "The largest shortfall of rolling coverage, averaged likewise.")
     interval_score = _figure("interval_score", "The mean interval score, in the data's units.")
     pinball_loss = _figure("pinball_loss", "The mean pinball loss over all levels, in the data's units.")
@@ -106,43 +159,6 @@ class Audit:
     worst_periods = _table(lambda result: result.worst_periods, "The windows with the lowest coverage.")
     tests = _table(lambda result: result.tests, "Each test's statistic, p-values, size and result.")
 
-    def to_dict(self) -> dict[str, Any]:
-        """All but `rolling`, as strict JSON holds it: a figure that does not exist is None."""
-        return plain(self._contents())
-
-    def write_json(self, file: TextIO) -> None:
-        """Write `to_dict()` as JSON, bit by bit: all at once, a million series would take gigabytes.
-
-        Parameters
-        ----------
-        file : text file
-            Open for writing, such as `sys.stdout`.
-        """
-        file.writelines(json_pieces(self._contents()))
-
-    def _contents(self) -> dict[str, Any]:
-        result, in_pandas = self._result, Audit(self._result)
-        return {
-            "verdict": self.verdict,
-            "headline": headline(result),
-            "findings": self.findings,
-            "advice": advice(result),
-            "notices": [notice._asdict() for notice in result.notices],
-            "nominal": self.nominal,
-            "quantiles": result.config.band.ends,
-            "window": result.config.window,
-            "feedback": self.feedback,
-            "counts": result.counts,
-            **result.figures,
-            "chance": self.chance,
-            **{name: getattr(in_pandas, name) for name in TABLES},
-            "before": self.before and self.before._contents(),
-        }
-
-    def brief(self) -> str:
-        """The main figures as a short table, before and after if there is a `before`."""
-        return brief_text(self._result, self._before)
-
     def plot(self) -> "Figure":
         """A figure of rolling coverage, of reliability by level, and of coverage by step and regime."""
         from tsfm_calib.reporting.charts import overview
@@ -161,18 +177,124 @@ class Audit:
         """
         from tsfm_calib.reporting.page import write_report
 
-        write_report(path, title, self._result, self._before)
+        write_report(path, title, self._result, self._before, subject=self._subject, lead=self._lead)
 
     def __str__(self) -> str:
-        return full_text(self._result, self._before)
+        details = tables.detail_tables(self._result, PRINTED_ROWS)
+        left_to_report = ("hour", "weekday", "month", "intervals")
+        return full_text(self._said, self._figures, (details[name] for name in details if name not in left_to_report))
 
-    def __repr__(self) -> str:
-        return self.brief()
+    def _contents(self) -> dict[str, Any]:
+        result, in_pandas = self._result, Audit(self._result)
+        return self._words() | {
+            "notices": [notice._asdict() for notice in result.notices],
+            "nominal": self.nominal,
+            "quantiles": result.config.band.ends,
+            "window": result.config.window,
+            "feedback": self.feedback,
+            "counts": result.counts,
+            **result.figures,
+            "chance": self.chance,
+            "more_origins": self.more_origins,
+            **{name: getattr(in_pandas, name) for name in TABLES},
+            "before": self.before and self.before._contents(),
+        }
 
-    def _repr_html_(self) -> str:
-        from tsfm_calib.reporting.page import notebook_card
 
-        return notebook_card(self._result, self._before)
+def _live_figure(name: str, doc: str) -> property:
+    return property(lambda self: float(self._result.total[name]), doc=doc)
+
+
+class LiveAudit(_Verdict):
+    """How a state's published forecasts have fared, beside the model's own. Print it to read it.
+
+    Figures count every row alike, since the state's record began. Those of the model are NaN if it gives only points.
+
+    Attributes
+    ----------
+    verdict : str
+        "miscalibrated" while a series, or all together, have drifted; else "calibrated" or "inconclusive".
+    drifted : list of str
+        The series that have drifted, lowest coverage first.
+    nominal : float
+        The coverage that the audited interval or bound should have.
+    feedback : str
+        "step" for next-period intervals, else "origin".
+    findings : list of str
+        How and since when the first few series have drifted.
+    """
+
+    def __init__(self, result: LiveResult, convert: Callable[[pd.DataFrame], Any] = lambda frame: frame) -> None:
+        super().__init__(live.statement(result), live.figures_table(result), convert)
+        self._result, self.drifted = result, result.drifts.index.tolist()
+        self.nominal, self.feedback = result.band.nominal, result.feedback
+
+    coverage = _live_figure("coverage", "The share of outcomes within the published bounds.")
+    model_coverage = _live_figure("model_coverage", "The share within the model's own.")
+    pinball_loss = _live_figure("pinball_loss", "The mean pinball loss over all levels, in the data's units.")
+    model_pinball_loss = _live_figure("model_pinball_loss", "That of the model's own quantiles.")
+    interval_score = _live_figure("interval_score", "The mean interval score, in the data's units.")
+    model_interval_score = _live_figure("model_interval_score", "That of the model's own interval.")
+    width = _live_figure("width", "The mean width of the published interval.")
+    model_width = _live_figure("model_width", "That of the model's own interval.")
+
+    by_series = _table(
+        lambda result: _tidy(result.by_series, "unique_id", ["drifted", "n", *LIVE_FIGURES]),
+        "The figures of each series: first those that have drifted, then by rising coverage.",
+    )
+    by_step = _table(lambda result: _tidy(result.by_step, "step", ["n", *LIVE_FIGURES]), "The figures at each step.")
+    drifts = _table(
+        lambda result: _tidy(result.drifts, "unique_id", ["fault", "since", "n", "coverage"]),
+        'Each drifted series: its fault, "narrow" or "wide", since which origin, and its coverage since then.',
+    )
+    rolling = _table(lambda result: result.rolling, "Coverage of all series in each window of recent origins.")
+
+    def plot(self) -> "Figure":
+        """A figure of live coverage through time and by step."""
+        from tsfm_calib.reporting.charts import live_overview
+
+        return live_overview(self._result)
+
+    def report(self, path: str | os.PathLike[str], *, title: str = "Live coverage") -> None:
+        """Write the report: one HTML file that needs no network.
+
+        Parameters
+        ----------
+        path : path
+            A name that ends in .html.
+        title : str
+            The page's heading.
+        """
+        from tsfm_calib.reporting.charts import live_drawings
+        from tsfm_calib.reporting.page import write_page
+
+        result, figures = self._result, self._figures._replace(title="Main figures")
+        details = ({"figures": figures} if figures.rows else {}) | live.detail_tables(result, tables.MOST_ROWS)
+        parts = self._said, live.cards(result), live_drawings(result), details
+        write_page(path, title, *parts, subject=self._subject, lead=self._lead)
+
+    def __str__(self) -> str:
+        return full_text(self._said, self._figures, live.detail_tables(self._result, PRINTED_ROWS).values())
+
+    def _contents(self) -> dict[str, Any]:
+        result, in_pandas = self._result, LiveAudit(self._result)
+        return self._words() | {
+            "drifted": self.drifted,
+            "panel_drifted": len(result.panel_drifts) > 0,
+            "nominal": self.nominal,
+            "quantiles": result.band.ends,
+            "feedback": self.feedback,
+            "counts": {"scored": int(result.total["n"]), "series": len(result.by_series)},
+            **result.total[LIVE_FIGURES].to_dict(),
+            **{name: getattr(in_pandas, name) for name in ("drifts", "by_series", "by_step")},
+        }
+
+
+def introduced(audit: Shown, *, lead: Drawing | None = None, **subject: str) -> Shown:
+    """The same audit, whose report names this `data`, `model` or `method` too, and opens with the `lead` chart."""
+    audit = copy.copy(audit)
+    audit._subject, audit._lead = audit._subject._replace(**subject), lead or audit._lead
+    return audit
 
 
 def plain(value: Any) -> Any:

@@ -1,25 +1,26 @@
-"""The audit's tables as text cells, which the report shows too, and the whole audit as plain text."""
+"""The audit's figures and tables as text cells, which the terminal and the report both show."""
 
-import textwrap
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from tsfm_calib.auditing.result import SIGNIFICANCE, AuditResult
-from tsfm_calib.formatting import NONE, aligned, count, fixed, moment, number, percent, probability
+from tsfm_calib.formatting import NONE, fixed, moment, number, percent, probability
 from tsfm_calib.levels import level_name
-from tsfm_calib.reporting.findings import STEP_FEEDBACK, advice, findings, headline
+from tsfm_calib.reporting.parts import Card, TextTable
+from tsfm_calib.reporting.parts import Ranking as Ranking
+from tsfm_calib.reporting.parts import ranking_text as ranking_text
 
 FIGURES: dict[str, tuple[str, Callable[[float], str]]] = {
     "coverage": ("Coverage", percent),
     "below": ("Misses below", percent),
     "above": ("Misses above", percent),
-    "rmsce": ("RMSCE", fixed),
-    "max_undercoverage": ("MaxUC", fixed),
     "interval_score": ("Interval score", number),
     "pinball_loss": ("Pinball loss", number),
     "width": ("Width", number),
+    "rmsce": ("RMSCE", fixed),
+    "max_undercoverage": ("MaxUC", fixed),
 }
 TITLES = {
     "step": "By step",
@@ -38,43 +39,41 @@ TESTS = {
     "arch_lm": "ARCH-LM",
     "groups": "Kupiec in each group",
 }
-LINE = 100
-
-
-class TextTable(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    footer: str = ""
-    words: int = 1  # leading columns that hold words, not numbers
-
-
-class Ranking(NamedTuple):
-    """What `evaluate` puts before the audit."""
-
-    headline: str
-    points: list[str]
-    tables: list[TextTable]
-    advice: str
-    subject: str  # the entry whose audit follows
-
-
-def scope(result: AuditResult) -> str:
-    counts, rolling = result.counts, result.rolling
-    span = f"{moment(rolling['start'].iloc[0])} to {moment(rolling['end'].iloc[-1])}"
-    waiting = f" ({counts['no_outcome']:,} more without an outcome)" if counts["no_outcome"] else ""
-    return f"{count(counts['scored'], 'forecast')}{waiting} of {count(counts['series'], 'series')}, {span}"
+MEANINGS = {  # of a page's main figures: a plain name, what it is, and what to wish for
+    "coverage": ("Coverage", "Share of outcomes within the bounds.", ""),
+    "pinball_loss": ("Forecast error", "Pinball loss of the quantiles.", "Lower is better."),
+    "width": ("Width", "Mean width of the interval.", "Narrower is better, if it covers."),
+    "max_undercoverage": ("Worst stretch", "Largest shortfall of rolling coverage (MaxUC).", ""),
+}
+MOST_ROWS = 100  # of a table in a report
 
 
 def figures_table(result: AuditResult, before: AuditResult | None) -> TextTable:
     sides = {"Before": before, "After": result} if before else {"This log": result}
     rows = [
-        [name, *(show(side.figures[key]) for side in sides.values()), chance_text(result, key)]
+        [name, *(show(side.figures[key]) for side in sides.values()), _chance_text(result, key)]
         for key, (name, show) in FIGURES.items()
         if _applies(result, key) and pd.notna(result.figures[key])
     ]
     verdicts = [["Verdict", before.verdict, result.verdict, ""]] if before else []
-    return TextTable("", [result.config.band.name, *sides, "If calibrated"], rows + verdicts)
+    window = result.config.window
+    rolling = f"RMSCE is the typical error of coverage over {window} target times, and MaxUC its worst shortfall."
+    header = [result.config.band.name, *sides, "If calibrated"]
+    return TextTable("", header, rows + verdicts, rolling if pd.notna(result.figures["rmsce"]) else "")
+
+
+def cards(result: AuditResult, before: AuditResult | None) -> list[Card]:
+    return [
+        Card(
+            name,
+            FIGURES[key][1](result.figures[key]),
+            FIGURES[key][1](before.figures[key]) if before else "",
+            meaning,
+            aim or f"If calibrated: {_chance_text(result, key)}.",
+        )
+        for key, (name, meaning, aim) in MEANINGS.items()
+        if pd.notna(result.figures[key])
+    ]
 
 
 def detail_tables(result: AuditResult, most: int) -> dict[str, TextTable]:
@@ -96,7 +95,7 @@ def _applies(result: AuditResult, figure: str) -> bool:
     return result.config.band.two_sided or figure not in ("below", "above")
 
 
-def chance_text(result: AuditResult, figure: str) -> str:
+def _chance_text(result: AuditResult, figure: str) -> str:
     return _between(*result.chance[figure], FIGURES[figure][1]) if figure in result.chance else ""
 
 
@@ -180,48 +179,3 @@ def _result(test: Any) -> str:
     if pd.isna(test.tolerance):
         return "significant*" if significant else "pass*"
     return "FAIL" if test.failed else "small" if significant else "pass"
-
-
-def brief_text(result: AuditResult, before: AuditResult | None) -> str:
-    verdict = [] if before else [_wrapped(f"Verdict: {result.verdict}. {headline(result)}")]
-    caveat = [_wrapped(STEP_FEEDBACK)] if result.config.feedback == "step" else []
-    return "\n".join([*verdict, scope(result), *caveat, "", as_text(figures_table(result, before))])
-
-
-def full_text(result: AuditResult, before: AuditResult | None) -> str:
-    """The verdict, the findings and the main tables. The calendar's tables are left to the report and the frames."""
-    points = [notice.message for notice in result.notices] + findings(result)
-    tables = detail_tables(result, most=16)
-    blocks = [
-        _wrapped(f"Verdict: {result.verdict}. {headline(result)}") if before else "",
-        brief_text(result, before),
-        "\n".join(_wrapped(point, "- ") for point in points),
-        f"Next: {advice(result)}",
-        *(as_text(table) for name, table in tables.items() if name not in ("hour", "weekday", "month", "intervals")),
-    ]
-    return "\n\n".join(block for block in blocks if block)
-
-
-def ranking_text(ranking: Ranking) -> str:
-    words = [
-        _wrapped(ranking.headline),
-        *(_wrapped(point, "- ") for point in ranking.points),
-        f"Next: {ranking.advice}",
-    ]
-    return "\n\n".join(["\n".join(words), *map(as_text, ranking.tables)])
-
-
-def as_text(table: TextTable) -> str:
-    blocks = table.title, aligned([table.header, *table.rows], table.words), _wrapped(table.footer)
-    return "\n".join(block for block in blocks if block)
-
-
-def _wrapped(text: str, bullet: str = "") -> str:
-    return textwrap.fill(
-        text,
-        LINE,
-        initial_indent=bullet,
-        subsequent_indent=" " * len(bullet),
-        break_on_hyphens=False,
-        break_long_words=False,
-    )

@@ -1,0 +1,139 @@
+"""The audit of a state's live record in words and text cells."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from tsfm_calib.auditing.monitoring import LiveResult
+from tsfm_calib.formatting import count, moment, number, percent
+from tsfm_calib.messages import abbreviate
+from tsfm_calib.reporting.findings import STEP_FEEDBACK, change, fault_word
+from tsfm_calib.reporting.parts import Card, Statement, TextTable
+from tsfm_calib.reporting.tables import FIGURES, MEANINGS
+
+NAMED = 5  # drifted series that get a sentence of their own
+SHOWN = ["coverage", "below", "above", "interval_score", "pinball_loss", "width"]
+
+
+def statement(result: LiveResult) -> Statement:
+    total = result.total
+    own = {name: total[f"model_{name}"] for name in SHOWN}
+    scope = f"{count(int(total['n']), 'published forecast')} with an outcome"
+    if len(result.by_series):
+        scope += f"; {count(len(result.by_series), 'series')}, issued up to {moment(result.rolling['end'].iloc[-1])}"
+    return Statement(
+        verdict=result.verdict,
+        headline=_headline(result),
+        scope=scope,
+        caveat=STEP_FEEDBACK if result.feedback == "step" else "",
+        findings=_findings(result),
+        advice=_advice(result),
+        change=change(total, own, "the model's own quantiles") if pd.notna(own["coverage"]) else "",
+    )
+
+
+def figures_table(result: LiveResult) -> TextTable:
+    sides = _sides(result)
+    rows = [
+        [FIGURES[key][0], *(FIGURES[key][1](result.total[prefix + key]) for prefix in sides)]
+        for key in SHOWN
+        if pd.notna(result.total[key]) and (result.band.two_sided or key not in ("below", "above"))
+    ]
+    return TextTable("", [result.band.name, *sides.values()], rows)
+
+
+def detail_tables(result: LiveResult, most: int) -> dict[str, TextTable]:
+    """The series that have drifted, all series and the steps. Each table is cut to `most` rows."""
+    drifts = [
+        [str(name), f"too {fault_word(result.band, row['fault'] == 'wide')}", moment(row["since"]), *_counted(row)]
+        for name, row in result.drifts.head(most).iterrows()
+    ]
+    header = ["Series", "Is", "Since", "Rows", "Coverage"]
+    footer = f"Of the last forecast that was made of each period. {_cut(len(result.drifts), most)}"
+    tables = {
+        "drifts": TextTable("Series that have drifted", header, drifts, footer.strip(), words=3),
+        "series": _group_table(result, "By series, lowest coverage first", "Series", result.by_series, most),
+        "step": _group_table(result, "By step", "Step", result.by_step, most),
+    }
+    return {name: table for name, table in tables.items() if table.rows}
+
+
+def cards(result: LiveResult) -> list[Card]:
+    total, aim = result.total, f"The aim is {100 * result.band.nominal:g}%."
+    figures = [
+        Card(
+            MEANINGS[key][0],
+            FIGURES[key][1](total[key]),
+            FIGURES[key][1](total[f"model_{key}"]) if pd.notna(total[f"model_{key}"]) else "",
+            MEANINGS[key][1],
+            aim if key == "coverage" else MEANINGS[key][2],
+        )
+        for key in ("coverage", "pinball_loss", "width")
+        if pd.notna(total[key])
+    ]
+    drifted = f"{len(result.drifts):,} of {len(result.by_series):,}"
+    return figures and [*figures, Card("Drifted", drifted, "", "Series whose coverage is off, beyond chance.", "")]
+
+
+def _headline(result: LiveResult) -> str:
+    name, covers = f"published {result.band.name}", percent(result.total["coverage"])
+    if not result.total["n"]:
+        return "No published forecast has its outcome yet, so there is nothing to judge."
+    for _, row in result.panel_drifts.iterrows():
+        return f"The {name} has drifted in the panel as a whole: {_drift(result, row)}."
+    if drifted := len(result.drifts):
+        return f"The {name} has drifted in {drifted:,} of {count(len(result.by_series), 'series')}: {_names(result)}."
+    if result.verdict == "calibrated":
+        return f"The {name} holds: it has covered {covers}, and no series has drifted."
+    return f"No drift is found, though the record cannot vouch for the {name} yet. It has covered {covers}."
+
+
+def _findings(result: LiveResult) -> list[str]:
+    sentences = [f"Series {name}: {_drift(result, row)}." for name, row in result.drifts.head(NAMED).iterrows()]
+    if len(result.drifts) > NAMED:
+        sentences.append(f"{len(result.drifts) - NAMED:,} more series have drifted.")
+    return sentences
+
+
+def _advice(result: LiveResult) -> str:
+    if result.verdict != "miscalibrated":
+        return "Nothing needs doing. `tsfm-calib audit --state FILE --check` can be run every day, to catch a drift."
+    where = "" if len(result.panel_drifts) else f" of {_names(result)}"
+    return (
+        f"Check the recent outcomes{where} for a change of level or unit, or a broken feed. If the change is real, "
+        "the alarm ends once the corrector has caught up; `tsfm-calib evaluate` shows whether another does so sooner."
+    )
+
+
+def _drift(result: LiveResult, row: Mapping[str, Any]) -> str:
+    fault = fault_word(result.band, row["fault"] == "wide")
+    return f"too {fault} since {moment(row['since'])}, with {percent(row['coverage'], 0)} of outcomes covered"
+
+
+def _names(result: LiveResult) -> str:
+    return abbreviate(result.drifts.index, 3)
+
+
+def _sides(result: LiveResult) -> dict[str, str]:
+    """The prefixes of the result's columns, and whose they are."""
+    return ({"model_": "Model's own"} if pd.notna(result.total["model_coverage"]) else {}) | {"": "Published"}
+
+
+def _counted(row: Mapping[str, Any]) -> list[str]:
+    return [f"{row['n']:,.0f}", percent(row["coverage"])]
+
+
+def _cut(rows: int, most: int) -> str:
+    return f"The first {most} of {rows:,}." if rows > most else ""
+
+
+def _group_table(result: LiveResult, title: str, name: str, table: pd.DataFrame, most: int) -> TextTable:
+    own = {"model_coverage": ("Model's coverage", percent), "model_pinball_loss": ("Model's pinball", number)}
+    columns = {"pinball_loss": ("Pinball", number)} | (own if "model_" in _sides(result) else {})
+    rows = [
+        [str(label), *_counted(row), *(show(row[key]) for key, (_, show) in columns.items())]
+        for label, row in table.head(most).iterrows()
+    ]
+    header = [name, "Rows", "Coverage", *(heading for heading, _ in columns.values())]
+    return TextTable(title, header, rows, _cut(len(table), most))
