@@ -87,10 +87,10 @@ def test_bounds_that_say_nothing_are_not_trusted():
     [
         (LOG, {"level": 95}, "no quantile 0.025 or 0.975"),
         (LOG, {"level": 0.8}, "write 80"),
-        (LOG, {"level": 80, "quantile": 0.1}, "one --level"),
-        (LOG, {"window": 0}, "--window"),
+        (LOG, {"level": 80, "quantile": 0.1}, "one level"),
+        (LOG, {"window": 0}, "window is 0"),
         (LOG, {"by": "shop"}, "no such column"),
-        (LOG.assign(y=np.nan), {}, "--actuals"),
+        (LOG.assign(y=np.nan), {}, "with actuals="),
         (LOG[["unique_id", "cutoff", "ds", "y", "0.5"]], {}, "point forecasts only"),
         (LOG, {"before": LOG.assign(unique_id="other" + LOG["unique_id"])}, "share no series"),
         (LOG, {"report": "no/such/folder/report.html"}, "no folder"),
