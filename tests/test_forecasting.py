@@ -141,6 +141,57 @@ def test_the_command_prints_the_audit_and_writes_the_report(cli, walks, tmp_path
     assert "<html" in (tmp_path / "report.html").read_text()
 
 
+def large_panel(count, length=60):
+    y = np.random.default_rng(0).normal(size=(count, length)).cumsum(axis=1)
+    return pd.DataFrame(
+        {"unique_id": np.arange(count).repeat(length), "ds": np.tile(range(length), count), "y": y.ravel()}
+    )
+
+
+def test_a_large_panel_costs_five_calls_a_series_and_says_so(overconfident, caplog):
+    model = overconfident()
+    forecast(large_panel(900), horizon=2, model=model, method="native")
+    calls = pd.Series([window.series for window in model.windows]).value_counts()
+    assert len(calls) == 900 and set(calls) == {1, 33} and 4.9 * 900 < calls.sum() <= 5 * 900
+    assert f"{calls.sum():,} model calls" in caplog.text
+
+
+def test_the_sample_depends_neither_on_names_nor_on_order_nor_on_units(overconfident):
+    table, chosen = large_panel(200), []
+    other = table.assign(unique_id=199 - table["unique_id"], y=3 * table["y"] + 7).sort_values(["unique_id", "ds"])
+    for own in table, other:
+        forecast(own, horizon=2, model=(model := overconfident()), method="native")
+        chosen.append({int(window.series) for window in model.windows if len(window.history) < 60})
+    assert len(chosen[0]) == 100 and chosen[0] == {199 - name for name in chosen[1]}
+
+
+def test_a_long_horizon_gets_fewer_origins(walks, overconfident, monkeypatch):
+    monkeypatch.setattr("tsfm_calib.forecasting.MOST_ROWS", 2000)
+    model = overconfident()
+    model.cheap = True
+    forecast(walks(900), horizon=40, model=model, method="native")
+    assert len(model.windows) == 2000 // 40 + 1
+
+
+def test_the_picture_is_written_and_a_wrong_one_is_refused_before_any_work(walks, overconfident, tmp_path):
+    table, job = walks(60, 60), {"horizon": 3, "model": overconfident(), "method": "native", "origins": 3}
+    for wrong, message in ({"plot": tmp_path / "a.csv"}, "no picture"), ({"series": "s9"}, "no series here"):
+        with pytest.raises(InputError, match=message):
+            forecast(table, **job | wrong)
+    assert not job["model"].calls
+    forecast(table, plot=tmp_path / "a.svg", series="s1", **job)
+    assert (tmp_path / "a.svg").read_text().count("<svg") == 1
+
+
+def test_covariates_need_rows_for_the_future_but_no_value_in_each(walks):
+    table = walks(60).assign(price=1.0)
+    table.loc[57:, "y"], table.loc[59, "price"] = np.nan, np.nan
+    job = {"model": "linear", "method": "native", "covariates": ["price"], "origins": 2}
+    assert forecast(table, horizon=3, **job)["0.5"].notna().all()
+    with pytest.raises(InputError, match="does not reach 4 periods"):
+        forecast(table, horizon=4, **job)
+
+
 def test_the_demo_without_its_extra(cli, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "fracast", None)
     done = cli("demo", "--out", tmp_path / "demo")

@@ -2,25 +2,26 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Unpack
+from contextlib import ExitStack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
 from tsfm_calib.auditor import audit
 from tsfm_calib.backtesting.backtester import Backtester
-from tsfm_calib.backtesting.cache import Cache, CacheOption
+from tsfm_calib.backtesting.cache import CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
-from tsfm_calib.backtesting.forecasts import Forecasts
+from tsfm_calib.backtesting.forecasts import Forecasts, tell_failures
 from tsfm_calib.backtesting.origins import (
     BacktestOptions,
     Budget,
     count_origins,
-    first_split,
-    has_history,
     plan_origins,
+    sample_series,
+    usable,
 )
-from tsfm_calib.backtesting.series import SeriesPanel, arrange
+from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.calibrator import Calibrator, open_calibrator
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.history import NEVER
@@ -30,14 +31,19 @@ from tsfm_calib.io import OutputOptions, like_input, read_series
 from tsfm_calib.keywords import FOR_SERIES, Reading, documents
 from tsfm_calib.levels import DECILES, Numbers, quantile_columns
 from tsfm_calib.messages import InputError, note
-from tsfm_calib.models import DEFAULT_MODEL
+from tsfm_calib.models import DEFAULT_MODEL, find_model
 from tsfm_calib.models.base import Window
 from tsfm_calib.models.naive import SeasonalNaive
-from tsfm_calib.models.spec import ModelSpec
+from tsfm_calib.models.spec import ModelSpec, model_specs
+from tsfm_calib.registry import require_installed
+from tsfm_calib.reporting.forecasts import FanChart, check_picture, chosen_series, with_model_band
 from tsfm_calib.reporting.results import Audit
 
 BUDGET = Budget(2_000, least=32, most=600)
 CHEAP_BUDGET = Budget(50_000, least=32)
+MOST_ROWS = 1_000_000  # of the backtest by default, which bounds the memory at long horizons
+PER_SERIES, LEAST_SAMPLED = 4, 3_200  # past forecasts of a panel so large that only a sample is backtested
+LONG_RUN = 1_000  # model calls
 
 
 @documents(FOR_SERIES)
@@ -55,7 +61,7 @@ def forecast(
     option: Mapping[str, Any] | None = None,
     feedback: str = "origin",
     state: str | os.PathLike[str] | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: Any = None,
     model_option: Mapping[str, Any] | None = None,
     stride: int | None = None,
     origins: int | None = None,
@@ -70,6 +76,8 @@ def forecast(
     naming: str = "quantile",
     report: str | os.PathLike[str] | None = None,
     on_audit: Callable[[Audit], object] | None = None,
+    plot: str | os.PathLike[str] | None = None,
+    series: Any = None,
     **reading: Unpack[Reading],
 ) -> Any:
     """Forecast the next `horizon` periods of each series, with quantiles corrected by the model's recent errors.
@@ -80,8 +88,9 @@ def forecast(
         A series table.
     horizon : int
         The periods to forecast.
-    model : str, callable, regressor or Forecaster
+    model : str, callable, regressor or Forecaster, or a list or mapping of them
         A name from `tsfm-calib list`, a function of (history, horizon), a scikit-learn regressor or a `Forecaster`.
+        Several are run one after the other, and combined by weights that are learned from their errors.
     method : str or Corrector
         The corrector: a name from `tsfm-calib list`, or one of your own.
     level : float or list of float, optional
@@ -100,10 +109,10 @@ def forecast(
         "origin" corrects a row by the outcomes up to its cutoff; "step", up to the period before its target.
     state : path, optional
         A file that keeps what was learned. A series that it knows costs one forecast, and no backtest.
-    checkpoint : str or path, optional
-        The hub id or folder of the model's weights. By default the official ones.
+    checkpoint : str, path or mapping, optional
+        The hub id or folder of the model's weights; with several, by their names. By default the official ones.
     model_option : mapping, optional
-        The model's options.
+        The model's options. With several models, each goes to those that have it, or they are given by name.
     stride : int, optional
         The periods between past origins. By default they are spread over six horizons.
     origins : int, optional
@@ -113,7 +122,8 @@ def forecast(
     refit : int, optional
         A trainable model is fitted at every so many cutoffs; 0 is once.
     covariates : list of str, optional
-        Columns whose future is known, from rows with an empty target.
+        Columns of numbers or text whose future is known, from rows with an empty target. The corrector learns from
+        them, and the model sees them if it takes covariates.
     estimate : mapping, optional
         For each covariate whose future is not known, what stands in: a column of estimates, "last", "sample", or
         the standard deviation of noise to add.
@@ -131,6 +141,10 @@ def forecast(
         Where to write the HTML report of the backtest, before and after correction.
     on_audit : callable, optional
         Is called with that `Audit`. By default its short table goes to standard error.
+    plot : path, optional
+        Where to draw the forecast after recent history, as .png, .svg or .pdf.
+    series : id or list of ids, optional
+        The series to draw there and in the report. By default the first four.
     **reading
 
     Returns
@@ -153,54 +167,136 @@ def forecast(
     """
     options = BacktestOptions(horizon, stride, origins, refit, Covariates(covariates, estimate), cache)
     output = OutputOptions(out, naming, report, state)
-    spec = ModelSpec(model, checkpoint, context, device, seed, model_option)
-    label = f"{spec.label} horizon={horizon}"  # even the first steps of some models depend on the horizon
+    if plot is not None:
+        check_picture(plot)
+    models = model_specs(model, checkpoint, context, device, seed, model_option)
+    for spec in (spec for spec in models.values() if isinstance(spec.model, str)):
+        require_installed(find_model(spec.model), f"The model {spec.name}")  # before the others have run
+    labels = [spec.label for spec in models.values()]
+    # Even the first steps of some models depend on the horizon.
+    label = f"{'several models' if labels[1:] else labels[0]} horizon={horizon}"
     correction = CalibrationOptions(method, feedback, level, quantile, lower, upper, floor, option, seed, model=label)
-    columns = options.covariates.columns
-    panel = arrange(read_series(df, covariates=columns, **reading), horizon, columns)
-    options.covariates.check_future(panel.series, horizon)
+    table = read_series(df, covariates=options.covariates.columns, **reading)
+    panel = options.arrange(table)
+    options.covariates.check_future(panel, horizon)
+    drawn = chosen_series((one.id for one in panel.series), series)
+    if [spec.name for spec in models.values()] == [DEFAULT_MODEL]:
+        note("The default model is tiny. Larger ones, such as --model chronos-2, are shown by `tsfm-calib list`.")
 
-    with open_calibrator(correction, state) as calibrator:
-        backtester = Backtester(panel, spec, options)
-        with backtester.caching() as store:
-            future, found = _forecast(backtester, calibrator, store)
-            output.write(future)
+    with open_calibrator(correction, state) as calibrator, ExitStack() as caches:
+        future, own, found = _forecast(panel, models, options, calibrator, caches)
+        output.write(future)
 
+    if plot is not None:
+        FanChart.of(future, table, own, drawn).save(plot)
     if found is not None:
         (on_audit or _tell)(found)
         if report is not None:
             found.report(report)
     elif report is not None:
         note(f"There was no backtest to audit, so {report} is not written.")
-    return like_input(future, df)
+    return like_input(future if own is None else with_model_band(future, own), df)
 
 
-def _forecast(backtester: Backtester, calibrator: Calibrator, cache: Cache | None) -> tuple[pd.DataFrame, Audit | None]:
-    """The future of every series, and the audit of the backtest if there was one."""
-    panel, options, settings = backtester.panel, backtester.options, calibrator.engine.settings
-    status = _SeriesStatus(panel, calibrator.engine)
-    due, parts, found = np.flatnonzero(~status.idle), status.standing(), None
-    ends = _usable_ends(backtester, due)
-    if len(ends):
-        budget, new = CHEAP_BUDGET if backtester.traits.cheap else BUDGET, ends[~status.known[ends[:, 0]], 0]
-        past = plan_origins(panel, backtester.model, options, budget, None, new.tolist())
-        if options.origins is None and (most := count_origins(panel, past).max()):
-            note(f"Learning the model's errors at up to {most:,} past origins a series. --origins changes that.")
-        # The ends are batched and fitted apart, so that they get the same forecasts with a state as without.
-        forecasts = backtester.run(backtester.batches(past) + backtester.batches(ends), cache).without_failures(panel)
-        log = forecasts.to_log(panel, options.covariates.known)
-        corrected = calibrator.update(log, actuals=status.outcomes(forecasts.origins))
-        at_end = (forecasts.origins == panel.ends(forecasts.origins[:, 0])).all(axis=1)
-        ahead = np.repeat(at_end, options.horizon)
-        parts.insert(0, corrected[ahead])
-        found = _audit(log[~ahead], corrected[~ahead])
-        due = np.setdiff1d(due, forecasts.origins[at_end, 0])
+class _ForecastResult(NamedTuple):
+    future: pd.DataFrame
+    own: pd.DataFrame | None  # the model's uncorrected forecasts of it
+    audit: Audit | None  # of the backtest, if there was one
+
+
+def _forecast(
+    panel: SeriesPanel,
+    models: dict[str, ModelSpec],
+    options: BacktestOptions,
+    calibrator: Calibrator,
+    caches: ExitStack,
+) -> _ForecastResult:
+    """Every series gets the model's corrected forecast, or the one that stands, or the seasonal naive one."""
+    status, settings = _SeriesStatus(panel, calibrator.engine), calibrator.engine.settings
+    due, parts, own, found = np.flatnonzero(~status.idle), status.standing(), None, None
+    logs, origins = _run_models(panel, models, options, status, caches)
+    if logs:
+        before = next(iter(logs.values()))
+        corrected = calibrator.update(
+            logs if len(models) > 1 else before, actuals=status.outcomes(origins), missing="none"
+        )
+        corrected = corrected.drop(columns=list(options.covariates.estimate))
+        future, after = _split_at_ends(panel, corrected)
+        own, before = _split_at_ends(panel, before)
+        parts.insert(0, future)
+        found = _audit(before, after)
+        due = np.setdiff1d(due, origins[(origins == panel.ends(origins[:, 0])).all(axis=1), 0])
     if len(due):
         if status.known[due].any():
             note("A state holds the model's errors, not the series: send the history too, not the new rows alone.")
         levels = tuple(quantile_columns(parts[0].columns)) if parts else output_levels(DECILES, settings.asked)
         parts.append(_naive_forecasts(panel, options, due, levels, settings.bounds))
-    return _with_bounded_point(_in_order(panel, parts), settings), found
+    return _ForecastResult(_with_bounded_point(_in_order(panel, parts), settings), own, found)
+
+
+def _run_models(
+    panel: SeriesPanel,
+    models: dict[str, ModelSpec],
+    options: BacktestOptions,
+    status: "_SeriesStatus",
+    caches: ExitStack,
+) -> tuple[dict[str, pd.DataFrame], np.ndarray]:
+    """Each model's log, from the past of the new series and the end of all, and the origins that any has forecast."""
+    several, ends = len(models) > 1, panel.ends(np.flatnonzero(~status.idle))
+    alone = None if several else next(iter(models.values()))
+    ends = usable(panel, alone, options.horizon, ends) if alone else ends
+    cheap = alone.traits.cheap if alone else all(spec.cheap for spec in models.values())
+    past = _past_origins(panel, alone, options, ends[~status.known[ends[:, 0]], 0].tolist(), cheap)
+    _tell_calls(panel, options, past, len(past) + len(ends), len(models))
+    logs, made, asked = {}, [ends[:0]], False
+    for name, spec in models.items():
+        backtester = Backtester(panel, spec, options, optional=several)
+        backtester.tell_covariates()
+        # The ends are batched and fitted apart, so that they get the same forecasts with a state as without.
+        parts = (usable(panel, spec, options.horizon, part) if several else part for part in (past, ends))
+        if batches := [batch for part in parts for batch in backtester.batches(part)]:
+            asked = True
+            forecasts, failed = backtester.run(batches, caches.enter_context(backtester.caching())).finite()
+            if len(forecasts.origins) or several:
+                tell_failures(panel, failed, None, f"The model {name}" if several else "The model")
+            if len(forecasts.origins):
+                log = forecasts.to_log(panel, options.covariates.known)
+                logs[name] = log.assign(**estimates) if (estimates := backtester.estimates(forecasts.origins)) else log
+                made.append(forecasts.origins)
+        backtester.unload()
+    if asked and not logs:
+        raise InputError("The model gave no finite forecast at all. Check its checkpoint, device and options.")
+    return logs, np.unique(np.concatenate(made), axis=0)
+
+
+def _past_origins(
+    panel: SeriesPanel, model: ModelSpec | None, options: BacktestOptions, new: list[int], cheap: bool
+) -> np.ndarray:
+    """Where the errors are learned. In a large panel, a sample of the `new` series teaches the others."""
+    budget, most = CHEAP_BUDGET if cheap else BUDGET, MOST_ROWS // options.horizon
+    budget = budget._replace(forecasts=min(budget.forecasts, most))
+    past = plan_origins(panel, model, options, budget, None, new)
+    affordable = max(budget.forecasts, min(LEAST_SAMPLED, most), PER_SERIES * len(new))
+    return sample_series(panel, past, affordable) if options.origins is None and len(past) > affordable else past
+
+
+def _tell_calls(panel: SeriesPanel, options: BacktestOptions, past: np.ndarray, calls: int, models: int) -> None:
+    counts, each = count_origins(panel, past), f" of each of {models} models" if models > 1 else ""
+    if options.origins is None and len(past):
+        whose = "a series" if counts.all() else f"of each of {np.count_nonzero(counts):,} series"
+        note(
+            f"Learning the model's errors at up to {counts.max():,} past origins {whose}: "
+            f"{calls:,} model calls{each or ' in all'}. --origins changes that."
+        )
+    elif calls * models >= LONG_RUN:
+        note(f"This run makes {calls:,} model calls{each}.")
+
+
+def _split_at_ends(panel: SeriesPanel, log: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows of the future, and those of the backtest."""
+    ends = panel.cutoffs(panel.ends(range(len(panel.series))))
+    ahead = panel.codec.encode(log["cutoff"]) == ends[panel.indices(log["unique_id"])]
+    return log[ahead], log[~ahead]
 
 
 class _SeriesStatus:
@@ -256,15 +352,6 @@ class _SeriesStatus:
         return pd.DataFrame({"unique_id": ids, "ds": ds, "y": np.concatenate(values)})
 
 
-def _usable_ends(backtester: Backtester, indices: np.ndarray) -> np.ndarray:
-    """The origins at the ends of those of the series `indices` that are long enough for the model."""
-    panel, model, ends = backtester.panel, backtester.model, backtester.panel.ends(indices)
-    split = first_split(model, backtester.horizon)
-    fittable = min((one.times[split] for one in panel.series if len(one.y) > split), default=np.inf)
-    seen = np.array([has_history(panel.series[index], model, last) for index, last in ends], bool)
-    return ends[seen & (panel.cutoffs(ends) >= fittable)]
-
-
 def _naive_forecasts(
     panel: SeriesPanel,
     options: BacktestOptions,
@@ -287,9 +374,7 @@ def _naive_forecasts(
 
 def _in_order(panel: SeriesPanel, parts: list[pd.DataFrame]) -> pd.DataFrame:
     future = pd.concat(parts, ignore_index=True)
-    rank = {str(series.id): index for index, series in enumerate(panel.series)}
-    order = np.argsort(future["unique_id"].astype(str).map(rank).to_numpy(), kind="stable")
-    return future.take(order).reset_index(drop=True)
+    return future.take(np.argsort(panel.indices(future["unique_id"]), kind="stable")).reset_index(drop=True)
 
 
 def _with_bounded_point(future: pd.DataFrame, settings: Settings) -> pd.DataFrame:
@@ -303,11 +388,11 @@ def _audit(before: pd.DataFrame, after: pd.DataFrame) -> Audit | None:
         return None
     own = quantile_columns(before.columns)
     try:
-        return audit(after, before=before if len(own) > 1 else None)
+        return audit(after, before=before if len(own) > 1 else None, missing="none")
     except InputError as error:  # the forecast does not depend on it
         note(f"The backtest was not audited. {error}")
         return None
 
 
 def _tell(found: Audit) -> None:
-    note(found.brief())
+    note(*found.brief().splitlines())

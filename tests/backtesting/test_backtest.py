@@ -123,22 +123,22 @@ def test_the_forms_that_a_function_may_return(answer, levels, walks):
     [
         ({"model": lambda history, horizon: np.ones((3, 10))}, "10 columns for 9 levels"),
         ({"model": lambda history, horizon: np.ones(2)}, r"shape \(2,\) for a horizon H = 3"),
-        ({"model": "amazon/chronos-2"}, "goes in --checkpoint"),
+        ({"model": "amazon/chronos-2"}, "goes in checkpoint"),
         ({"model": "no_such_package:model"}, "Cannot import"),
         ({"model": 5}, "give a name"),
         ({"model_option": {"sesaon": 7}}, "no option 'sesaon'"),
         ({"checkpoint": "a/b"}, "has no weights"),
-        ({"horizon": 0}, "--horizon"),
+        ({"horizon": 0}, "horizon is 0"),
         ({"horizon": 50}, "No series is long enough"),
-        ({"stride": 0}, "--stride"),
-        ({"origins": 2.5}, "--origins"),
-        ({"covariates": ["x"]}, "takes no covariates"),
+        ({"stride": 0}, "stride is 0"),
+        ({"origins": 2.5}, "origins is 2.5"),
+        ({"covariates": ["x"], "estimate": {"x": "sample"}}, "holds text"),
         ({"estimate": {"x": "last"}}, "no covariate"),
     ],
 )
 def test_bad_settings_are_refused(settings, message, walks):
     with pytest.raises(InputError, match=message):
-        backtest(walks(20).assign(x=1.0), **{"model": "seasonal-naive", "horizon": 3} | settings)
+        backtest(walks(20).assign(x="a"), **{"model": "seasonal-naive", "horizon": 3} | settings)
 
 
 def test_an_interrupted_run_repeats_no_finished_call(walks, tmp_path, caplog):
@@ -189,6 +189,50 @@ def test_batches_run_on_pickled_copies_that_share_one_model(walks):
     for copy, batch in zip(copies, batches[::-1], strict=True):
         assert_array_equal(copy.predict(batch).values, backtester.predict(batch).values)
     assert len(copies) == 4 and len({id(copy.model.forecaster) for copy in copies}) == 1
+
+
+def events(days=300, ahead=0):
+    rng = np.random.default_rng(0)
+    event = rng.choice(["none", "promo", "holiday"], days + ahead)
+    y = pd.Series(event).map({"none": 100, "promo": 140, "holiday": 70}) + rng.normal(size=days + ahead)
+    return pd.DataFrame({"unique_id": "a", "ds": range(days + ahead), "event": event, "y": y[:days]})
+
+
+def test_a_text_covariate_acts_as_its_columns_of_0_and_1_and_stays_text_in_the_log():
+    table, job = events(), {"model": "linear", "horizon": 3, "origins": 5}
+    flags = pd.get_dummies(table["event"], dtype=float)
+    log = backtest(table, covariates=["event"], **job)
+    assert_allclose(log["point"], backtest(table.join(flags), covariates=list(flags), **job)["point"])
+    assert_allclose(log["point"], log["y"], atol=5)
+    assert log["event"].tolist() == table["event"][log["ds"]].tolist()
+
+
+def test_a_later_category_and_an_empty_cell_change_no_earlier_forecast():
+    table, job = events(), {"model": "linear", "horizon": 2, "origins": 9, "covariates": ["event"]}
+    changed = table.assign(event=[*table["event"][:-2], None, "a fair"])
+    first, second = (backtest(own, **job) for own in (table, changed))
+    assert_allclose(first["point"][:-4], second["point"][:-4])
+    assert second["point"].notna().all() and second["event"].isna().sum() == 2
+
+
+def test_the_log_carries_covariates_that_the_model_does_not_take(overconfident, caplog):
+    model = overconfident()
+    log = backtest(events(), model=model, horizon=2, origins=3, covariates=["event"])
+    assert "event" in log and all(window.covariates is None for window in model.windows)
+    assert "takes no covariates" in caplog.text
+
+
+def test_what_was_understood_is_said_unless_the_layout_is_standard(walks, caplog):
+    table, job = walks(30, 20).assign(y=np.arange(50) / 4), {"model": last_value, "horizon": 1, "origins": 1}
+    backtest(table, **job)
+    assert "Understood" not in caplog.text
+    backtest(table.rename(columns={"ds": "date", "y": "sales"}), **job)
+    assert "Understood 2 series, daily, from 2024-06-01 to 2024-06-30. The last value of s0 is 7.25." in caplog.text
+
+
+def test_the_frequency_keyword_sets_the_calendar(walks):
+    log = backtest(walks(30)[::2], model=last_value, horizon=2, origins=1, frequency="daily")
+    assert (log["ds"] - log["cutoff"]).dt.days.tolist() == [1, 2]
 
 
 def test_polars_in_polars_out(walks):

@@ -17,7 +17,7 @@ from tsfm_calib.backtesting.cache import Cache, CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.forecasts import tell_failures
 from tsfm_calib.backtesting.origins import BacktestOptions, Budget, count_origins, first_split, plan_origins
-from tsfm_calib.backtesting.series import SeriesPanel, arrange
+from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.executor import Executor, open_executor
 from tsfm_calib.io import OutputOptions, like_input, parquet, read_series, write_table
 from tsfm_calib.keywords import FOR_SERIES, Reading, documents
@@ -79,7 +79,7 @@ def backtest(
     refit : int, optional
         A trainable model is fitted at every so many cutoffs; 0 is once.
     covariates : list of str, optional
-        Columns whose future is known.
+        Columns of numbers or text whose future is known. The log carries them, also if the model takes none.
     estimate : mapping, optional
         For each covariate whose future is not known, what stands in: a column of estimates, "last", "sample", or
         the standard deviation of noise to add.
@@ -123,13 +123,14 @@ def backtest(
     """
     options = BacktestOptions(horizon, stride, origins, refit, Covariates(covariates, estimate), cache)
     asked, output = requested_levels(level, quantile), OutputOptions(out, naming)
-    spec, columns = ModelSpec(model, checkpoint, context, device, seed, model_option), options.covariates.columns
-    panel = arrange(read_series(df, covariates=columns, **reading), horizon, columns)
+    spec = ModelSpec(model, checkpoint, context, device, seed, model_option)
+    panel = options.arrange(read_series(df, covariates=options.covariates.columns, **reading))
     folder = Path(out) if out is not None and parquet.is_folder(out) else None
     with open_executor(workers, scheduler) as executor:
         if executor.remote:
             [spec] = executor.map(ModelSpec.examined, [spec])
         backtester = Backtester(panel, spec, options)
+        backtester.tell_covariates()
         batches = backtester.batches(_origins(panel, spec, options))
         with backtester.caching() as store:
             if executor.remote and folder and not spec.trainable:

@@ -9,14 +9,15 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tsfm_calib.backtesting.cache import Cache
+from tsfm_calib.backtesting.covariates import MOST_CATEGORIES
 from tsfm_calib.backtesting.forecasts import Forecasts
 from tsfm_calib.backtesting.origins import BacktestOptions
-from tsfm_calib.backtesting.series import SeriesPanel
+from tsfm_calib.backtesting.series import Series, SeriesPanel
 from tsfm_calib.executor import SERIAL, Executor
 from tsfm_calib.messages import InputError, abbreviate, note
 from tsfm_calib.models.base import Forecaster, Window
@@ -42,15 +43,20 @@ class Backtester:
     panel: SeriesPanel
     model: ModelSpec
     options: BacktestOptions
+    optional: bool = False  # other models can stand in, so an error at an origin only leaves that one out
 
     def __post_init__(self) -> None:
         self.horizon, self.covariates, self.traits = self.options.horizon, self.options.covariates, self.model.traits
         self._fitted: tuple[int, Forecaster] | None = None
-        if self.covariates.names and not self.traits.takes_covariates:
-            raise InputError(
-                f"The model {self.model.name} takes no covariates. Leave out --covariate, or choose "
-                "one that does: `tsfm-calib list` shows them."
-            )
+        self._raised = False
+        self._shows_covariates = bool(self.covariates.names) and self.traits.takes_covariates
+
+    def tell_covariates(self) -> None:
+        """Say which covariates the model will not see."""
+        if self.covariates.names and not self._shows_covariates:
+            note(f"The model {self.model.name} takes no covariates, so they can help only in the correction.")
+        elif many := [name for name, texts in self.panel.categories.items() if len(texts) > MOST_CATEGORIES]:
+            note(f"The model is shown only the first {MOST_CATEGORIES} categories of {abbreviate(many)}.")
 
     def batches(self, origins: np.ndarray) -> list[Batch]:
         """Calls across series and origins. A trainable model is fitted at every so many distinct cutoffs."""
@@ -80,21 +86,20 @@ class Backtester:
             note(
                 f"Resuming: {len(origins) - left:,} of {len(origins):,} forecasts are in the cache {cache.path.parent}."
             )
-        made = executor.map(self.predict, [batch for at, batch in enumerate(batches) if at not in found])
+        made = executor.map(self._attempt, [batch for at, batch in enumerate(batches) if at not in found])
+        result = None
         advance: Callable[[int], None]
         with nullcontext(lambda count: None) if quiet else progress(self.model.name, left) as advance:
             for at, batch in enumerate(batches):
-                answer = found.get(at) or next(made)
-                if at == 0:  # each column of the log lies in one piece
-                    values = np.empty((1 + len(answer.levels), len(origins), self.horizon)).transpose(1, 2, 0)
-                    result = Forecasts(origins[order], answer.levels, values)
-                _check_same_levels(result.levels, answer.levels)
-                result.values[rows[at]] = answer.values
+                if answer := found.get(at) or next(made):
+                    result = result or Forecasts.blank(origins[order], answer.levels, self.horizon)
+                    _check_same_levels(result.levels, answer.levels)
+                    result.values[rows[at]] = answer.values
                 if at not in found:
                     advance(len(batch.origins))
-                    if cache:
+                    if cache and answer:
                         cache.put(answer, batch.split)
-        return result
+        return result or Forecasts.blank(origins[order], (), self.horizon)
 
     def predict(self, batch: Batch) -> Forecasts:
         """Call the model."""
@@ -114,18 +119,33 @@ class Backtester:
         windows = []
         for index, position in origins.tolist():
             series, end = self.panel.series[index], position + 1
-            start = max(0, end - (self.traits.context or end))
-            seed = zlib.crc32(f"{self.model.seed} {series.id} {series.times[position]}".encode())
-            covariates = self.covariates.around(series, start, end, self.horizon, seed)
+            start, seed = max(0, end - (self.traits.context or end)), self._seed(series, position)
+            covariates = self._shown(self.covariates.around, series, start, end, self.horizon, seed)
             # A copy, so that a model can neither change the series nor reach its future through a view.
             windows.append(Window(series.y[start:end].copy(), covariates, str(series.id), series.season, seed))
         return windows
+
+    def estimates(self, origins: np.ndarray) -> dict[str, Any]:
+        """For each covariate whose future is not known, a column of the log with what stood in for it."""
+        if not self.covariates.estimate:
+            return {}
+        ahead = [
+            self.covariates.around(series, position + 1, position + 1, self.horizon, self._seed(series, position))
+            for series, position in ((self.panel.series[index], position) for index, position in origins.tolist())
+        ]
+        columns = dict(zip(self.covariates.names, np.concatenate(ahead).T, strict=True))
+        return {name: self.panel.column(name, columns[name]) for name in self.covariates.estimate}
+
+    def unload(self) -> None:
+        """Free the memory of the model."""
+        self._fitted = None
+        self.model.unload()
 
     def fitted(self, split: int) -> Forecaster:
         """A copy of the model, fitted on every series as far as it was known at the time `split`."""
         if self._fitted is None or self._fitted[0] != split:
             known = [
-                Window(one.y[:end].copy(), self.covariates.past(one, 0, end), str(one.id), one.season)
+                Window(one.y[:end].copy(), self._shown(self.covariates.past, one, 0, end), str(one.id), one.season)
                 for one in self.panel.series
                 if (end := min(len(one.y), int(np.searchsorted(one.times, split, "right"))))
             ]
@@ -155,6 +175,31 @@ class Backtester:
         finally:
             cache.close(finished)
 
+    def _attempt(self, batch: Batch) -> Forecasts | None:
+        """`predict`. An optional model gets NaN at the origins where it raises, or None if it does at all of them."""
+        try:
+            return self.predict(batch)
+        except Exception as error:
+            if not self.optional or isinstance(error, InputError | MemoryError):
+                raise
+            if len(batch.origins) == 1:
+                if not self._raised:
+                    self._raised = True
+                    note(f"The model {self.model.name} failed on {self.panel.names(batch.origins[:, 0])}: {error!r}")
+                return None
+        alone = [self._attempt(Batch(origin[None], batch.split)) for origin in batch.origins]
+        if not (levels := [answer.levels for answer in alone if answer]):
+            return None
+        result = Forecasts.blank(batch.origins, levels[0], self.horizon)
+        result.values[[bool(answer) for answer in alone]] = [answer.values[0] for answer in alone if answer]
+        return result
+
+    def _shown(self, values: Callable[..., np.ndarray], *where: Any) -> np.ndarray | None:
+        return self.covariates.for_model(values(*where), self.panel.categories) if self._shows_covariates else None
+
+    def _seed(self, series: Series, position: int) -> int:
+        return zlib.crc32(f"{self.model.seed} {series.id} {series.times[position]}".encode())
+
     def _refit(self, cutoffs: int) -> int:
         """The cutoffs from one fit to the next. Slow fits are rarer if the user chose neither this nor the origins."""
         if self.options.refit is not None:
@@ -167,7 +212,13 @@ class Backtester:
 
     def _fingerprint(self) -> str:
         """A hash of the model, the settings and the data: all that a batch's result depends on."""
-        settings = self.model.fingerprint, self.horizon, self.covariates.names, self.covariates.estimate
+        settings = (
+            self.model.fingerprint,
+            self.horizon,
+            self.covariates.names,
+            self.covariates.estimate,
+            *self.panel.categories,
+        )
         digest = hashlib.sha256(repr(settings).encode())
         for one in self.panel.series:
             digest.update(repr((str(one.id), len(one.y), len(one.times), one.season)).encode())

@@ -18,6 +18,11 @@ class Forecasts(NamedTuple):
     levels: tuple[float, ...]
     values: np.ndarray  # (N, H, 1 + Q) the point forecast, then the quantiles
 
+    @classmethod
+    def blank(cls, origins: np.ndarray, levels: tuple[float, ...], horizon: int) -> "Forecasts":
+        """All NaN, and laid out so that each column of the log lies in one piece."""
+        return cls(origins, levels, np.full((1 + len(levels), len(origins), horizon), np.nan).transpose(1, 2, 0))
+
     def finite(self) -> tuple["Forecasts", np.ndarray]:
         """Those that are finite throughout, and the series of each of the others."""
         sound = np.isfinite(self.values).all(axis=(1, 2))
@@ -69,13 +74,13 @@ class Forecasts(NamedTuple):
         }
         names = ["point", *map(level_name, self.levels)]
         log |= {name: self.values[..., column].ravel() for column, name in enumerate(names)}
-        return pd.DataFrame(log | {name: values.ravel() for name, values in outcomes.items()}, copy=False)
+        return pd.DataFrame(log | {name: panel.column(name, own.ravel()) for name, own in outcomes.items()}, copy=False)
 
 
-def tell_failures(panel: SeriesPanel, failed: np.ndarray, total: int) -> None:
-    """`failed` holds the series of each of the `total` forecasts that was not finite."""
+def tell_failures(panel: SeriesPanel, failed: np.ndarray, total: int | None, model: str = "The model") -> None:
+    """`failed` holds the series of each forecast that was not finite. It is an error if those are the `total`."""
     if len(failed) == total:
         raise InputError("The model gave no finite forecast at all. Check its checkpoint, device and options.")
     if len(failed):
         names = panel.names(np.unique(failed))
-        note(f"The model gave no finite forecast at {len(failed):,} origins of {names}. They are left out.")
+        note(f"{model} gave no finite forecast at {len(failed):,} origins of {names}. They are left out.")

@@ -4,15 +4,17 @@ Origins are an (N, 2) array: the index of the series, and the position of the cu
 """
 
 import math
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from tsfm_calib.backtesting.cache import CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
-from tsfm_calib.backtesting.series import Series, SeriesPanel
+from tsfm_calib.backtesting.series import Series, SeriesPanel, arrange
 from tsfm_calib.limits import MAX_HORIZON, check_count
 from tsfm_calib.messages import InputError
 from tsfm_calib.models.spec import ModelSpec
@@ -40,6 +42,12 @@ class BacktestOptions:
             if (value := getattr(self, name)) is not None:
                 check_count(f"--{name}", value, 10**9, least)
 
+    def arrange(self, table: pd.DataFrame) -> SeriesPanel:
+        """A table from `read_series` on its calendars, with these covariates and room for this horizon."""
+        panel = arrange(table, self.horizon, self.covariates.sources)
+        self.covariates.check_rules(panel)
+        return panel
+
 
 class Budget(NamedTuple):
     """The forecasts that a verb makes unless the user asks for a number of origins."""
@@ -54,7 +62,7 @@ class Budget(NamedTuple):
 
 def plan_origins(
     panel: SeriesPanel,
-    model: ModelSpec,
+    model: ModelSpec | None,
     options: BacktestOptions,
     budget: Budget,
     before_end: int | None,
@@ -63,7 +71,8 @@ def plan_origins(
     """The latest origins of the series `members`, or of all, that the model can use.
 
     The last lies `before_end` periods before the end of its series. With None, the origins lead up to the end: they
-    stop one stride short of it, and by default that stride spreads them over several horizons.
+    stop one stride short of it, and by default that stride spreads them over several horizons. With no `model`,
+    they are those for several models, of which each takes the ones that are `usable` to it.
     """
     members = range(len(panel.series)) if members is None else members
     count, positions = options.origins or budget.each(len(members)), []
@@ -75,7 +84,7 @@ def plan_origins(
             stride = _spreading_stride(series, min(series.last - first, HORIZONS_SPANNED * options.horizon), count)
         last = series.last - (stride if before_end is None else before_end)
         spaced = np.arange(last, max(first - 1, last - stride * count), -stride)[::-1]
-        positions.append(spaced[has_history(series, model, spaced)])
+        positions.append(spaced[_has_history(series, model, spaced)] if model else spaced)
     counts = [len(own) for own in positions]
     if sum(counts) * options.horizon > MAX_LOG_ROWS:
         raise InputError(
@@ -85,28 +94,60 @@ def plan_origins(
     return np.column_stack([np.repeat(members, counts), np.concatenate([[], *positions])]).astype(np.int64)
 
 
+def usable(panel: SeriesPanel, model: ModelSpec, horizon: int, origins: np.ndarray) -> np.ndarray:
+    """The `origins` at which the model sees enough history, and some series is long enough to fit it on."""
+    split = first_split(model, horizon)
+    fittable = min((one.times[split] for one in panel.series if len(one.y) > split), default=np.inf)
+    kept = panel.cutoffs(origins) >= fittable
+    for index, start, count in zip(*np.unique(origins[:, 0], return_index=True, return_counts=True), strict=True):
+        kept[start : start + count] &= _has_history(panel.series[index], model, origins[start : start + count, 1])
+    return origins[kept]
+
+
+def sample_series(panel: SeriesPanel, origins: np.ndarray, most: int) -> np.ndarray:
+    """At most so many of the `origins`: all those of some series, which are spread evenly over ends and lengths.
+
+    Among series that are alike in both, the order of their values decides, and first that before their origins. So
+    the sample depends neither on names nor on units.
+    """
+    members, starts, counts = np.unique(origins[:, 0], return_index=True, return_counts=True)
+
+    def key(at: int) -> tuple[int, ...]:
+        series, first = panel.series[members[at]], origins[starts[at], 1]
+        shapes = (np.unique(y, return_inverse=True)[1].astype("<i8") for y in (series.y[: first + 1], series.y))
+        return series.times[series.last], len(series.y), *map(zlib.crc32, shapes)
+
+    chosen, credit = [], 0.0
+    for at in sorted(range(len(members)), key=key):
+        credit += counts[at] * most / len(origins)
+        if credit >= counts[at]:
+            chosen.append(members[at])
+            credit -= counts[at]
+    return origins[np.isin(origins[:, 0], chosen)]
+
+
 def count_origins(panel: SeriesPanel, origins: np.ndarray) -> np.ndarray:
     """(S,) the number of origins of each series."""
     return np.bincount(origins[:, 0], minlength=len(panel.series))
 
 
-def first_split(model: ModelSpec, horizon: int) -> int:
+def first_split(model: ModelSpec | None, horizon: int) -> int:
     """The earliest position of a series at which a model can be fitted on it: that takes examples of the last step."""
-    return horizon + 2 if model.trainable else 0
+    return horizon + 2 if model and model.trainable else 0
 
 
-def has_history(series: Series, model: ModelSpec, positions: np.ndarray) -> np.ndarray:
+def _has_history(series: Series, model: ModelSpec, positions: np.ndarray) -> np.ndarray:
     """Whether the model would see enough known values from each of `positions`."""
     known = np.append(0, np.cumsum(~np.isnan(series.y)))
     starts = np.maximum(positions + 1 - (model.traits.context or len(known)), 0)
     return known[positions + 1] - known[starts] >= model.traits.min_history
 
 
-def _lead_in(series: Series, model: ModelSpec) -> int:
+def _lead_in(series: Series, model: ModelSpec | None) -> int:
     """The first position whose history is long enough to stand for that of the forecasts to come."""
-    if model.trainable:
+    if model and model.trainable:
         return len(series.y) // 2
-    return min(int(LEAD_IN * len(series.y)), AMPLE_LEAD_IN, (model.traits.context or AMPLE_LEAD_IN) - 1)
+    return min(int(LEAD_IN * len(series.y)), AMPLE_LEAD_IN, ((model and model.traits.context) or AMPLE_LEAD_IN) - 1)
 
 
 def _spreading_stride(series: Series, span: int, count: int) -> int:

@@ -1,5 +1,6 @@
 """A series table as arrays, each series on a grid with no holes that runs on into the future."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.frequency import Frequency, is_uneven, number_periods
+from tsfm_calib.io import series_info
 from tsfm_calib.messages import InputError, abbreviate, note
 from tsfm_calib.times import TimeCodec
 
@@ -24,8 +26,9 @@ class Series:
     id: Any
     times: np.ndarray  # (at least T + H,) ticks
     y: np.ndarray  # (T,) from the first known value to the last; NaN in gaps
-    covariates: dict[str, np.ndarray]  # and their estimates, each as long as `times`
+    covariates: dict[str, np.ndarray]  # and their estimates, each as long as `times`; text as the category's number
     season: int
+    rows_ahead: int = 0  # periods from the last value to the last row
 
     @property
     def last(self) -> int:
@@ -40,10 +43,38 @@ class SeriesPanel:
     series: list[Series]
     codec: TimeCodec
     id_type: Any
+    categories: dict[str, pd.Index]  # of each column of text, in the order in which time brought them
+    frequencies: Counter[str]  # the number of series on each
+
+    def column(self, name: str, values: np.ndarray) -> Any:
+        """The `values` of a covariate as the table had them."""
+        if name not in self.categories:
+            return values
+        return self.categories[name].array.take(np.nan_to_num(values, nan=-1).astype(np.intp), allow_fill=True)
+
+    def summary(self) -> str:
+        """What was understood, in one line from which a person can catch a misreading."""
+        latest = max(self.series, key=lambda series: series.times[series.last])
+        ends = self.codec.decode([min(series.times[0] for series in self.series), latest.times[latest.last]])
+        if self.codec.dated and not (ends.hour | ends.minute | ends.second).to_numpy().any():
+            ends = ends.strftime("%Y-%m-%d")
+        counts = self.frequencies.most_common()
+        frequency = abbreviate((f"{count:,} {name}" for name, count in counts), 3) if counts[1:] else counts[0][0]
+        whose = f" of {latest.id}" if len(self.series) > 1 else ""
+        return (
+            f"Understood {len(self.series):,} series, {frequency}, from {ends[0]} to {ends[1]}. "
+            f"The last value{whose} is {latest.y[-1]:.10g}."
+        )
 
     def ids(self, indices: np.ndarray) -> Any:
         """A column of ids, of the input's type."""
         return pd.Series([series.id for series in self.series], dtype=self.id_type).array.take(indices)
+
+    def indices(self, ids: pd.Series) -> np.ndarray:
+        """The inverse of `ids`."""
+        codes, distinct = pd.factorize(ids)
+        index = {str(series.id): at for at, series in enumerate(self.series)}
+        return np.array([index[str(name)] for name in distinct], np.int64)[codes]
 
     def names(self, indices: Any) -> str:
         """The first few of some series, for a message."""
@@ -58,10 +89,12 @@ class SeriesPanel:
         return np.array([self.series[index].times[position] for index, position in origins.tolist()], np.int64)
 
 
-def arrange(
-    frame: pd.DataFrame, horizon: int, columns: Sequence[str] = (), frequency: str | int | None = None
-) -> SeriesPanel:
-    """The series of a canonical table, in order of first appearance, with times for `horizon` periods more."""
+def arrange(frame: pd.DataFrame, horizon: int, columns: Sequence[Sequence[str]] = ()) -> SeriesPanel:
+    """The series of a table from `read_series`, in order of first appearance, with times for `horizon` periods more.
+
+    `columns` holds for each covariate its name, and that of the column of its estimates if it has one.
+    """
+    standard, frequency = series_info(frame)
     codec = TimeCodec.of(frame["ds"], exact=True)
     codes, ids = pd.factorize(frame["unique_id"])
     times = codec.encode(frame["ds"])
@@ -69,7 +102,11 @@ def arrange(
     repeated = (np.diff(codes[order], append=-1) == 0) & (np.diff(times[order], append=0) == 0)
     order = order[~repeated]
     groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-    values = {name: _numbers(frame, name) for name in ("y", *columns)}
+    categories = {
+        name: found for alike in columns if (found := _categories(frame, alike)) is not None for name in alike
+    }
+    names = list(dict.fromkeys(name for alike in columns for name in alike))
+    values = {name: _numbers(frame[name], categories.get(name)) for name in ("y", *names)}
     if infinite := int(np.isinf(frame["y"].to_numpy(float)).sum()):
         note(f"{infinite:,} values are infinite, and count as missing.")
 
@@ -81,7 +118,7 @@ def arrange(
     _check_grids([grids[key] for key in keys], [times[rows] for rows in groups], list(ids), codec)
     ticks = {key: grids[key].times(own, horizon) for key, own in distinct.items()}
 
-    series, empty = [], []
+    series, empty, frequencies = [], [], Counter[str]()
     for name, key, rows in zip(ids, keys, groups, strict=True):
         grid = grids[key]
         filled = np.full((len(values), len(ticks[key])), np.nan)
@@ -90,21 +127,35 @@ def arrange(
         if len(known) == 0:
             empty.append(name)
             continue
-        covariates = dict(zip(columns, filled[1:, known[0] :], strict=True))
-        y = filled[0, known[0] : known[-1] + 1]
-        series.append(Series(name, ticks[key][known[0] :], y, covariates, grid.frequency.season))
+        covariates = dict(zip(names, filled[1:, known[0] :], strict=True))
+        y, ahead = filled[0, known[0] : known[-1] + 1], int(grid.positions[-1] - known[-1])
+        series.append(Series(name, ticks[key][known[0] :], y, covariates, grid.frequency.season, ahead))
+        frequencies[str(grid.frequency)] += 1
     if not series:
         raise InputError("The target has no value in any series. Name the right column with --target.")
     if empty:
         note(f"Left out, as they have no value at all: {abbreviate(empty)}.")
-    return SeriesPanel(series, codec, frame["unique_id"].dtype)
+    panel = SeriesPanel(series, codec, frame["unique_id"].dtype, categories, frequencies)
+    if not standard:
+        note(panel.summary())
+    return panel
 
 
-def _numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
-    try:
-        values = frame[name].to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"The covariate {name} is not numeric. Give each category a column of 0 and 1.") from None
+def _categories(frame: pd.DataFrame, names: Sequence[str]) -> pd.Index | None:
+    """The texts of some columns, if they hold text. Later rows only add to the end, so they change no number."""
+    text = [name for name in names if frame[name].dtype.kind not in "fiub"]
+    if not text:
+        return None
+    if len(text) < len(names):
+        raise InputError(f"Of {names[0]} and its estimates {names[1]}, only {text[0]} holds text. Make them alike.")
+    first = pd.concat(frame["ds"].groupby(frame[name]).min() for name in names).groupby(level=0).min()
+    return first.sort_values(kind="stable").index
+
+
+def _numbers(column: pd.Series, categories: pd.Index | None) -> np.ndarray:
+    if categories is not None:
+        return np.where((codes := categories.get_indexer(column)) < 0, np.nan, codes)
+    values = column.to_numpy(float, na_value=np.nan)
     return np.where(np.isfinite(values), values, np.nan)
 
 

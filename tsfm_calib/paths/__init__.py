@@ -11,7 +11,7 @@ import pandas as pd
 from tsfm_calib.backtesting.backtester import Backtester
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.origins import BacktestOptions, Budget, count_origins, plan_origins
-from tsfm_calib.backtesting.series import SeriesPanel, arrange
+from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.calibrate import calibrate
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.correctors import Method
@@ -162,9 +162,10 @@ def sample_paths(
         resampler = check_iterative(corrector) if form == "iterative" else None
         table = read_series(df, covariates=options.covariates.columns, **reading)
         check_room(table["unique_id"].nunique() * horizon, paths)
-        panel = arrange(table, horizon, options.covariates.columns)
-        options.covariates.check_future(panel.series, horizon)
+        panel = options.arrange(table)
+        options.covariates.check_future(panel, horizon)
         backtester, past = _plan(panel, spec, options, one_step=resampler is not None)
+        backtester.tell_covariates()
         if resampler is None:
             forecasts = backtester.run(backtester.batches(past)).without_failures(panel)
             draws = from_log(forecasts.to_log(panel, options.covariates.known))

@@ -110,7 +110,7 @@ class OneStep:
 
     def targets(self, index: np.ndarray) -> pd.DataFrame:
         """The keys of the rows ahead of the series `index`, with an empty outcome."""
-        blank = Forecasts(self.panel.ends(index), (), np.empty((len(index), self.horizon, 1)))
+        blank = Forecasts.blank(self.panel.ends(index), (), self.horizon)
         return blank.to_log(self.panel)[[*KEYS, "y"]]
 
     def _continued(self, start: Window, future: np.ndarray) -> Window:
