@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.stats import norm
 
-from tsfm_calib import InputError, forecast
+from tsfm_calib import Corrector, InputError, forecast
 from tsfm_calib.levels import quantile_columns
 
 TODAY = pd.Timestamp("2024-06-30")
@@ -190,6 +190,29 @@ def test_covariates_need_rows_for_the_future_but_no_value_in_each(walks):
     assert forecast(table, horizon=3, **job)["0.5"].notna().all()
     with pytest.raises(InputError, match="does not reach 4 periods"):
         forecast(table, horizon=4, **job)
+
+
+@pytest.mark.parametrize("estimate", ["last", "expected"])
+def test_the_corrector_gets_covariates_as_they_were_known_at_each_origin(estimate, walks, overconfident):
+    seen = []
+
+    class Watcher(Corrector):
+        uses_covariates = True
+
+        def learn(self, rows):
+            pass
+
+        def predict(self, rows):
+            seen.extend(zip(rows.cutoff, rows.ds, *rows.features.T, strict=True))
+            return rows.quantiles
+
+    table = walks(42).assign(ds=range(42), price=np.arange(42.0), heat=np.arange(42.0), expected=-np.arange(42.0))
+    table.loc[40:, "y"] = np.nan
+    job = {"covariates": ["price", "heat"], "estimate": {"heat": estimate}, "origins": 5}
+    future = forecast(table, horizon=2, model=overconfident(), method=Watcher(), **job)
+    cutoff, ds, price, heat = np.transpose(seen)
+    assert len(ds) == 12 and (price == ds).all() and (heat == (cutoff if estimate == "last" else -ds)).all()
+    assert future["price"].tolist() == [40, 41] and "heat" not in future
 
 
 def test_the_demo_without_its_extra(cli, tmp_path, monkeypatch):

@@ -24,7 +24,7 @@ from tsfm_calib.backtesting.origins import (
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.calibrator import Calibrator, open_calibrator
 from tsfm_calib.calibration.engine import Engine
-from tsfm_calib.calibration.history import NEVER
+from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings, output_levels
 from tsfm_calib.correctors import Method
 from tsfm_calib.io import OutputOptions, like_input, read_series
@@ -76,6 +76,7 @@ def forecast(
     naming: str = "quantile",
     report: str | os.PathLike[str] | None = None,
     on_audit: Callable[[Audit], object] | None = None,
+    holidays: str | None = None,
     plot: str | os.PathLike[str] | None = None,
     series: Any = None,
     **reading: Unpack[Reading],
@@ -141,6 +142,8 @@ def forecast(
         Where to write the HTML report of the backtest, before and after correction.
     on_audit : callable, optional
         Is called with that `Audit`. By default its short table goes to standard error.
+    holidays : str, optional
+        A country, such as "US", or a part of one, such as "DE-BY", whose public holidays the corrector learns from.
     plot : path, optional
         Where to draw the forecast after recent history, as .png, .svg or .pdf.
     series : id or list of ids, optional
@@ -175,10 +178,26 @@ def forecast(
     labels = [spec.label for spec in models.values()]
     # Even the first steps of some models depend on the horizon.
     label = f"{'several models' if labels[1:] else labels[0]} horizon={horizon}"
-    correction = CalibrationOptions(method, feedback, level, quantile, lower, upper, floor, option, seed, model=label)
+    correction = CalibrationOptions(
+        method,
+        feedback,
+        level,
+        quantile,
+        lower,
+        upper,
+        floor,
+        option,
+        seed,
+        False,
+        label,
+        options.covariates.names,
+        holidays,
+    )
     table = read_series(df, covariates=options.covariates.columns, **reading)
     panel = options.arrange(table)
     options.covariates.check_future(panel, horizon)
+    if holidays is not None and not panel.codec.dated:
+        raise InputError("--holidays needs dates, but the series' times are integers. Give dates, or leave it out.")
     drawn = chosen_series((one.id for one in panel.series), series)
     if [spec.name for spec in models.values()] == [DEFAULT_MODEL]:
         note("The default model is tiny. Larger ones, such as --model chronos-2, are shown by `tsfm-calib list`.")

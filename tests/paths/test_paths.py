@@ -212,16 +212,16 @@ def test_a_total_is_never_given_without_one_of_its_series(log, caplog):
 @pytest.mark.parametrize(
     ("setting", "message"),
     [
-        ({"model": "linear"}, "--model runs a model"),
-        ({"form": "iterative"}, "--horizon"),
+        ({"model": "linear"}, "runs a model"),
+        ({"form": "iterative"}, "series table and horizon"),
         ({"form": "sideways"}, "direct or iterative"),
         ({"total": "week"}, "horizon, series, all"),
-        ({"paths": 0}, "--paths"),
-        ({"paths": 100_000, "last": 400}, "fewer --paths"),
+        ({"paths": 0}, "paths is 0"),
+        ({"paths": 100_000, "last": 400}, "fewer paths"),
         ({"fitted": True}, "only in the iterative form"),
-        ({"horizon": 2, "last": 2}, "--last"),
+        ({"horizon": 2, "last": 2}, "Leave out last"),
         ({"horizon": 2, "model": Last(), "method": "aci"}, "Only the methods dualres and backtest"),
-        ({"horizon": 2, "model": Last(), "origins": 5}, "more --origins"),
+        ({"horizon": 2, "model": Last(), "origins": 5}, "more origins"),
         ({"horizon": 2, "model": Last(), "method": "backtest", "option": {"rules": "rain"}}, "rain"),
     ],
 )

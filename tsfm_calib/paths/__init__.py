@@ -147,10 +147,12 @@ def sample_paths(
     correction = CalibrationOptions(method, lower=lower, upper=upper, floor=floor, option=option, seed=seed)
     corrector, output = correction.corrector, OutputOptions(out)
 
-    def from_log(log: pd.DataFrame) -> Iterable[Draws]:
+    def from_log(log: pd.DataFrame, known: tuple[str, ...] = ()) -> Iterable[Draws]:
         if not levels:  # quantiles are taken cutoff by cutoff
             check_room(len(latest_rows(log, last)), paths)
-        log = calibrate(log, method=corrector, quantile=GRID, lower=lower, upper=upper, floor=floor, seed=seed)
+        useful = known if corrector.uses_covariates else ()
+        settings: dict[str, Any] = {"lower": lower, "upper": upper, "floor": floor, "seed": seed, "missing": "none"}
+        log = calibrate(log, method=corrector, quantile=GRID, covariates=useful, **settings)
         return direct_paths(log, last, paths, joint, seed)
 
     if horizon is None:
@@ -168,7 +170,7 @@ def sample_paths(
         backtester.tell_covariates()
         if resampler is None:
             forecasts = backtester.run(backtester.batches(past)).without_failures(panel)
-            draws = from_log(forecasts.to_log(panel, options.covariates.known))
+            draws = from_log(forecasts.to_log(panel, options.covariates.known), tuple(options.covariates.known))
         else:
             stepper = OneStep(backtester, resampler.columns)
             stepper.backtest(past, fitted)
