@@ -82,8 +82,19 @@ def test_the_command_has_the_verbs_defaults(received, verb):
         assert (got[name] or None) == ((parameters[name].default if name in parameters else None) or None), name
 
 
-def test_evaluate_takes_a_checkpoint_for_each_model(received):
-    assert received("evaluate", "--checkpoint", "a=x", "--checkpoint", "b=y")["checkpoint"] == {"a": "x", "b": "y"}
+@pytest.mark.parametrize("verb", ["forecast", "evaluate"])
+def test_several_models_each_take_a_checkpoint(received, verb):
+    got = received(verb, "--model", "a", "--model", "b", "--checkpoint", "a=x", "--checkpoint", "b=y")
+    assert (got["model"], got["checkpoint"]) == (["a", "b"], {"a": "x", "b": "y"})
+
+
+def test_a_checkpoints_folder_may_have_an_equals_sign(received, tmp_path):
+    (folder := tmp_path / "epoch=3").mkdir()
+    assert received("forecast", "--checkpoint", folder)["checkpoint"] == str(folder)
+
+
+def test_calibrate_takes_several_logs(received):
+    assert received("calibrate", "other.csv")["log"] == ["input.csv", "other.csv"]
 
 
 def test_an_option_without_a_value_is_refused(cli):

@@ -26,7 +26,7 @@ def command(*groups: dict[str, Flag], name: str | None = None) -> Callable[[Comm
 
     def register(function: Command) -> Command:
         def run(**given: Any) -> None:
-            keywords = {keyword: declared[keyword].value(keyword, value) for keyword, value in given.items()}
+            keywords = {key: declared[key].value(key, value) for key, value in given.items() if value not in (None, [])}
             if keywords.pop("no_cache", False):
                 keywords["cache"] = False
             function(**keywords)
@@ -44,10 +44,12 @@ def command(*groups: dict[str, Flag], name: str | None = None) -> Callable[[Comm
     flags.SERIES,
     {
         "out": Flag(Path, "The forecasts. Its suffix picks the format.", REQUIRED),
-        "report": Flag(Path, "Also write a report on the backtest.", metavar="FILE.html"),
+        "report": Flag(Path, "Also write a report with figures.", metavar="FILE.html"),
+        "plot": Flag(Path, "Also draw the forecast, as .png, .svg or .pdf.", metavar="FILE"),
+        "series": Flag(list[str], "A series to draw. May be repeated.", metavar="ID", shown="the first four"),
     },
-    *(flags.MODEL, flags.METHOD, flags.LEVELS, flags.BOUNDS, flags.STATE, flags.ORIGINS, flags.COVARIATES),
-    *(flags.SEED, flags.CACHE, flags.NAMING, flags.reading(FOR_SERIES)),
+    *(flags.MODELS, flags.METHOD, flags.LEVELS, flags.BOUNDS, flags.STATE, flags.ORIGINS, flags.COVARIATES),
+    *(flags.HOLIDAYS, flags.SEED, flags.CACHE, flags.NAMING, flags.reading(FOR_SERIES)),
 )
 def forecast(**keywords: Any) -> None:
     """Forecast the future, with intervals corrected by the model's recent errors."""
@@ -68,7 +70,10 @@ def backtest(**keywords: Any) -> None:
 
 @command(
     {
-        "log": argument("LOG", "A forecast log, or - for standard input.", default=None),
+        "log": replace(
+            argument("LOG...", "A forecast log, or - for standard input. Several are combined.", list[str], None),
+            parse=flags.one_or_several,
+        ),
         "out": Flag(str, "The calibrated log. Its suffix, or a final /, picks the format.", REQUIRED, "PATH"),
         "actuals": Flag(str, "Outcomes, also of forecasts in the state.", metavar="FILE"),
         "explain": switch("--explain", "Add columns and notes that say what the corrector did."),
@@ -106,7 +111,7 @@ def audit(as_json: bool, check: bool, **keywords: Any) -> None:
         print()
     else:
         print(result)
-    if keywords["report"]:
+    if "report" in keywords:
         note(f"Wrote {keywords['report']}.")
     if check and result.verdict == "miscalibrated":
         raise typer.Exit(1)
@@ -116,16 +121,13 @@ def audit(as_json: bool, check: bool, **keywords: Any) -> None:
     {
         "data": argument("SERIES|LOG...", "A table of series, or ready forecast logs.", list[str]),
         "out": Flag(Path, "A folder for the logs, the leaderboard and the report.", REQUIRED, "DIR"),
-        "model": Flag(list[str], "A model. May be repeated.", shown="fracast"),
         "method": Flag(list[str], "A corrector. May be repeated.", shown="all but voldy"),
         "horizon": replace(flags.SERIES["horizon"], default=None, shown="1"),
-        "checkpoint": Flag(
-            list[str], "A model's hub id or folder of weights.", metavar="[MODEL=]PATH", parse=flags.one_or_by_name
-        ),
         "option": flags.pairs("An option, for each corrector that has it."),
         "warm_up": Flag(float, "The share of each series' origins that is not scored.", 0.3),
     },
-    only(flags.ORIGINS | flags.MODEL | flags.METHOD, "stride", "origins", "context", "device", "feedback"),
+    only(flags.MODELS, "model", "checkpoint", "context", "device"),
+    only(flags.ORIGINS | flags.METHOD, "stride", "origins", "feedback"),
     only(flags.COVARIATES, "covariates"),
     *(flags.SCORING, flags.BOUNDS, flags.SEED, flags.EXECUTION, flags.reading(FOR_LOGS)),
 )
@@ -167,7 +169,7 @@ def paths(**keywords: Any) -> None:
 
 
 @command({"out": Flag(Path, "Write the series, both logs and a report here.", metavar="DIR")})
-def demo(out: Path | None) -> None:
+def demo(out: Path | None = None) -> None:
     """Run a pretrained model over real data, repair its intervals, and compare."""
     from tsfm_calib.demo import demo
 

@@ -35,9 +35,7 @@ class Flag:
 
     def value(self, name: str, given: Any) -> Any:
         """What the verb gets for the `given` words."""
-        if isinstance(given, list) and not given:
-            return None
-        return self.parse(given, "--" + name.replace("_", "-")) if self.parse and given is not None else given
+        return self.parse(given, "--" + name.replace("_", "-")) if self.parse else given
 
 
 def key_values(pairs: list[str], flag: str) -> dict[str, str]:
@@ -48,8 +46,16 @@ def key_values(pairs: list[str], flag: str) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in (pair.partition("=") for pair in pairs)}
 
 
+def one_or_several(values: list[str], flag: str) -> str | list[str]:
+    return values[0] if len(values) == 1 else values
+
+
 def one_or_by_name(values: list[str], flag: str) -> str | dict[str, str]:
-    return values[0] if len(values) == 1 and "=" not in values[0] else key_values(values, flag)
+    return (
+        values[0]
+        if len(values) == 1 and ("=" not in values[0] or Path(values[0]).exists())
+        else key_values(values, flag)
+    )
 
 
 def argument(metavar: str, text: str, kind: Any = str, default: Any = REQUIRED) -> Flag:
@@ -83,6 +89,12 @@ MODEL = {
     "context": Flag(int, "The most history that the model is shown."),
     "device": Flag(str, "auto (the best of cuda, mps and cpu), or a torch device.", "auto"),
 }
+MODELS = MODEL | {
+    "model": Flag(list[str], f"{MODEL['model'].help} May be repeated.", shown="fracast", parse=one_or_several),
+    "checkpoint": Flag(
+        list[str], "A model's hub id or folder of weights.", metavar="[MODEL=]PATH", parse=one_or_by_name
+    ),
+}
 ORIGINS = {
     "stride": Flag(int, "Periods between origins."),
     "origins": Flag(int, "Origins of each series.", shown="up to 1,000"),
@@ -90,7 +102,10 @@ ORIGINS = {
 }
 COVARIATES = {
     "covariates": Flag(
-        list[str], "A column whose future is known. May be repeated.", metavar="COLUMN", spelling="--covariate"
+        list[str],
+        "A column of numbers or text whose future is known. May be repeated.",
+        metavar="COLUMN",
+        spelling="--covariate",
     ),
     "estimate": pairs(
         "Stands in for a covariate's unknown future: a column of estimates, last, sample, or the size of noise.",
