@@ -22,6 +22,7 @@ from tsfm_calib.auditing.config import AuditConfig, Band
 from tsfm_calib.auditing.monitoring import LiveResult
 from tsfm_calib.auditing.result import AuditResult
 from tsfm_calib.formatting import count
+from tsfm_calib.messages import printable
 from tsfm_calib.reporting.parts import Drawing, Gallery
 from tsfm_calib.reporting.tables import TITLES
 from tsfm_calib.times import TimeCodec, to_ticks
@@ -71,7 +72,7 @@ def rolling(ax: Axes, sides: Sides) -> None:
         times, shown = _line(result.config, result.rolling)
         ax.plot(times, shown["coverage"], color=colour, lw=1.2, marker="o" * (len(shown) < 30), ms=3, label=name)
     _coverage_axis(ax, last.config.band)
-    _time_axis(ax, last.config.codec)
+    time_axis(ax, last.config.codec.dated)
     _legend(ax)
 
 
@@ -88,7 +89,7 @@ def bands(ax: Axes, result: AuditResult, series: str, colour: str) -> None:
         ax.plot(times[part], y[part], color=INK, lw=0.7, marker="." * (len(part) < 3))
     ax.plot(times[missed], y[missed], "o", color=RED, ms=2.8)
     ax.set_title(f"{missed.sum()} of {len(y)} missed", loc="right", color=GREY, weight="normal")
-    _time_axis(ax, result.config.codec)
+    time_axis(ax, result.config.codec.dated)
 
 
 def heat_map(ax: Axes, result: AuditResult, names: list[str], longest_name: int) -> Any:
@@ -114,7 +115,7 @@ def heat_map(ax: Axes, result: AuditResult, names: list[str], longest_name: int)
     ax.set_yticks(np.arange(len(names)) + 0.5, [literal(name, longest_name) for name in names])
     ax.set_ylim(len(names), 0)
     ax.grid(visible=False)
-    _time_axis(ax, config.codec)
+    time_axis(ax, config.codec.dated)
     return mesh
 
 
@@ -163,14 +164,14 @@ def weights(ax: Axes, result: AuditResult) -> None:
     areas = ax.stackplot(times, table.T.to_numpy(), colors=shades, alpha=0.85, lw=0)
     ax.set(ylim=(0, 1), ylabel="Weight")
     ax.yaxis.set_major_formatter(as_percent)
-    _time_axis(ax, result.config.codec)
+    time_axis(ax, result.config.codec.dated)
     _legend(ax, areas, [literal(name, 24) for name in table.columns])
 
 
 def live_rolling(ax: Axes, result: LiveResult) -> None:
     """Live coverage through time, beside the model's own."""
     _live_lines(ax, _clock(result.codec, to_ticks(result.rolling["end"])), result.rolling, result.band)
-    _time_axis(ax, result.codec)
+    time_axis(ax, result.codec.dated)
 
 
 def live_steps(ax: Axes, result: LiveResult) -> None:
@@ -193,7 +194,7 @@ def colours(sides: Sides) -> list[str]:
 
 def literal(name: str, longest: int) -> str:
     """A user's name as a label: short, printable, and never read as mathematics."""
-    name = "".join(letter if letter.isprintable() else "?" for letter in str(name))
+    name = printable(name)
     half = (longest - 1) // 2
     return (name if len(name) <= longest else f"{name[:half]}…{name[-half:]}").replace("$", r"\$")
 
@@ -226,9 +227,10 @@ def _clock(codec: TimeCodec, ticks: Any) -> np.ndarray:
     return (times.tz_localize(None) if codec.dated else times).to_numpy()
 
 
-def _time_axis(ax: Axes, codec: TimeCodec) -> None:
-    most = 8 if ax.figure.bbox.width / ax.figure.dpi > 6 else 4
-    if codec.dated:
+def time_axis(ax: Axes, dated: bool, most: int | None = None) -> None:
+    """About `most` ticks; by default as many as suit a chart of the figure's width."""
+    most = most or (8 if ax.figure.bbox.width / ax.figure.dpi > 6 else 4)
+    if dated:
         locator = dates.AutoDateLocator(minticks=2, maxticks=most + 1)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     else:

@@ -20,6 +20,7 @@ from tsfm_calib.keywords import FOR_SERIES, documents
 from tsfm_calib.levels import DIGITS, KEYS, quantile_columns
 from tsfm_calib.limits import MAX_PLOTTED, check_size
 from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.reporting.parts import Drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,7 @@ FORMATS = (".png", ".svg", ".pdf")
 FIRST_FEW = 4  # series
 HORIZONS_BACK, LEAST_HISTORY = 3, 36
 MOST_BANDS = 3
+MARGIN, ROW_HEIGHT = 1.2, 2.2  # inches
 MODEL_BAND = "tsfm_calib.model_band"  # in a frame's attrs, as text: pandas copies them often, and stores them as JSON
 MOST_ATTACHED = 200_000  # rows
 
@@ -202,25 +204,26 @@ class FanChart:
     @property
     def size(self) -> tuple[float, float]:
         """In inches."""
-        return 10, 1.2 + 2.2 * self.shape[0]
+        return 10, MARGIN + ROW_HEIGHT * self.shape[0]
 
     def draw(self, figure: "Figure") -> None:
-        from matplotlib import dates, ticker
+        from tsfm_calib.reporting.charts import time_axis
 
         narrow = figure.get_figwidth() < 6
         shape = (len(self.fans), 1) if narrow else self.shape
+        figure.set_figheight(MARGIN + ROW_HEIGHT * shape[0])
         legend = {}
         for place, fan in enumerate(self.fans, 1):
             fan.draw(ax := figure.add_subplot(*shape, place))
-            most = 5 if narrow or shape[1] > 1 else 9
-            if fan.forecast["ds"].dtype.kind == "M":
-                locator = dates.AutoDateLocator(minticks=2, maxticks=most + 1)
-                ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-            else:
-                ax.xaxis.set_major_locator(ticker.MaxNLocator(most, integer=True))
-            ax.margins(x=0.01)
+            time_axis(ax, fan.forecast["ds"].dtype.kind == "M", 5 if narrow or shape[1] > 1 else 9)
             legend |= {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
         figure.legend(legend.values(), legend.keys(), loc="outside upper right", ncols=2 if narrow else 6)
+
+    def for_report(self) -> Drawing:
+        own = " The dashed lines are the model's own interval." * any(fan.own is not None for fan in self.fans)
+        return Drawing(
+            "The forecast", f"Recent history, and the intervals ahead in blue.{own}", self.draw, self.size[1]
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         from matplotlib import rc_context
