@@ -11,7 +11,7 @@ from tsfm_calib.io import write_table
 from tsfm_calib.messages import InputError, note
 from tsfm_calib.models import find_model
 from tsfm_calib.registry import missing_install
-from tsfm_calib.reporting.results import Audit
+from tsfm_calib.reporting.results import Audit, introduced
 
 ORIGINS = 750
 HORIZON = 5
@@ -32,7 +32,7 @@ def demo(out: Path | None = None) -> Audit:
     series = _sp500()
     before = backtest(series, horizon=HORIZON, model=model, origins=ORIGINS)
     after = calibrate(before)
-    result = audit(after, before=before)
+    result = introduced(audit(after, before=before), data="S&P 500", model=model, method="auto")
     if out is not None:
         for name, table in (("series", series), ("log", before), ("calibrated", after)):
             write_table(table, out / f"{name}.csv")

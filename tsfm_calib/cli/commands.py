@@ -92,14 +92,17 @@ def calibrate(**keywords: Any) -> None:
 
 
 @command(
-    {"log": argument("LOG", "A forecast log with outcomes.")},
+    {
+        "log": argument("LOG", "A forecast log with outcomes.", default=None),
+        "state": Flag(Path, "In place of a log: test how the forecasts that this state published have fared."),
+    },
     flags.SCORING,
     {
         "by": Flag(list[str], "A column by which to break coverage down. May be repeated."),
         "before": Flag(str, "An earlier log of the same forecasts to compare.", metavar="LOG"),
         "as_json": switch("--json", "Print one JSON object in place of the text."),
         "report": Flag(Path, "Also write a report with figures.", metavar="FILE.html"),
-        "check": switch("--check", "Exit with status 1 if the verdict is miscalibrated."),
+        "check": switch("--check", "Exit with status 1 if the verdict is miscalibrated, or a series has drifted."),
     },
     *(flags.EXECUTION, flags.reading(FOR_LOGS)),
 )
