@@ -22,9 +22,9 @@ MODELS = {
     "random forest": (RandomForestRegressor(20, max_features=0.15), {"lags": 72, "rows": 3000}),
 }
 FORMS = {
-    "backtest, additive": {"form": "additive", "gain": 0, "tree_target": "mean"},
-    "backtest, multiplicative": {"form": "multiplicative", "gain": 0, "tree_target": "mean"},
-    "backtest, multiplicative, rules": {"form": "multiplicative", "gain": 0, "rules": ("step",)},
+    "backtest, additive": {"form": "additive", "gain": 0, "robust": False, "tree_target": "mean"},
+    "backtest, multiplicative": {"form": "multiplicative", "gain": 0, "robust": False, "tree_target": "mean"},
+    "backtest, multiplicative, rules": {"form": "multiplicative", "gain": 0, "robust": False, "rules": ("step",)},
     "backtest, our defaults": {},
 }
 

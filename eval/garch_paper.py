@@ -31,8 +31,9 @@ PROTOCOLS = (
 
 def figures(log, method, feedback):
     """Of the 80% interval, after the first 30% of origins."""
+    option = {} if method == "native" else {"robust": False}  # the published forms
     origin = log["cutoff"].rank(method="dense")
-    result = calibrate(log, method=method, feedback=feedback)[origin > WARM_UP * origin.max()]
+    result = calibrate(log, method=method, feedback=feedback, option=option)[origin > WARM_UP * origin.max()]
     found = audit(result).to_dict()
     interval = metrics.interval_score(result["y"], result["0.1"], result["0.9"])
     return found["coverage"], found["rmsce"], found["max_undercoverage"], interval

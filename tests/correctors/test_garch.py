@@ -1,6 +1,7 @@
 """The GARCH fitter and corrector against `arch`, and on processes whose variance is known."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from arch import arch_model
 from arch.univariate import GARCH, Normal, StudentsT
@@ -12,6 +13,7 @@ from tsfm_calib.correctors.garch import innovation_quantiles
 from tsfm_calib.correctors.garch.fit import backcast, fit_any, fit_garch11
 from tsfm_calib.correctors.garch.recursion import advance, filter_variances
 from tsfm_calib.levels import quantile_columns
+from tsfm_calib.metrics import pinball_loss
 
 
 def simulate(parameters, length, orders=(1, 0, 1), degrees=None, seed=0):
@@ -51,7 +53,7 @@ def test_variances_of_a_gjr_model_equal_those_of_arch():
 def test_first_forecast_is_that_of_arch_mapped_back():
     noise = np.r_[0, 0.3 * np.sin(np.arange(24.0) ** 2), 2, -3, 2.5, -4, 3, 5, np.zeros(10)]
     log = make_log(1, 31, 10, noise=noise, width=0.5)
-    result = calibrate(log, method="garch", option={"innovations": "normal"})
+    result = calibrate(log, method="garch", option={"innovations": "normal", "robust": False})
     fit = arch_model(noise[1:31] / 0.5, mean="Zero", rescale=False).fit(disp="off", tol=1e-12)
     deviation = 0.5 * np.sqrt(fit.forecast(horizon=10).variance.iloc[-1].to_numpy())
     assert (result["calibrated"] == (log.index >= 300)).all()
@@ -129,6 +131,36 @@ def test_intervals_recover(period, factor, then):
     result = calibrate(make_log(1, 2000, 1, noise=noise), method="garch")[then]
     assert coverage(result) == pytest.approx(0.8, abs=0.08)
     assert (result["0.9"] - result["0.1"]).mean() < 1.3 * 2 * stats.norm.ppf(0.9)
+
+
+def skewed_log(sizes, seed=0):
+    """A model that knows the law of its outcomes, lognormal times `sizes` (times,), and so cannot be bettered."""
+    log = make_log(3, len(sizes) // 12 - 1, 12, stride=12, levels=(0.1, 0.5, 0.9))
+    size = sizes[(log["ds"] - log["cutoff"].min()).dt.days]
+    log[["0.1", "0.5", "0.9"]] = size[:, None] * stats.lognorm.ppf([0.1, 0.5, 0.9], 1)
+    return log.assign(y=size * np.random.default_rng(seed).lognormal(size=len(log)))
+
+
+def test_spikes_and_skew_that_the_model_knows_of_cost_the_robust_form_little():
+    sizes = np.where(np.arange(1800) % 240 // 12 == 19, 20.0, 1.0)
+    log = skewed_log(np.roll(sizes, 1))
+    # The model widens because it has just seen a spike.
+    log.loc[log["0.5"].shift(-1) > 10 * log["0.5"], "y"] = 60.0
+
+    def loss(result):
+        return pinball_loss(result["y"], quantiles(result), (0.1, 0.5, 0.9))
+
+    assert loss(calibrate(log, method="garch")) < 1.05 * loss(log)
+    assert loss(calibrate(log, method="garch", option={"robust": False})) > 1.08 * loss(log)
+
+
+@pytest.mark.parametrize("model", ["chronos2", "timesfm25", "toto1", "toto2"])
+def test_electricity_prices_stay_within_five_percent_of_the_model(real_data, model):
+    log = pd.read_parquet(real_data / "logs" / f"elecprice_{model}.parquet")
+    before, after = (
+        pinball_loss(one["y"], one[["0.1", "0.9"]], (0.1, 0.9)) for one in (log, calibrate(log, method="garch"))
+    )
+    assert after < 1.05 * before
 
 
 def test_explain_gives_the_multiplier_and_the_fit(caplog):

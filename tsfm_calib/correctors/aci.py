@@ -36,6 +36,7 @@ class Aci(CappedCorrector):
         check_rate(self.rate)
 
     def run(self, schedule: EventSchedule) -> None:
+        schedule = self.winsorized(schedule)
         streams = Streams(self, schedule)
         windows = self.windows(streams)
         coverage = np.abs(2 * self.levels - 1)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows
+from tsfm_calib.correctors.outliers import Winsorizing
 from tsfm_calib.jit import inline_kernel, noalloc_kernel
 from tsfm_calib.levels import DIGITS
 from tsfm_calib.limits import check_count
@@ -40,6 +41,11 @@ class Streams:
         self.shape = series, int(most[0])
         self.of_row = rows.series * self.shape[1] + within  # (N,) valid for this schedule only
 
+    @staticmethod
+    def series_arrays(corrector: Corrector) -> tuple[str, ...]:
+        """All the state of a corrector that works on streams is by series, but for the number of streams."""
+        return tuple(name for name in corrector.state if name != "streams")
+
     def array(self, name: str, *shape: int, fill: float = 0.0, dtype: type = np.float64) -> np.ndarray:
         """A view (C, *shape) of the state array `name` (series, streams of each, *shape)."""
         whole = self.corrector.array(name, *self.shape, *shape, fill=fill, dtype=dtype)
@@ -70,7 +76,7 @@ class Windows(NamedTuple):
 
 
 @dataclass
-class StreamCorrector(Corrector):
+class StreamCorrector(Winsorizing):
     """A corrector that treats each stream on its own, and keeps a window of its scores."""
 
     pooled = False
@@ -83,6 +89,10 @@ class StreamCorrector(Corrector):
     @property
     def memo_width(self) -> int:
         return len(self.explains) + (self.feedback == "step")
+
+    @property
+    def series_arrays(self) -> tuple[str, ...]:
+        return Streams.series_arrays(self)
 
     def windows(self, streams: Streams, kinds: int = 1, per_row: int = 1) -> Windows:
         """Windows with room for the schedule, each of whose outcomes adds `per_row` scores of every kind."""

@@ -35,6 +35,7 @@ class Cqr(CappedCorrector):
         scored = (own <= mirror) & ((levels != 0.5) | (not self.symmetric))
         # One row for each kind of score: the indices of its lower and upper level, or -1.
         ends = np.column_stack([np.where(levels < 0.5, own, -1), np.where(levels[mirror] >= 0.5, mirror, -1)])[scored]
+        schedule = self.winsorized(schedule)
         streams = Streams(self, schedule)
         windows = self.windows(streams, kinds=max(len(ends), 1))
         self.report(_replay(schedule, streams.of_row, windows, ends, coverage[scored], self.warm_up(coverage[scored])))

@@ -35,6 +35,7 @@ class MultiQt(StreamCorrector):
 
     def run(self, schedule: EventSchedule) -> None:
         count = len(self.levels)
+        schedule = self.winsorized(schedule)
         streams = Streams(self, schedule)
         windows = self.windows(streams, per_row=count)
         offsets = streams.array("offsets", count)

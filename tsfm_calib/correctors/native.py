@@ -13,6 +13,10 @@ class Native(Corrector):
 
     pooled = False
 
+    @property
+    def series_arrays(self) -> tuple[str, ...]:
+        return ()
+
     def run(self, schedule: EventSchedule) -> None:
         rows, index = schedule.rows, schedule.issue
         rows.issued[index] = np.clip(rows.quantiles[index], rows.lower[index, None], rows.upper[index, None])

@@ -52,6 +52,7 @@ class Pid(CappedCorrector):
             raise InputError(f"Option saturation is {self.saturation!r}: give a number above 0.")
 
     def run(self, schedule: EventSchedule) -> None:
+        schedule = self.winsorized(schedule)
         streams = Streams(self, schedule)
         windows = self.windows(streams)
         terms = Terms(*(streams.array(name, len(self.levels)) for name in Terms._fields))

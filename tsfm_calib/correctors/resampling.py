@@ -11,7 +11,8 @@ from typing import ClassVar, Literal, NamedTuple, get_args, get_origin
 
 import numpy as np
 
-from tsfm_calib.correctors.base import Corrector, Rows
+from tsfm_calib.correctors.base import EventSchedule, Rows
+from tsfm_calib.correctors.outliers import Winsorizing
 from tsfm_calib.jit import noalloc_kernel
 from tsfm_calib.limits import check_count
 from tsfm_calib.messages import InputError
@@ -31,7 +32,7 @@ ERROR, RECORDED_CONTEXT = 2, slice(3, None)  # columns of a record
 
 
 @dataclass
-class Resampling(Corrector):
+class Resampling(Winsorizing):
     """Learning only stores records. A refit waits for the next forecast, so it cannot depend on how a log was cut."""
 
     window: int = 1000  # the most residuals kept per series and step
@@ -51,12 +52,15 @@ class Resampling(Corrector):
                 raise InputError(f"Option {option.name} is {value!r}: choose one of {', '.join(choices)}.")
 
     def fit(self, records: np.ndarray, rng: np.random.Generator) -> None:
-        """Learn from records (N, 2 + K), oldest first: series, step, and the values given to `store`."""
+        """Learn from records (N, 2 + K), oldest first: serial, step, and the values given to `store`."""
         raise NotImplementedError
 
     def resampled(self, rows: Rows, ready: np.ndarray) -> np.ndarray:
         """(N, Q + 3) quantiles at `all_levels`, NaN where not `ready`. Fills in the memo up to ISSUED_LOW."""
         raise NotImplementedError
+
+    def run(self, schedule: EventSchedule) -> None:
+        super().run(self.winsorized(schedule))
 
     def predict(self, rows: Rows) -> np.ndarray:
         quantiles = self.resampled(rows, self._ready(rows))
@@ -72,9 +76,27 @@ class Resampling(Corrector):
     def counts(self) -> np.ndarray:
         return self.array("counts", 5, dtype=np.int64)
 
+    @property
+    def series_arrays(self) -> tuple[str, ...]:
+        return "serials", "largest_error", "stretch"
+
+    @property
+    def serials(self) -> np.ndarray:
+        """(S,) a rising number for each series. Records name it, so they stay valid when series are dropped."""
+        known, issued = len(self.state.get("serials", ())), self.array("serials_issued", 1, dtype=np.int64)
+        serials = self.array("serials", len(self.ids), dtype=np.int64)
+        if known < len(serials):
+            serials[known:] = issued + np.arange(len(serials) - known)
+            issued[0] = serials[-1] + 1
+        return serials
+
+    def keep_series(self, kept: np.ndarray) -> None:
+        self.state["serials"] = self.serials  # a state from before there were any numbers its series in order
+        super().keep_series(kept)
+
     def store(self, rows: Rows, values: np.ndarray, usable: np.ndarray) -> None:
         """Keep `values` (N, K) of the `usable` among rows that are being learned, and heed their misses."""
-        counts, new = self.counts, np.column_stack([rows.series, rows.step, values])[usable]
+        counts, new = self.counts, np.column_stack([self.serials[rows.series], rows.step, values])[usable]
         start = counts[KEPT] + counts[FRESH]
         end = start + len(new)
         if end > len(self.array("records", 0, new.shape[1])):
@@ -151,6 +173,10 @@ class Rescaling(Resampling):
     @property
     def memo_width(self) -> int:
         return 6 + self.lags  # volatility, unit, a `Context`, and two for the stretch
+
+    @property
+    def series_arrays(self) -> tuple[str, ...]:
+        return *super().series_arrays, "recent_errors", "recent_units", "units"
 
     def learn(self, rows: Rows) -> None:
         unit = rows.memo[:, UNIT]

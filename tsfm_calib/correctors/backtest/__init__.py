@@ -73,7 +73,7 @@ class Backtest(Resampling):
         return len(self.explains) + 2  # for the stretch
 
     def learn(self, rows: Rows) -> None:
-        residuals = self.residuals(rows.y, MetaInputs.of(rows))
+        residuals = self.residuals(rows.y, self._inputs(rows))
         values = np.column_stack([residuals, rows.delay, rows.ds, rows.point, rows.scale, rows.features])
         self.store(rows, values, np.isfinite(residuals))
 
@@ -81,7 +81,7 @@ class Backtest(Resampling):
         rows.memo[:] = np.nan
         if not ready.any():
             return np.full((len(ready), len(self.all_levels)), np.nan)
-        group, unit = self.select(MetaInputs.of(rows)), np.where(ready, self.unit(rows.point, rows.scale), np.nan)
+        group, unit = self.select(self._inputs(rows)), np.where(ready, self.unit(rows.point, rows.scale), np.nan)
         bagged, count = self.state["summary"][group].T
         rows.memo[:, :ISSUED_LOW] = np.column_stack([rows.point + unit * bagged, group, count])
         rows.memo[np.isnan(unit)] = np.nan
@@ -116,8 +116,8 @@ class Backtest(Resampling):
         self, inputs: MetaInputs, residuals: np.ndarray, overlap: float, rng: np.random.Generator
     ) -> list[np.ndarray]:
         """Learn the selector from residuals that come oldest first. Returns the members of each group."""
-        seen, sizes = np.maximum(np.bincount(inputs.series), 1), (inputs.point, inputs.scale)
-        self.state["typical"] = np.column_stack([np.bincount(inputs.series, of) / seen for of in sizes])
+        self.state["typical_of"], series, seen = np.unique(inputs.series, return_inverse=True, return_counts=True)
+        self.state["typical"] = np.column_stack([np.bincount(series, of) / seen for of in (inputs.point, inputs.scale)])
 
         meta = self._meta(inputs)
         bins = Bins.of(self.variables, meta, PARTS.get(self.selecting, 0))
@@ -140,7 +140,7 @@ class Backtest(Resampling):
             lines.append(f"Distance correlations: {found}. Each further group passed a Kolmogorov-Smirnov test.")
         for group, parent, chosen in groups.branches():
             v = groups.variable[parent]
-            rule = bins.describe(v, self.variables[v], chosen, self.ids)
+            rule = bins.describe(v, self.variables[v], chosen, dict(zip(self.serials.tolist(), self.ids, strict=True)))
             low, high = self.state["quantiles"][group, [LOW, HIGH]]
             lines.append(
                 f"Group {group}: the {counts[group]:,.0f} of group {parent} where {rule}; "
@@ -167,10 +167,16 @@ class Backtest(Resampling):
             return selectors.by_dependence(binned, self.state["why"])
         return selectors.by_rules(binned)
 
+    def _inputs(self, rows: Rows) -> MetaInputs:
+        return MetaInputs(self.serials[rows.series], rows.step, rows.ds, rows.point, rows.scale, rows.features)
+
     def _meta(self, inputs: MetaInputs) -> np.ndarray:
         """(N, V) the value of each variable."""
-        point, scale = self.array("typical", len(self.ids), 2)[inputs.series].T
-        scale = np.where(scale > 0, scale, np.nan)
+        typical = self.state["typical"]
+        serials = self.state.get("typical_of", np.arange(len(typical)))
+        place = np.minimum(serials.searchsorted(inputs.series), len(serials) - 1)
+        point, scale = typical[place].T
+        scale = np.where((scale > 0) & (serials[place] == inputs.series), scale, np.nan)
         known = {
             "step": inputs.step + 1,
             "size": inputs.point,
@@ -183,8 +189,8 @@ class Backtest(Resampling):
         for v, (name, operator, value, _) in enumerate(self.variables):
             meta[:, v] = calendar(name, inputs.ds) if name in CALENDAR else known[name]
             if operator == "=":
-                text = self.variables[v].text
-                meta[:, v] = np.array(self.ids)[inputs.series] == text if name == "series" else meta[:, v] == value
+                named = self.serials[np.array(self.ids) == self.variables[v].text] if name == "series" else value
+                meta[:, v] = np.isin(meta[:, v], named)
         return meta
 
     def _stored(self, kind: Any) -> Any:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.correctors.base import DAY, Rows
-from tsfm_calib.messages import InputError
+from tsfm_calib.messages import InputError, abbreviate
+from tsfm_calib.times import DAY
 
 CALENDAR = ("hour", "weekday", "month")
 BUILT_IN = ("step", "size", "width", "relative_size", "relative_width", "series", *CALENDAR)
@@ -16,7 +16,7 @@ SLACK = 1 + 1e-7  # widths that differ by rounding alone must share a bin
 
 
 class MetaInputs(NamedTuple):
-    """What meta information is made from, for N forecasts. The fields are those of `Rows`."""
+    """What meta information is made from, for N forecasts. The fields are those of `Rows`, but `series` is a serial."""
 
     series: np.ndarray
     step: np.ndarray
@@ -24,10 +24,6 @@ class MetaInputs(NamedTuple):
     point: np.ndarray
     scale: np.ndarray
     features: np.ndarray  # (N, F)
-
-    @classmethod
-    def of(cls, rows: Rows) -> "MetaInputs":
-        return cls(rows.series, rows.step, rows.ds, rows.point, rows.scale, rows.features)
 
     def take(self, index: np.ndarray) -> "MetaInputs":
         return MetaInputs(*(field[index] for field in self))
@@ -92,13 +88,15 @@ class Bins(NamedTuple):
             codes[:, v] = np.where(unseen, self.unknown, code)
         return codes
 
-    def describe(self, v: int, variable: Variable, chosen: np.ndarray, ids: list[str]) -> str:
+    def describe(self, v: int, variable: Variable, chosen: np.ndarray, ids: dict[int, str]) -> str:
         """In words, the values of variable `v` whose bins are `chosen`."""
         edges = self.edges[v]
         if variable.operator == "=":
             return f"{variable.name} is {'' if edges[chosen[0]] else 'not '}{variable.text}"
         if self.categorical[v]:
-            names = [ids[int(value)] if variable.name == "series" else f"{value:.0f}" for value in edges[chosen]]
+            if variable.name == "series":
+                return f"series is one of {abbreviate(ids.get(int(k), 'a dropped one') for k in edges[chosen])}"
+            names = [f"{value:.0f}" for value in edges[chosen]]
             return f"{variable.name} is {' or '.join(names)}"
         above = f"{edges[chosen[0] - 1]:.4g} < " if chosen[0] else ""
         below = f" <= {edges[chosen[-1]]:.4g}" if np.isfinite(edges[chosen[-1]]) else ""

@@ -5,7 +5,7 @@ Matteson.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from tsfm_calib.correctors.garch.recursion import (
     EXACT,
     FIRST_FIT,
     OUTLIER,
+    ROBUST_OUTLIER,
     GarchState,
     filter_variances,
     replay_until_fit,
@@ -35,9 +36,13 @@ class Garch(Corrector):
     All steps of a series share one model, fitted every `refit` targets to the last `window`, each with the residual of
     its latest forecast. A row's volatility is the forecast for as many periods ahead as its outcome is away, times a
     factor that its step has learned. `select` chooses the orders, up to (p, o, q), at each fit.
+
+    The `robust` form survives spikes: it clips residuals sooner, gives each side of the median the model's own scale
+    on that side, and does not widen again where the model has just widened.
     """
 
     pooled = False
+    former_defaults: ClassVar[dict[str, Any]] = {"robust": False}
 
     innovations: Literal["empirical", "normal", "t"] = "empirical"
     p: int = 1
@@ -46,6 +51,7 @@ class Garch(Corrector):
     select: Literal["aic", "bic"] | None = None
     window: int = 1000
     refit: int = 100
+    robust: bool = True  # false in the paper
 
     def __post_init__(self) -> None:
         check_count("Option p", self.p, MAX_ORDER)
@@ -61,6 +67,10 @@ class Garch(Corrector):
     @property
     def memo_width(self) -> int:
         return 2 + (self.feedback == "step")
+
+    @property
+    def series_arrays(self) -> tuple[str, ...]:
+        return Streams.series_arrays(self)
 
     def describe(self) -> list[str]:
         fitted = self.state.get("omega", np.zeros((0, 0))) > 0
@@ -81,6 +91,7 @@ class Garch(Corrector):
 
     def _models(self, streams: Streams) -> GarchState:
         lags, seen = max(self.p, self.o, self.q), streams.array("seen", dtype=np.int64)
+        (low, high), scores = self._ends(), normal_scores(self.levels)
         return GarchState(
             residuals=streams.array("residuals", streams.room(seen, self.window)),
             seen=seen,
@@ -95,9 +106,23 @@ class Garch(Corrector):
             spread=streams.array("spread", len(self.levels)),
             size=streams.array("size"),
             steps=self.array("steps", len(self.ids), self.steps, 4),
+            usual=streams.array("usual"),
+            last_scale=self.array("last_scale", len(self.ids), self.steps),
+            discounts=self.robust and self.feedback == "origin",  # with step feedback the model saw no errors
+            ends=(low, high),
+            end_scores=(float(scores[low]), float(scores[high])),
             window=self.window,
             refit=self.refit,
         )
+
+    def _ends(self) -> tuple[int, int]:
+        """The model's levels nearest to 0.1 and 0.9, as indices, if its skew is to be kept and it has both."""
+        below, above = [p for p in self.given if p < 0.5], [p for p in self.given if p > 0.5]
+        if not (self.robust and below and above):
+            return -1, -1
+        levels = self.levels.tolist()
+        low, high = min(below, key=lambda p: abs(p - 0.1)), min(above, key=lambda p: abs(p - 0.9))
+        return levels.index(low), levels.index(high)
 
     def _fit(self, models: GarchState, c: int, delay: int) -> None:
         """Refit stream c, whose soonest outcome is `delay` periods away."""
@@ -106,7 +131,8 @@ class Garch(Corrector):
         if not np.abs(residuals).max() > EXACT:
             models.omega[c] = 0
             return
-        limit = models.limit[c] = OUTLIER * max(np.sort(np.abs(residuals))[len(residuals) * 9 // 10], 1)
+        large = max(np.sort(np.abs(residuals))[len(residuals) * 9 // 10], 1)
+        limit = models.limit[c] = (ROBUST_OUTLIER if self.robust else OUTLIER) * large
         residuals = np.clip(residuals, -limit, limit)
         weights, terms = models.weights[c], models.terms[c]
         if (self.p, self.o, self.q, self.select) == (1, 0, 1, None):
@@ -116,6 +142,7 @@ class Garch(Corrector):
         terms[:] = backcast(residuals) * np.array([1, 0.5, 1])
         variances = np.empty(len(residuals))
         filter_variances(residuals, models.omega[c], weights, terms, delay, variances, np.empty_like(terms))
+        models.usual[c] = np.sqrt(np.median(variances))
         innovations = residuals / np.sqrt(variances)
         quantiles = innovation_quantiles(self.innovations, innovations, np.append(self.levels, 0.5))
         models.centre[c], models.spread[c] = quantiles[-1], quantiles[:-1] - quantiles[-1]

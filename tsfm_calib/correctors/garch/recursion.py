@@ -16,8 +16,10 @@ FIRST_FIT = 30  # residuals
 EXACT = 1e-9  # residuals this small are rounding, and have no variance to model
 LONGEST_EXACT_RUN = 20  # the rest of a longer run is passed over, or it would crowd out what is known of the errors
 OUTLIER = 10  # a value more than this many times the usual size is clipped
+ROBUST_OUTLIER = 3  # the same for a residual, in the robust form
 RECENT, LASTING = 20, 500  # memory, in outcomes, of the two means behind a step's factor
 FADING_RATE = 10  # how fast a step that the shared bias overshoots gives it up
+LEAST_SIDE = 0.15  # the least share of the model's spread that either side of its median is given
 MULTIPLIER, VOLATILITY = range(2)  # columns of the memo
 # A step's record. An excess is a mean of |innovation - centre| / size, less 1.
 OUTCOMES, FADING, RECENT_EXCESS, LASTING_EXCESS = range(4)
@@ -39,6 +41,11 @@ class GarchState(NamedTuple):
     spread: np.ndarray  # (C, Q) their quantiles, less the median
     size: np.ndarray  # (C,) their mean distance from it
     steps: np.ndarray  # (S, H, 4) records
+    usual: np.ndarray  # (C,) the median volatility within the fit
+    last_scale: np.ndarray  # (S, H) the model's scale at each step's latest outcome; 0 before the first
+    discounts: bool  # whether a widening by the model itself is taken off a high volatility
+    ends: tuple[int, int]  # the levels that measure the model's spread below and above its median, or -1 for neither
+    end_scores: tuple[float, float]  # their normal scores
     window: int
     refit: int
 
@@ -85,7 +92,8 @@ def _fit_is_due(models: GarchState, c: int) -> bool:
 @inline_kernel
 def _learn(rows: Rows, i: int, models: GarchState, c: int) -> None:
     """A target's residual is that of its latest forecast, which replaces those of older ones as it arrives."""
-    residual = (rows.y[i] - rows.point[i]) / rows.scale[i]
+    residual = (rows.y[i] - rows.point[i]) / _side_scale(rows, i, models, rows.y[i] > rows.point[i])
+    models.last_scale[rows.series[i], rows.step[i]] = rows.scale[i]
     new = models.seen[c] == 0 or rows.ds[i] > models.target[c]
     models.exact_run[c] = models.exact_run[c] + new if abs(residual) <= EXACT else 0
     if models.exact_run[c] > LONGEST_EXACT_RUN:
@@ -121,11 +129,28 @@ def _learn_step(rows: Rows, i: int, models: GarchState, c: int, residual: float)
 @inline_kernel
 def _issue(rows: Rows, i: int, models: GarchState, c: int, volatility: float) -> None:
     record = models.steps[rows.series[i], rows.step[i]]
+    last_scale = models.last_scale[rows.series[i], rows.step[i]]
+    if models.discounts and 0 < last_scale < rows.scale[i]:
+        # The model has seen the same large errors. Widening for them twice is what makes a spike so costly.
+        volatility = max(volatility * last_scale / rows.scale[i], min(volatility, models.usual[c]))
     multiplier = volatility * np.sqrt((1 + record[RECENT_EXCESS]) * (1 + record[LASTING_EXCESS]))
     rows.memo[i, MULTIPLIER], rows.memo[i, VOLATILITY] = multiplier, volatility
     centre = _centre(models.centre[c], record, rows.delay[i])
     for k in range(models.spread.shape[1]):
-        rows.issued[i, k] = rows.point[i] + rows.scale[i] * multiplier * (centre + models.spread[c, k])
+        innovation = centre + models.spread[c, k]
+        rows.issued[i, k] = rows.point[i] + _side_scale(rows, i, models, innovation > 0) * multiplier * innovation
+
+
+@inline_kernel
+def _side_scale(rows: Rows, i: int, models: GarchState, above: bool) -> float:
+    """The model's scale on one side of its median. The two average to `rows.scale`."""
+    low, high = models.ends
+    if low < 0:
+        return rows.scale[i]
+    down = (rows.quantiles[i, low] - rows.point[i]) / models.end_scores[0]
+    up = (rows.quantiles[i, high] - rows.point[i]) / models.end_scores[1]
+    share = _clip(up / (up + down), LEAST_SIDE, 1 - LEAST_SIDE) if up + down > 0 else 0.5
+    return 2 * rows.scale[i] * (share if above else 1 - share)
 
 
 @inline_kernel
