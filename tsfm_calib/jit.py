@@ -91,13 +91,18 @@ class Kernel:
     def _numba_type_(self) -> Any:  # lets compiled kernels call this one
         return self.dispatcher._numba_type_
 
-    def is_cached(self) -> bool:
-        """Whether an earlier run has left it compiled on disk."""
-        folder = self.dispatcher.stats.cache_path
-        return folder is not None and any(Path(folder).glob(f"*.{self.function.__qualname__}-*.nbi"))
-
     def _is_at_hand(self) -> bool:
-        return "numba" in sys.modules and self._dispatcher is None and self.is_cached()
+        """Whether numba is imported anyway, and an earlier run has left this compiled on disk."""
+        if "numba" not in sys.modules or self._dispatcher is not None:
+            return False
+        folder = cache_folder(self)
+        return folder is not None and any(folder.glob(f"*.{self.function.__qualname__}-*.nbi"))
+
+
+def cache_folder(compiled: Any) -> Path | None:
+    """Where a kernel is kept between runs, if anywhere."""
+    folder = compiled.dispatcher.stats.cache_path
+    return None if folder is None else Path(folder)
 
 
 def _size(argument: Any) -> int:
@@ -111,7 +116,7 @@ def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
     if not options.get("cache"):
         return numba.njit(**options)(function)
     # numba's cache watches a kernel's own file alone, and so would outlive an upgrade of what the kernel calls.
-    function.__qualname__ += f"_{_source_stamp(function.__module__):08x}"
+    function.__qualname__ += f"_{source_stamp(function.__module__):08x}"
     try:
         return numba.njit(**options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
@@ -120,9 +125,9 @@ def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
 
 
 @cache
-def _source_stamp(module: str) -> int:
-    """A checksum of a module's source, and that of the package's modules from which it has imported."""
-    found, queue = {module}, [module]
+def source_stamp(*modules: str) -> int:
+    """A checksum of modules' source, and that of the package's modules from which they have imported."""
+    found, queue = set(modules), list(modules)
     while queue:
         for value in list(vars(sys.modules[queue.pop()]).values()):
             home = value.__name__ if isinstance(value, ModuleType) else str(getattr(value, "__module__", ""))

@@ -1,4 +1,4 @@
-"""`calibrate(method="aci")`, frame to frame, against MAPIE's and conformalforecast's ACI on bare arrays.
+"""`calibrate(method="aci")`, frame to frame, against MAPIE's ACI on bare arrays, and conformalforecast's.
 
 usage: python -m bench.aci     (from eval/; the data are simulated, and times are CPU seconds of one thread)
 """
@@ -22,7 +22,7 @@ def against_mapie(rows=20_000, peer_rows=1_000):
     MAPIE's cost for a row does not change once its window is full, so it is timed on `peer_rows` from there on.
     """
     errors = np.random.default_rng(0).standard_t(5, (1, rows, 1))
-    ours, seconds = _ours(errors, WINDOW)
+    ours, seconds = _ours(_as_log(errors), WINDOW)
     errors, ours = errors.ravel(), ours.ravel()
     peer = start_mapie(errors[:WINDOW], symmetric=True)
     misses = (np.abs(errors) > ours)[:WINDOW][~np.isnan(ours[:WINDOW])]
@@ -35,17 +35,28 @@ def against_mapie(rows=20_000, peer_rows=1_000):
 
 
 def against_conformalforecast(series=200, origins=600, steps=16, first=20):
-    """A panel whose forecasts do not overlap, as the peer assumes. Returns our rows per second over the peer's."""
+    """A panel whose forecasts do not overlap, as the peer assumes. Returns our rows per second over the peer's.
+
+    Both sides are timed from the log to the calibrated log. The peer's arrays are made the cheapest way: one sort.
+    """
     from conformalforecast import AdaptiveConformalInference
 
     errors = np.random.default_rng(0).standard_t(5, (series, origins, steps))
-    ours, seconds = _ours(errors, origins)  # the peer keeps all history
-    began, zero, theirs = time.process_time(), np.zeros((series, 1, steps)), np.empty_like(errors)
-    peer = AdaptiveConformalInference(alpha=0.2, gamma=RATE).fit(np.zeros((series, first, steps)), errors[:, :first])
+    log = _as_log(errors)
+    ours, seconds = _ours(log, origins)  # the peer keeps all history
+
+    began = time.process_time()
+    rows = log.sort_values(["unique_id", "cutoff", "ds"])
+    y, point = (column.to_numpy().reshape(errors.shape) for column in (rows["y"], (rows["0.1"] + rows["0.9"]) / 2))
+    peer = AdaptiveConformalInference(alpha=0.2, gamma=RATE).fit(point[:, :first], y[:, :first])
+    bounds = np.full((*errors.shape, 2), np.nan)
     for t in range(first, origins):
-        theirs[:, t] = peer.interval(zero)[:, 0, :, 1]
-        peer.update(zero, errors[:, t : t + 1])
+        bounds[:, t] = peer.interval(point[:, t : t + 1])[:, 0]
+        peer.update(point[:, t : t + 1], y[:, t : t + 1])
+    result = rows.assign(**{"0.1": bounds[..., 0].ravel(), "0.9": bounds[..., 1].ravel()}).sort_index()
     peer_seconds = time.process_time() - began
+
+    ours, theirs = ours.reshape(errors.shape), result["0.9"].to_numpy().reshape(errors.shape)
     # It interpolates between scores where we take the conformal rank, so the bounds are close and not equal.
     late = np.s_[:, origins // 2 :]
     gap = np.mean(np.abs(ours[late] / theirs[late] - 1))
@@ -55,14 +66,18 @@ def against_conformalforecast(series=200, origins=600, steps=16, first=20):
     return _ratio(work, errors.size / seconds, "conformalforecast", errors.size / peer_seconds, agreement)
 
 
-def _ours(errors, window):
-    """The 80% interval's half-widths for errors (series, origins, steps), NaN in warm-up, and the time taken."""
+def _as_log(errors):
+    """Forecasts of zero, whose errors are (series, origins, steps)."""
     series, origin, step = np.indices(errors.shape).reshape(3, -1)
     cutoff = origin * errors.shape[2]
     keys = {"unique_id": series, "cutoff": cutoff, "ds": cutoff + step + 1}
-    log = pd.DataFrame(keys | {"y": errors.ravel(), "0.1": -1.0, "0.9": 1.0})
+    return pd.DataFrame(keys | {"y": errors.ravel(), "0.1": -1.0, "0.9": 1.0})
+
+
+def _ours(log, window):
+    """The 80% interval's half-widths, NaN in warm-up, and the time taken."""
     result, seconds = least_time(lambda: calibrate(log, method="aci", option={"window": window}, threads=1))
-    return result["0.9"].where(result["calibrated"]).to_numpy().reshape(errors.shape), seconds
+    return result["0.9"].where(result["calibrated"]).to_numpy(), seconds
 
 
 def _ratio(work, rate, peer, peer_rate, agreement):
@@ -73,4 +88,4 @@ def _ratio(work, rate, peer, peer_rate, agreement):
 if __name__ == "__main__":
     logging.getLogger("tsfm_calib").setLevel(logging.ERROR)
     judge("aci, one series, rows a second over MAPIE's", against_mapie(), least=500)
-    judge("aci, a panel, rows a second over conformalforecast's", against_conformalforecast(), least=20)
+    judge("aci, a panel, rows a second over conformalforecast's", against_conformalforecast(), least=25)

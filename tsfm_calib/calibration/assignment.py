@@ -16,6 +16,7 @@ import pandas as pd
 from tsfm_calib.calibration.columns import as_numbers
 from tsfm_calib.calibration.covariates import Features
 from tsfm_calib.calibration.pool import Pool
+from tsfm_calib.calibration.schedule import END
 from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.io.partitions import Chunk, Partitions, SeriesIndex, runs_within
 from tsfm_calib.times import to_ticks
@@ -33,23 +34,26 @@ class Opening(NamedTuple):
 
 
 def assign_newcomers(
-    newcomers: dict[str, int], pools: Sequence[Pool], corrector: Corrector
+    newcomers: dict[str, int], pools: Sequence[Pool], corrector: Corrector, small: int
 ) -> tuple[dict[int, list[str]], dict[int, Opening]]:
     """The newcomers of each pool, old or new, given their first cutoffs; and the new pools that have a parent.
 
     Series arrive by first cutoff, then id. They fill the pools so far, and the rest open new ones of equal size. A pool
     that has learned an outcome from after a series' first cutoff is closed to it, and cannot be its pool's parent.
+    Series that learn nothing from each other are taken as they come, into pools that are at most `small`.
     """
     opening, full = OPENING_SIZE, FULL_SIZE
+    if not corrector.pooled:
+        newcomers = dict.fromkeys(newcomers, END)
     if corrector.whole_panel:
         opening = full = sys.maxsize
     elif not corrector.pooled:
-        opening = min(max(len(newcomers) // SMALL_POOLS, SMALL_SIZE), OPENING_SIZE)
+        opening = min(max(len(newcomers) // SMALL_POOLS, SMALL_SIZE), small)
         full = 2 * opening
     sizes = [pool.admitted if corrector.pooled else len(pool.ids) for pool in pools]
     clocks, free = [pool.clock() for pool in pools], [number for number, size in enumerate(sizes) if size < full]
     members, openings = defaultdict(list), {}
-    queue = sorted(newcomers, key=lambda name: (newcomers[name], name))
+    queue = sorted(newcomers, key=lambda name: (newcomers[name], name)) if corrector.pooled else newcomers
     for cutoff, arrivals in groupby(queue, newcomers.__getitem__):
         cohort = list(arrivals)
         for number in (number for number in free if cohort and clocks[number] <= cutoff):

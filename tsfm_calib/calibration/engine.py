@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.calibration.assignment import FULL_SIZE, ByPool, Opening, assign_newcomers
+from tsfm_calib.calibration.assignment import FULL_SIZE, OPENING_SIZE, ByPool, Opening, assign_newcomers
 from tsfm_calib.calibration.columns import outcomes_of, with_results
 from tsfm_calib.calibration.covariates import check_columns
 from tsfm_calib.calibration.history import Activity
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import NEVER, Outcomes
 from tsfm_calib.calibration.settings import LogLayout, Settings
-from tsfm_calib.calibration.worker import Diagnostics, PoolTask, Task, UpdateSpec, successor_at, update_pools
+from tsfm_calib.calibration.worker import SLICE, Diagnostics, PoolTask, Task, UpdateSpec, successor_at, update_pools
 from tsfm_calib.correctors import method_name
 from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.executor import SERIAL, Executor
@@ -159,7 +159,7 @@ class Engine:
         if features.exogenous and self.layout is None and not self.corrector.uses_covariates:
             note(f"The method {method_name(self.corrector)} learns nothing from covariates or holidays; auto does.")
         engine = self._without_laggards(log, diagnostics) if isinstance(log, FramePartitions) else self
-        members, openings = engine._members(log, [] if actuals is None else series_codes(actuals["unique_id"])[0])
+        members, openings = engine._members(log, actuals, spec.keep)
         width = len(spec.layout.given) + len(spec.empty_columns(0)) + features.width + 7
         most_rows = min(PARTITION_VALUES // width, 1 if log is None else int(log.rows.sum()) // FEWEST_PARTITIONS + 1)
         by_pool = ByPool.of(log, list(members.values()), features, most_rows, spans=beside is not None)
@@ -194,12 +194,17 @@ class Engine:
         pools = [pool.without(names) if names else pool for pool, names in zip(self.pools, leaving, strict=True)]
         return replace(self, pools=tuple(pools))
 
-    def _members(self, log: Partitions | None, observed: list[str]) -> tuple[dict[int, list[str]], dict[int, Opening]]:
-        """By rising pool, the series that are in the log or are `observed`, in the pool's order; and the openings."""
+    def _members(
+        self, log: Partitions | None, actuals: pd.DataFrame | None, keep: bool
+    ) -> tuple[dict[int, list[str]], dict[int, Opening]]:
+        """By rising pool, the series that have rows or outcomes, in the pool's order; and how new pools open."""
         first = {} if log is None else dict(zip(log.index.ids, log.first_cutoffs.tolist(), strict=True))
+        observed = [] if actuals is None else series_codes(actuals["unique_id"])[0]
+        # A pool whose rows make one slice is the quickest to replay, but a state is quicker with few pools.
+        small = OPENING_SIZE if keep or log is None else int(np.clip(SLICE // log.rows.mean(), 1, OPENING_SIZE))
         known = {*first, *observed} & self.pool_of.keys()
         newcomers = {name: cutoff for name, cutoff in first.items() if name not in known}
-        members, openings = assign_newcomers(newcomers, self.pools, self.corrector)
+        members, openings = assign_newcomers(newcomers, self.pools, self.corrector, small)
         for number, pool in enumerate(self.pools):
             members[number] = [name for name in pool.members if name in known] + members.get(number, [])
         parents = {parent for parent, _ in openings.values()}

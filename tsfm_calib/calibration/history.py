@@ -29,6 +29,9 @@ class History(NamedTuple):
 
     @classmethod
     def within(cls, state: dict[str, np.ndarray], series: int, steps: int) -> "History":
+        """The arrays in `state`, made or grown for so many series and steps."""
+        if len(state) == len(cls._fields) and state["typical_error"].shape == (series, steps):
+            return cls(**state)
         return cls(
             grown(state, "typical_error", series, steps),
             grown(state, "errors_seen", series, steps),

@@ -148,8 +148,12 @@ class EventOrder:
         self.rows, self.clock = rows, np.zeros_like(rows.series) if pooled else rows.series
         self.seen = rows.ds - 1 if by_step else rows.cutoff
         in_order = np.arange(len(rows.y))
-        (ds,), _ = time_ranks(rows.ds)
-        self.by_target = ordered(in_order, ds) if pooled else ordered(in_order, rows.series, ds)
+        if pooled:
+            self.by_target = ordered(in_order, *time_ranks(rows.ds)[0])
+        elif rises_strictly(rows.series, rows.ds, rows.cutoff):  # forecasts do not overlap
+            self.by_target = in_order
+        else:
+            self.by_target = ordered(in_order, rows.series, *time_ranks(rows.ds)[0])
         if by_step:
             self.by_issue = self.by_target
         else:

@@ -161,7 +161,9 @@ def successor_at(spec: UpdateSpec, cutoff: int, task: Task) -> Pool | None:
 def _rows_of_each(log: Columns | None, pools: list[PoolTask]) -> list[np.ndarray]:
     if log is None:
         return [np.zeros(0, np.int64)] * len(pools)
-    order = ordered(np.arange(len(log.y)), log.series - pools[0].first)
+    order = np.arange(len(log.y))
+    if (log.series[1:] < log.series[:-1]).any():
+        order = ordered(order, log.series - pools[0].first)
     return np.split(order, np.searchsorted(log.series[order], [part.first for part in pools[1:]]))
 
 
@@ -289,12 +291,13 @@ class PoolUpdater:
 
     def _admit(self, sent: LogRows) -> np.ndarray:
         """Admit the series that are new or back from retirement, by cutoff and id. Returns each row's position."""
-        starts = np.flatnonzero(np.diff(sent.series, prepend=-1) | np.diff(sent.cutoff, prepend=0))
+        starts = np.flatnonzero(_changes(sent.series) | _changes(sent.cutoff))
         series, cutoff = sent.series[starts], sent.cutoff[starts]
-        target, first = sent.ds[np.append(starts, len(sent.ds))[1:] - 1], np.diff(series, prepend=-1) > 0
+        target, first = sent.ds[np.append(starts, len(sent.ds))[1:] - 1], _changes(series)
         arrivals = np.flatnonzero(first & (self._positions[series] < 0)).tolist()
         arrivals += self._returns(series, cutoff, target, first)
-        for origin in sorted(arrivals, key=lambda k: (cutoff[k], self.task.ids[series[k]])):
+        arrivals.sort(key=(lambda k: (cutoff[k], self.task.ids[series[k]])) if self.pool.corrector.pooled else None)
+        for origin in arrivals:
             name, old = self.task.ids[series[origin]], self._positions[series[origin]]
             new = self._positions[series[origin]] = self.pool.admit(name)
             if old >= 0:
@@ -308,6 +311,8 @@ class PoolUpdater:
         positions = self._positions[series]
         known = np.append(history.last_target, END)[positions]
         silent = activity.days_between(np.where(first, known, np.roll(target, 1)), cutoff) >= SILENT_DAYS
+        if not silent.any():
+            return []
         before = np.column_stack(
             [history.origins, history.last_cutoffs(1), history.last_cutoffs(), history.last_target]
         )
@@ -363,6 +368,13 @@ class PoolUpdater:
             f"{describe_row(row[second], self.pool.ids[sent.series[second]], *times)} and data row {row[first] + 1:,}. "
             "Keep one; give each model or target a unique_id of its own."
         )
+
+
+def _changes(values: np.ndarray) -> np.ndarray:
+    """Which of `values` differ from the one before."""
+    changes = np.ones(len(values), bool)
+    changes[1:] = values[1:] != values[:-1]
+    return changes
 
 
 def _runs(values: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -63,8 +63,9 @@ class Chunk:
         return least_by(self.codes, to_ticks(self.log["cutoff"]), len(self.ids))
 
     def days(self) -> np.ndarray:
-        cutoffs, day = pd.unique(to_ticks(self.log["cutoff"])), DAY if self.log["cutoff"].dtype.kind == "M" else 1
-        return np.unique(cutoffs // day) * day
+        cutoffs, day = to_ticks(self.log["cutoff"]), DAY if self.log["cutoff"].dtype.kind == "M" else 1
+        origins = np.append(cutoffs[:1], cutoffs[1:][cutoffs[1:] != cutoffs[:-1]])
+        return np.unique(pd.unique(origins) // day) * day
 
 
 # Gives the columns that the partitions are to hold, and each row's partition: a small number, or -1 for none.
