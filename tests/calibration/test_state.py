@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from synthetic import make_log, quantiles
+from synthetic import coverage, make_log, quantiles
 from tsfm_calib import Calibrator, InputError, calibrate
 
 OUTCOME = ["unique_id", "ds", "y"]
@@ -150,3 +150,14 @@ def test_a_calibrator_takes_the_keywords_of_calibrate():
     pd.testing.assert_frame_equal(result, calibrate(log, method="native", id="shop", target="sold"))
     with pytest.raises(InputError, match="no keyword levle"):
         Calibrator(levle=90)
+
+
+def test_the_live_record_scores_each_published_row_once_through_saved_states(state):
+    log = make_log(3, 120, 2)
+    pieces = [rows for _, rows in log.groupby(log["cutoff"].dt.month)]
+    published = pd.concat(
+        calibrate(rows, method="aci", state=state) for rows in (*pieces, pieces[-1])
+    ).drop_duplicates()
+    live = Calibrator.load(state).audit()
+    assert (live.coverage, live.model_coverage) == pytest.approx((coverage(published), coverage(log)))
+    assert live.by_series["n"].tolist() == [240] * 3

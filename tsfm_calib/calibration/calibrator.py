@@ -6,22 +6,26 @@ import shutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import pandas as pd
 
 from tsfm_calib.atomic import check_writable, replacing, sweep
 from tsfm_calib.calibration.engine import Engine, Update
 from tsfm_calib.calibration.settings import CalibrationOptions
-from tsfm_calib.calibration.state import check_same_job, load_engine, save_engine
-from tsfm_calib.correctors import Method
+from tsfm_calib.calibration.state import check_same_job, load_engine, load_records, save_engine
+from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.executor import Executor, open_executor
 from tsfm_calib.io import Reading, like_input, read_log, read_log_and_actuals
 from tsfm_calib.keywords import FOR_LOGS, checked, documents
 from tsfm_calib.levels import Numbers
 from tsfm_calib.messages import InputError, note
 from tsfm_calib.registry import option_keys
+
+if TYPE_CHECKING:
+    from tsfm_calib.reporting.results import LiveAudit
 
 LOCK_PATIENCE = 600  # seconds
 
@@ -116,7 +120,7 @@ class Calibrator:
 
     def _start(self, options: CalibrationOptions, executor: Executor) -> None:
         self.engine = Engine(options.corrector, options.settings)  # for the library's other verbs, not for users
-        self._explain, self._executor = options.explain, executor
+        self._explain, self._backtested, self._executor = options.explain, options.backtested, executor
         self._cluster, self._reading = (None, None), Reading()
         self._like: Any = None  # an empty frame of the kind that the user sends
         # To answer the last update again, its starting point is kept. Each state is named by a hash of all input.
@@ -175,6 +179,25 @@ class Calibrator:
             return like_input(self.engine.standing(self._explain), self._like)
         return like_input(self._apply(self.engine, read_log(log, **self._reading | reading), None).result, log)
 
+    def audit(self, *, level: float | None = None, quantile: float | None = None) -> "LiveAudit":
+        """Say how the forecasts that this calibrator gave out have fared, beside the model's own.
+
+        Its test of drift allows for being run after every update.
+
+        Parameters
+        ----------
+        level : float, optional
+            The central interval to audit, in percent. By default 80, or the nearest that the forecasts have.
+        quantile : float, optional
+            Audit one quantile as a one-sided bound instead.
+
+        Returns
+        -------
+        LiveAudit
+            Coverage for all series and for each, and the series that have drifted.
+        """
+        return _live_audit(self.engine, method_name(self.engine.corrector), level, quantile, self._like)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state, whole or not at all.
 
@@ -207,7 +230,8 @@ class Calibrator:
 
     def _apply(self, engine: Engine, log: pd.DataFrame | None, actuals: pd.DataFrame | None) -> Update:
         with open_executor(*self._cluster, self._executor.threads) as own:
-            return engine.update(log, actuals, explain=self._explain, executor=own if own.remote else self._executor)
+            executor = own if own.remote else self._executor
+            return engine.update(log, actuals, explain=self._explain, executor=executor, backtested=self._backtested)
 
     def _starting_point(self) -> Engine | None:
         if not self._lineage[0]:
@@ -262,6 +286,20 @@ def open_calibrator(
         yield calibrator
         if calibrator._lineage != lineage:
             calibrator._write(file)
+
+
+def audit_state(path: str | os.PathLike[str], level: float | None, quantile: float | None) -> "LiveAudit":
+    """What `Calibrator.audit` says of a state file, whichever corrector made it."""
+    return _live_audit(*load_records(Path(path)), level, quantile)
+
+
+def _live_audit(
+    engine: Engine, method: str, level: float | None, quantile: float | None, like: Any = None
+) -> "LiveAudit":
+    from tsfm_calib.reporting.results import LiveAudit, introduced  # not wanted on the way to a forecast
+
+    found = LiveAudit(engine.assess(level, quantile), partial(like_input, source=like))
+    return introduced(found, model=engine.settings.model or "", method=method)
 
 
 @contextmanager

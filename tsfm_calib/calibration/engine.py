@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.auditing.monitoring import LiveResult, assess_live
 from tsfm_calib.calibration.assignment import FULL_SIZE, OPENING_SIZE, ByPool, Opening, assign_newcomers
 from tsfm_calib.calibration.columns import outcomes_of, with_results
 from tsfm_calib.calibration.covariates import check_columns
@@ -55,9 +56,13 @@ class Engine:
         explain: bool = False,
         executor: Executor = SERIAL,
         keep: bool = True,
+        backtested: bool = False,
     ) -> Update:
-        """Take in forecasts, outcomes or both. Without `keep`, what is learned is dropped, to save memory."""
-        spec = self._spec(log, actuals, explain, keep)
+        """Take in forecasts, outcomes or both. Without `keep`, what is learned is dropped, to save memory.
+
+        If the log is `backtested`, only the last origin of a new series counts as published.
+        """
+        spec = self._spec(log, actuals, explain, keep)._replace(backtested=backtested)
         source = None if log is None else FramePartitions(log)
         results = FrameResults(spec.empty_columns(0 if log is None else len(log)))
         engine = self._run(spec, source, actuals, results, executor)
@@ -89,6 +94,13 @@ class Engine:
         log = pd.DataFrame(keys | {"cutoff": times.decode(cutoff), "ds": times.decode(ds), "y": y})
         frame = with_results(log, spec.columns(issued, y, calibrated, memo), self.settings.feedback)
         return frame.sort_values(["unique_id", "ds"], ignore_index=True)
+
+    def assess(self, level: float | None, quantile: float | None) -> LiveResult:
+        """How the published forecasts have fared."""
+        layout = self._spec(None, None, explain=False, keep=False).layout
+        pools = self.pools or [Pool(self.corrector, self.settings, layout)]
+        records = [(list(pool.members), pool.live_record()) for pool in pools]
+        return assess_live(records, layout.times, level=level, quantile=quantile, feedback=self.settings.feedback)
 
     def last_cutoffs(self, ids: Sequence[str]) -> np.ndarray:
         """The latest origin of each series, or NEVER if it is unknown."""

@@ -26,6 +26,7 @@ class History(NamedTuple):
     cutoffs: np.ndarray  # (S, GRACE) ring of the latest ones
     last_target: np.ndarray  # (S,) the latest time that has been forecast
     sent_at: np.ndarray  # (S,) `Activity.total` when it was last sent
+    published_from: np.ndarray  # (S,) its forecasts with earlier cutoffs were a backtest
 
     @classmethod
     def within(cls, state: dict[str, np.ndarray], series: int, steps: int) -> "History":
@@ -41,6 +42,7 @@ class History(NamedTuple):
             grown(state, "cutoffs", series, GRACE, fill=NEVER, dtype=np.int64),
             grown(state, "last_target", series, fill=NEVER, dtype=np.int64),
             grown(state, "sent_at", series, dtype=np.int64),
+            grown(state, "published_from", series, fill=NEVER, dtype=np.int64),
         )
 
     def last_cutoffs(self, back: int = 0) -> np.ndarray:

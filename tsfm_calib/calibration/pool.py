@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.auditing.record import LiveRecord, Matured
 from tsfm_calib.calibration.history import (
     GRACE,
     SILENT_DAYS,
@@ -63,6 +64,7 @@ class Pool:
         self.memory: dict[str, np.ndarray] = {}
         self.pending = blank_rows(self.nothing_sent(), self.corrector.memo_width, settings.bounds)
         self.waiting = np.zeros(0, bool)  # pending rows that are still to be issued for good
+        self.record: LiveRecord | None = LiveRecord.empty(layout.levels)  # None if the pool is not to be kept
         self.admitted = 0  # series that have ever joined
         self.inherited_until = NEVER  # the latest outcome that was learned from series that it does not have
         self.confirmed_until = END  # rows with later cutoffs have leapt ahead, and have not moved the clock yet
@@ -149,6 +151,7 @@ class Pool:
         past, known = rows.ds <= now[order.clock], np.isfinite(rows.y)
         due = waiting & (past if by_step else confirmed)
         self._replay(order.schedule(learn=past & known, issue=due))
+        self.record = self._record_with(rows, past & known)
 
         record_origins(rows.series, rows.cutoff, rows.ds, self.history)
         waiting &= ~due
@@ -221,6 +224,7 @@ class Pool:
         self.pending, self.waiting = self.pending.take(rows), self.waiting[rows]
         self.pending.series[:] = np.searchsorted(kept, self.pending.series)
         self.memory = {name: values[kept] for name, values in self.memory.items()}
+        self.record = self.record and self.record.take(kept)
         self.corrector.keep_series(kept)
         self.corrector.ids = [self.ids[position] for position in kept]
         self.members = {name: position for position, name in enumerate(self.ids)}
@@ -232,7 +236,23 @@ class Pool:
         pool = self.copy().without(list(self.members))
         pool.compact()
         pool.admitted, pool.confirmed_until, pool.corrector.remarks = 0, END, []
+        pool.record = LiveRecord.empty(self.layout.levels)
         return pool
+
+    def live_record(self) -> LiveRecord:
+        """How the members' published forecasts have fared, with the outcomes that are known but not yet learned."""
+        record = self._record_with(self.pending, np.isfinite(self.pending.y)) or LiveRecord.empty(self.layout.levels)
+        return record.take(np.fromiter(self.members.values(), np.int64))
+
+    def _record_with(self, rows: Rows, matured: np.ndarray) -> LiveRecord | None:
+        if self.record is None:
+            return None
+        at = np.flatnonzero(matured & (rows.cutoff >= self.history.published_from[rows.series]))
+        issued = rows.ds[at] - 1 if self.settings.feedback == "step" else rows.cutoff[at]
+        own = rows.quantiles[at] if self.corrector.has_spread else None
+        return self.record.added(
+            Matured(rows.series[at], issued, rows.ds[at], rows.step[at], rows.y[at], rows.issued[at], own)
+        )
 
     def _leap(self, rows: Rows, fresh: np.ndarray) -> int:
         """The cutoff before a gap that may be a mistyped date, or END.

@@ -72,6 +72,7 @@ class CalibrationOptions:
     model: str | None = None
     covariates: str | Sequence[str] | None = None
     holidays: str | None = None
+    backtested: bool = False  # as in `forecast`, which publishes only the last origin of a new series
     settings: Settings = field(init=False)
     corrector: Corrector = field(init=False)  # has learned nothing
 

@@ -22,6 +22,7 @@ import numpy as np
 import pyarrow as pa
 
 from tsfm_calib.atomic import replacing
+from tsfm_calib.auditing.record import LiveRecord
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.history import Activity
 from tsfm_calib.calibration.pool import Pool
@@ -155,6 +156,12 @@ def load_engine(
     return unpack(header, arrays, _corrector(path, header, method, named)), header["lineage"]
 
 
+def load_records(path: Path) -> tuple[Engine, str]:
+    """An engine that can only be assessed, whatever corrector made the state, and the name of that."""
+    header, arrays = read_archive(path)
+    return unpack(header, arrays, Corrector()), header["method"]
+
+
 def pack(engine: Engine) -> tuple[Header, Arrays]:
     header = {
         "method": method_name(engine.corrector),
@@ -170,7 +177,8 @@ def pack(engine: Engine) -> tuple[Header, Arrays]:
     arrays = {"panel/activity/days": engine.activity.days}
     for number, pool in enumerate(engine.pools):
         pending = _stored(pool.pending, ROW_KEYS) | {"waiting": pool.waiting}
-        for part, named in (("corrector", pool.corrector.state), ("memory", pool.memory), ("pending", pending)):
+        parts = {"corrector": pool.corrector.state, "memory": pool.memory, "pending": pending}
+        for part, named in (parts | {"record": pool.record.to_arrays() if pool.record else {}}).items():
             arrays |= {f"{number}/{part}/{name}": values for name, values in named.items()}
     return header, arrays
 
@@ -193,6 +201,8 @@ def unpack(header: Header, arrays: Arrays, corrector: Corrector) -> Engine:
         pool.memory, pool.waiting = parts[str(number), "memory"], pending.pop("waiting")
         pool.pending = Rows(**_fields(pending, ROW_KEYS))
         pool.members = {name: position for position, name in enumerate(pool.ids) if position not in left}
+        if record := parts[str(number), "record"]:
+            pool.record = LiveRecord.from_arrays(layout.levels, record)
         for key in POOL_KEYS.keys() & entry.keys():
             setattr(pool, POOL_KEYS[key], entry[key])
         if version < VERSION:

@@ -25,7 +25,7 @@ from tsfm_calib.calibration.schedule import (
 from tsfm_calib.calibration.settings import LogLayout, Settings
 from tsfm_calib.correctors.base import Corrector, Rows, grown
 from tsfm_calib.correctors.native import Native
-from tsfm_calib.io.partitions import Block, Partition, Results
+from tsfm_calib.io.partitions import Partition, ResultBlock, Results
 from tsfm_calib.levels import level_name
 from tsfm_calib.messages import InputError, abbreviate, note, only_notes
 
@@ -89,6 +89,7 @@ class UpdateSpec(NamedTuple):
     with_outcomes: bool  # whether the results include `y`
     keep: bool  # whether the pools are wanted afterwards
     activity: Activity  # with this update's days
+    backtested: bool = False  # whether a new series' rows before its last cutoff were never published
 
     @property
     def explained(self) -> tuple[str, ...]:
@@ -128,7 +129,7 @@ def update_pools(spec: UpdateSpec, results: Results, task: Task) -> TaskResult:
     """Update copies of the task's pools, and give the results of their rows to `results`."""
     done, updaters = TaskResult({}, [], Diagnostics()), dict[int, PoolUpdater]()
 
-    def blocks(span: Partition | None, more: bool) -> Iterator[Block]:
+    def blocks(span: Partition | None, more: bool) -> Iterator[ResultBlock]:
         log = None if span is None else Columns.of(span.load())
         for part, at in zip(task.pools, _rows_of_each(log, task.pools), strict=True):
             if part.number not in updaters:
@@ -182,6 +183,8 @@ class PoolUpdater:
         self.spec, self.task, self.diagnostics = spec, task, diagnostics
         self.pool = task.pool.copy() if task.pool else Pool(spec.corrector, spec.settings, spec.layout)
         self.pool.set_layout(spec.layout)
+        self.pool.record = self.pool.record if spec.keep else None
+        self._published_from = np.full(len(task.ids), NEVER)
         self._positions = np.array([self.pool.members.get(name, -1) for name in task.ids], np.int64)
         self._former: dict[str, np.ndarray] = {}  # of a series that has returned: its old `position`, and `until` when
         self._deferred = _Deferred(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))
@@ -189,11 +192,13 @@ class PoolUpdater:
         self._matched = np.zeros(len(task.actuals.y), bool)
         self._flags: dict[str, np.ndarray] = {}
 
-    def feed(self, log: Columns | None, at: np.ndarray, more: bool) -> Iterator[Block]:
+    def feed(self, log: Columns | None, at: np.ndarray, more: bool) -> Iterator[ResultBlock]:
         """Update the pool with the log's rows `at`. `more` promises another call, whose rows have later cutoffs."""
         if log is None or len(at) == 0:
             yield from self._feed_slice(self.pool.nothing_sent(), at, more)
             return
+        if self.spec.backtested:
+            np.maximum.at(self._published_from, self._series(log, at), log.cutoff[at])
         for rows, last in self._slices(log, at):
             yield from self._feed_slice(self._gather(log, rows), log.row[rows], more or not last)
 
@@ -253,7 +258,7 @@ class PoolUpdater:
             features[:, column] = values.take(at)
         return LogRows(self._series(log, at), log.cutoff[at], log.ds[at], y, point, scale, quantiles, features)
 
-    def _feed_slice(self, sent: LogRows, row: np.ndarray, more: bool) -> Iterator[Block]:
+    def _feed_slice(self, sent: LogRows, row: np.ndarray, more: bool) -> Iterator[ResultBlock]:
         """The `series` of `sent` index the task's ids. `row` holds their numbers in the log."""
         counts, due = self.diagnostics.rows, self._actuals_due(sent, more)
         actuals, y = Outcomes(*(field[due] for field in self.task.actuals)), sent.y.copy()
@@ -303,6 +308,7 @@ class PoolUpdater:
             if old >= 0:
                 self.diagnostics.series["returned"].add(name)
                 self._formerly("position")[new], self._formerly("until")[new] = old, cutoff[origin]
+        self.pool.history.published_from[self._positions[series[arrivals]]] = self._published_from[series[arrivals]]
         return np.repeat(self._positions_at(series, cutoff + 1), np.diff(starts, append=len(sent.ds)))
 
     def _returns(self, series: np.ndarray, cutoff: np.ndarray, target: np.ndarray, first: np.ndarray) -> list[int]:
@@ -344,22 +350,22 @@ class PoolUpdater:
         self._fed_until = sent.cutoff.max(initial=self._fed_until)
         return np.flatnonzero(due & (ds <= sent.ds.max(initial=NEVER)) if more else due)
 
-    def _uncorrected(self, reason: str, row: np.ndarray, y: np.ndarray, quantiles: np.ndarray) -> Block:
+    def _uncorrected(self, reason: str, row: np.ndarray, y: np.ndarray, quantiles: np.ndarray) -> ResultBlock:
         self.diagnostics.rows[reason] += len(row)
         memo, bounded = (
             np.full((len(row), len(self.spec.explained)), np.nan),
             quantiles.clip(*self.spec.settings.bounds),
         )
-        return Block(row, self.spec.columns(bounded, y, np.zeros(len(row), bool), memo))
+        return ResultBlock(row, self.spec.columns(bounded, y, np.zeros(len(row), bool), memo))
 
-    def _corrected(self, row: np.ndarray, y: np.ndarray, rows: Rows, place: np.ndarray) -> Block:
+    def _corrected(self, row: np.ndarray, y: np.ndarray, rows: Rows, place: np.ndarray) -> ResultBlock:
         calibrated, memo = rows.calibrated[place], rows.memo[place, : len(self.spec.explained)]
         self.diagnostics.rows["warm-up"] += len(row) - int(calibrated.sum())
         self._flag("calibrated")[rows.series[rows.calibrated]] = True
         if self.spec.settings.infers_floor:
             floored = np.flatnonzero(rows.lower == 0)
             self._flag("floored")[rows.series[floored[rows.issued[floored, 0] == 0]]] = True
-        return Block(row, self.spec.columns(rows.issued.take(place, axis=0), y, calibrated, memo))
+        return ResultBlock(row, self.spec.columns(rows.issued.take(place, axis=0), y, calibrated, memo))
 
     def _given_twice(self, sent: LogRows, row: np.ndarray, first: int, second: int) -> InputError:
         times = self.spec.layout.times.decode(np.array([sent.cutoff[second], sent.ds[second]]))

@@ -115,7 +115,7 @@ class Corrector:
 
     def migrate(self, version: int, pending: Rows) -> np.ndarray:
         """Bring `state` up to date from an older format `version`. Returns the new memo of the `pending` rows."""
-        return np.pad(pending.memo, [(0, 0), (0, self.memo_width - pending.memo.shape[1])])
+        return np.pad(pending.memo, [(0, 0), (0, max(self.memo_width - pending.memo.shape[1], 0))])
 
     def take_past(self, series: np.ndarray, ds: np.ndarray, y: np.ndarray) -> None:
         """Take in the actuals from before new series' first cutoffs, by series and time, ahead of their first rows."""

@@ -44,10 +44,10 @@ from tsfm_calib.io.parquet import (
 )
 from tsfm_calib.io.partitions import (
     SAMPLE_ROWS,
-    Block,
     Chunk,
     Partition,
     Partitions,
+    ResultBlock,
     SeriesIndex,
     Splitter,
     grouped,
@@ -374,7 +374,7 @@ class ParquetResults:
         self.chunk_starts, self.folder = chunk_starts, folder
         self.batches: dict[int, list[_SpilledBatch]] = defaultdict(list)
 
-    def store(self, blocks: Iterable[Block]) -> list[_SpilledBatch]:
+    def store(self, blocks: Iterable[ResultBlock]) -> list[_SpilledBatch]:
         tables = [pa.table(columns | {ROW: rows}) for rows, columns in blocks]
         if not tables:
             return []

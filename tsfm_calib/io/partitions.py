@@ -97,7 +97,7 @@ class Partitions(ABC):
         """The partitions that have rows, by number. Any files that they need lie `beside` a path, during the block."""
 
 
-class Block(NamedTuple):
+class ResultBlock(NamedTuple):
     """Results for some rows of a log."""
 
     rows: np.ndarray  # (N,) their numbers
@@ -107,7 +107,7 @@ class Block(NamedTuple):
 class Results(Protocol):
     """Takes a value of each of some columns for every row of a log, in any order."""
 
-    def store(self, blocks: Iterable[Block]) -> list[Any]:
+    def store(self, blocks: Iterable[ResultBlock]) -> list[Any]:
         """Called by a worker. Returns receipts, which are to be given to `collect`."""
 
     def collect(self, receipts: list[Any]) -> None:
@@ -169,13 +169,13 @@ class FrameResults:
     def __reduce__(self) -> tuple:
         return FrameResults, ({},)
 
-    def store(self, blocks: Iterable[Block]) -> list[Block]:
+    def store(self, blocks: Iterable[ResultBlock]) -> list[ResultBlock]:
         if not self.columns:
             return list(blocks)
         self.collect(blocks)
         return []
 
-    def collect(self, receipts: Iterable[Block]) -> None:
+    def collect(self, receipts: Iterable[ResultBlock]) -> None:
         for rows, columns in receipts:
             for name, values in columns.items():
                 self.columns[name][rows] = values
