@@ -7,6 +7,7 @@ import pandas as pd
 from tsfm_calib.auditor import audit
 from tsfm_calib.backtesting import backtest
 from tsfm_calib.calibration.calibrate import calibrate
+from tsfm_calib.calibration.compiling import compiling
 from tsfm_calib.io import write_table
 from tsfm_calib.messages import InputError, note
 from tsfm_calib.models import find_model
@@ -30,7 +31,8 @@ def demo(out: Path | None = None) -> Audit:
         model = "seasonal-naive"
     note(f"Forecasting the S&P 500 with {model}, {HORIZON} days ahead, from each of {ORIGINS:,} days.")
     series = _sp500()
-    before = backtest(series, horizon=HORIZON, model=model, origins=ORIGINS)
+    with compiling("auto", ORIGINS * HORIZON):
+        before = backtest(series, horizon=HORIZON, model=model, origins=ORIGINS)
     after = calibrate(before)
     result = introduced(audit(after, before=before), data="S&P 500", model=model, method="auto")
     if out is not None:
