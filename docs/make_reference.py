@@ -3,6 +3,7 @@
 import inspect
 import re
 import textwrap
+import typing
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -27,14 +28,21 @@ def public_objects() -> dict[str, Any]:
     """The public functions, then the classes, with those that the functions return, then the scores."""
     exported = {name: getattr(tsfm_calib, name) for name in tsfm_calib.__all__}
     functions = {name: value for name, value in exported.items() if inspect.isfunction(value)}
-    returned = [function.__annotations__.get("return") for function in functions.values()]
+    hints = [function.__annotations__.get("return") for function in functions.values()]
+    returned = [kind for hint in hints for kind in typing.get_args(hint) or [hint]]
     results = {kind.__name__: kind for kind in returned if inspect.isclass(kind) and _is_ours(kind)}
     return functions | exported | results | {f"metrics.{name}": getattr(metrics, name) for name in metrics.__all__}
 
 
+def members(kind: type) -> dict[str, Any]:
+    """What a class has under public names, with what it inherits from classes of this library."""
+    classes = filter(_is_ours, reversed(kind.__mro__))
+    return {name: value for one in classes for name, value in vars(one).items() if not name.startswith("_")}
+
+
 def methods(kind: type) -> dict[str, Any]:
     """The public methods of a class."""
-    found = {name: getattr(kind, name) for name in vars(kind) if not name.startswith("_")}
+    found = {name: getattr(kind, name) for name in members(kind)}
     return {name: value for name, value in found.items() if inspect.isfunction(value) or inspect.ismethod(value)}
 
 
@@ -80,8 +88,7 @@ def _python() -> Iterator[str]:
 
 def _class(name: str, kind: type) -> Iterator[str]:
     yield from _function(name, kind) if "Parameters" in sections(kind) else _docstring(kind)
-    public = {key: value for key, value in vars(kind).items() if not key.startswith("_")}
-    properties = [[f"`{key}`", value.__doc__] for key, value in public.items() if isinstance(value, property)]
+    properties = [[f"`{key}`", value.__doc__] for key, value in members(kind).items() if isinstance(value, property)]
     if described := [row for row in properties if row[1]]:
         yield _table(["Property", "Meaning"], described)
     for key, method in methods(kind).items():

@@ -24,8 +24,9 @@ PUBLIC = reference.public_objects()
 FUNCTIONS = {name: value for name, value in PUBLIC.items() if inspect.isfunction(value) or name == "Calibrator"}
 METHODS = {
     f"{name}.{key}": method
-    for name in ("Calibrator", "Audit", "Evaluation")
-    for key, method in reference.methods(PUBLIC[name]).items()
+    for name, kind in PUBLIC.items()
+    if inspect.isclass(kind) and name not in ("Corrector", "Forecaster")  # whose methods users write, and do not call
+    for key, method in reference.methods(kind).items()
 }
 
 

@@ -27,7 +27,8 @@ from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings, output_levels
 from tsfm_calib.correctors import Method
-from tsfm_calib.io import OutputOptions, like_input, read_series
+from tsfm_calib.io import OutputOptions, read_series
+from tsfm_calib.io.naming import check_series_naming, like_series
 from tsfm_calib.keywords import FOR_SERIES, Reading, documents
 from tsfm_calib.levels import DECILES, Numbers, quantile_columns
 from tsfm_calib.messages import InputError, note
@@ -136,8 +137,9 @@ def forecast(
         A folder that keeps the model's answers. By default a named model's are kept until the run ends.
     out : path, optional
         A file to write the forecasts to.
-    naming : str
-        "quantile" names the columns by level, and "nixtla" as `-lo-80` and `-hi-80`.
+    naming : {"quantile", "nixtla", "input"}
+        The quantiles are named by level; or `-lo-80` and `-hi-80`, in `out` if that is given. With "input", series of
+        darts get their forecasts as `TimeSeries`.
     report : path, optional
         Where to write the HTML report of the backtest, before and after correction.
     on_audit : callable, optional
@@ -170,6 +172,7 @@ def forecast(
     """
     options = BacktestOptions(horizon, stride, origins, refit, Covariates(covariates, estimate), cache)
     output = OutputOptions(out, naming, report, state)
+    check_series_naming(output, df)
     if plot is not None:
         check_picture(plot)
     models = model_specs(model, checkpoint, context, device, seed, model_option)
@@ -214,7 +217,8 @@ def forecast(
             found.report(report)
     elif report is not None:
         note(f"There was no backtest to audit, so {report} is not written.")
-    return like_input(future if own is None else with_model_band(future, own), df)
+    future = future if own is None else with_model_band(future, own)
+    return like_series(future, output, df, reading, by_origin=False)
 
 
 class _ForecastResult(NamedTuple):

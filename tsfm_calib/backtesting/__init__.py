@@ -19,7 +19,8 @@ from tsfm_calib.backtesting.forecasts import tell_failures
 from tsfm_calib.backtesting.origins import BacktestOptions, Budget, count_origins, first_split, plan_origins
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.executor import Executor, open_executor
-from tsfm_calib.io import OutputOptions, like_input, parquet, read_series, write_table
+from tsfm_calib.io import OutputOptions, parquet, read_series, write_table
+from tsfm_calib.io.naming import check_series_naming, like_series
 from tsfm_calib.keywords import FOR_SERIES, Reading, documents
 from tsfm_calib.levels import Numbers, requested_levels
 from tsfm_calib.messages import InputError, note
@@ -96,8 +97,9 @@ def backtest(
         the run ends, so that an interrupted run resumes.
     out : path, optional
         A file, or a folder of Parquet parts such as "log/", to write to.
-    naming : str
-        "quantile" names the columns by level, and "nixtla" as `-lo-80` and `-hi-80`.
+    naming : {"quantile", "nixtla", "input"}
+        The quantiles are named by level; or `-lo-80` and `-hi-80`, in `out` if that is given. With "input", series of
+        darts get their forecasts as `TimeSeries`.
     workers : int, optional
         Call the model on a new local Dask cluster of so many processes. If `out` is a folder, they write it.
     scheduler : str or Client, optional
@@ -123,6 +125,7 @@ def backtest(
     """
     options = BacktestOptions(horizon, stride, origins, refit, Covariates(covariates, estimate), cache)
     asked, output = requested_levels(level, quantile), OutputOptions(out, naming)
+    check_series_naming(output, df)
     spec = ModelSpec(model, checkpoint, context, device, seed, model_option)
     panel = options.arrange(read_series(df, covariates=options.covariates.columns, **reading))
     folder = Path(out) if out is not None and parquet.is_folder(out) else None
@@ -139,7 +142,7 @@ def backtest(
             forecasts = backtester.run(batches, store, executor).without_failures(panel)
             log = forecasts.with_levels(asked).to_log(panel, options.covariates.known)
             output.write(log)
-    return folder or like_input(log, df)
+    return folder or like_series(log, output, df, reading, by_origin=True)
 
 
 def _origins(panel: SeriesPanel, model: ModelSpec, options: BacktestOptions) -> np.ndarray:

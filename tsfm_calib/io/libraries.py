@@ -215,7 +215,7 @@ def _static_ids(group: Sequence[Any], reading: Reading) -> list[str] | None:
     ] or None
 
 
-def darts_ids(group: Sequence[Any], reading: Reading) -> list[str]:
+def _darts_ids(group: Sequence[Any], reading: Reading) -> list[str]:
     return _static_ids(group, reading) or _numbered(range(len(group)))
 
 
@@ -223,7 +223,7 @@ def _read_darts_series(source: Any, reading: Reading) -> Table:
     group = _each(source)
     blocks = [
         Block(name, None, one.time_index, dict(zip(one.components, one.values(copy=False).T, strict=True)))
-        for name, one in zip(darts_ids(group, reading), group, strict=True)
+        for name, one in zip(_darts_ids(group, reading), group, strict=True)
     ]
     if all(one.n_components == 1 for one in group):  # whatever each calls its values
         target = reading.get("target") if reading.get("target") in blocks[0].columns else "y"
@@ -268,15 +268,35 @@ def _restore_darts(source: Any, corrected: Corrected) -> Any:
             if column in places:
                 values[:, places[column], 0] = new
             elif column in corrected.added:
-                components[darts_component(variable, float(column))] = new
-    return source.with_values(values) if len(components) == source.n_components else as_darts(source, components)
+                components[_darts_component(variable, float(column))] = new
+    return source.with_values(values) if len(components) == source.n_components else _as_darts(source, components)
 
 
-def darts_component(variable: str, level: float) -> str:
+def darts_forecasts(log: pd.DataFrame, source: Any, reading: Reading, by_origin: bool) -> Any:
+    """Forecasts of the TimeSeries in `source`, as `predict` or `historical_forecasts` of darts would give quantiles."""
+    columns = quantile_columns(log.columns)
+    rows = log.groupby(log["unique_id"].astype(str).to_numpy()).indices
+    results = []
+    for name, series in zip(_darts_ids(_each(source), reading), _each(source), strict=True):
+        ids = {_named(name, variable, 2): variable for variable in series.components}
+        ids[name] = reading.get("target") if reading.get("target") in list(ids.values()) else series.components[0]
+        own = log.iloc[[row for one in ids for row in rows.get(one, ())]]
+        forecasts = []
+        for _, made in own.groupby("cutoff"):
+            components = {}
+            for one, part in made.groupby(made["unique_id"].astype(str), sort=False):
+                named = {_darts_component(ids[one], level): column for level, column in columns.items()}
+                components |= {key: part[column].to_numpy() for key, column in (named or {ids[one]: "point"}).items()}
+            forecasts.append(_as_darts(series, components, pd.Index(part["ds"], name=series.time_index.name)))
+        results.append(forecasts if by_origin else next(iter(forecasts), None))
+    return _like(source, results)
+
+
+def _darts_component(variable: str, level: float) -> str:
     return f"{variable}_q{level_name(level):0<5}"
 
 
-def as_darts(like: Any, components: dict[str, np.ndarray], times: pd.Index | None = None) -> Any:
+def _as_darts(like: Any, components: dict[str, np.ndarray], times: pd.Index | None = None) -> Any:
     """A TimeSeries with the frequency and the metadata of `like`, and each variable's quantiles side by side."""
     parts = {name: found.groups() if (found := _darts_level(name)) else (name, "") for name in components}
     variables = list(dict.fromkeys(variable for variable, _ in parts.values()))

@@ -127,12 +127,17 @@ def _origins_stacked(table: Table) -> Table:
     """sktime's `update_predict` has a column for each origin, and is empty but for a staircase of point forecasts."""
     frame = table.frame
     headers = {column: found for column in frame.columns if (found := ORIGIN_HEADER.fullmatch(column))}
-    keys = frame.drop(columns=list(headers))
     origins = {found["origin"]: column for column, found in headers.items()}
-    if len(origins) < 2 or keys.shape[1] > 3 or {"cutoff", "ahead"} & table.reading.keys() or "cutoff" in frame:
+    if (
+        len(origins) < 2
+        or frame.shape[1] > len(headers) + 3
+        or {"cutoff", "ahead"} & table.reading.keys()
+        or "cutoff" in frame
+    ):
         return table
     if (np.diff(frame[list(origins.values())].notna().to_numpy().argmax(axis=0)) <= 0).any():
         return table
+    keys = frame.drop(columns=list(headers))
     keys = keys if keys.shape[1] else keys.assign(ds=frame.index)
     values = np.column_stack([numbers(table, column) for column in headers])
     column, row = np.nonzero(~np.isnan(values.T))

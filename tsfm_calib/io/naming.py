@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,20 +15,23 @@ from tsfm_calib.io.long import PATH, long_columns, rows_of_one_model, widened
 from tsfm_calib.io.numbers import carried, numbers
 from tsfm_calib.io.outcomes import share_keywords
 from tsfm_calib.io.quantiles import ForecastColumns, columns_by_level
-from tsfm_calib.io.reading import load_log, parse_with_actuals, wanted_models
+from tsfm_calib.io.reading import load_log, named_sources, parse_with_actuals, wanted_models
 from tsfm_calib.io.table import Table
-from tsfm_calib.io.writing import nixtla_name
-from tsfm_calib.keywords import Reading
+from tsfm_calib.io.writing import OutputOptions, nixtla_name
+from tsfm_calib.keywords import Reading, checked
 from tsfm_calib.levels import DIGITS, level_name, quantile_columns
 from tsfm_calib.messages import InputError, abbreviate
 
 
-class Bounds(NamedTuple):
-    """Those of `calibrate`, which samples beyond the outer quantiles must keep too."""
+class Requested(Protocol):
+    """What a calibrator was asked for: levels to add, and bounds that samples beyond its quantiles must keep too."""
 
-    lower: float | None
-    upper: float | None
-    floor: bool
+    @property
+    def asked(self) -> tuple[float, ...]: ...
+    @property
+    def bounds(self) -> tuple[float, float]: ...
+    @property
+    def infers_floor(self) -> bool: ...
 
 
 class ModelForecasts(NamedTuple):
@@ -42,18 +45,14 @@ class ModelForecasts(NamedTuple):
 class InputForecasts:
     """The forecasts of each model in a source, and the way back into it.
 
-    All that could stop the way back is refused here, before anything is learned.
-
-    Parameters
-    ----------
-    asked : the levels to add.
-    several : whether each of several models may be corrected. A state holds one.
+    All that could stop the way back is refused here, before anything is learned. Each of several models is corrected
+    by itself if `several` allows it: a state holds one.
     """
 
-    def __init__(
-        self, source: Any, actuals: Any, reading: Reading, asked: Iterable[float], bounds: Bounds, several: bool
-    ) -> None:
-        self._source, self._asked, self._bounds = libraries.listed(source), tuple(asked), bounds
+    def __init__(self, source: Any, actuals: Any, reading: Reading, requested: Requested, *, several: bool) -> None:
+        if len(named_sources(source)) > 1:
+            raise InputError("Several logs are combined into one, which is none of them. Leave out --naming input.")
+        self._source, self._requested = libraries.listed(named_sources(source)[0][1]), requested
         self._library = libraries.library_of(self._source)
         if self._library and self._library.restore is None:
             raise InputError(
@@ -84,7 +83,7 @@ class InputForecasts:
         model, own = parsed.chosen.model, parsed.chosen.forecast
         samples = own.samples if own.is_sampled else []
         columns = {} if samples else columns_by_level(wide, own)
-        added = [] if samples else [level for level in self._asked if level not in columns]
+        added = [] if samples else [level for level in self._requested.asked if level not in columns]
         if (long := long_columns(table)) and (added or _has_paths(table, long[0])):
             raise InputError(
                 f"{table.name} has a row for each level or path, and --naming input can only replace the quantiles "
@@ -135,11 +134,27 @@ class InputForecasts:
 
     def _moved(self, samples: np.ndarray, quantiles: dict[float, np.ndarray]) -> np.ndarray:
         return moved_samples(
-            samples, np.array(list(quantiles)), np.column_stack(list(quantiles.values())), self._bounds
+            samples, np.array(list(quantiles)), np.column_stack(list(quantiles.values())), self._requested
         )
 
 
-def moved_samples(samples: np.ndarray, levels: np.ndarray, quantiles: np.ndarray, bounds: Bounds) -> np.ndarray:
+def check_series_naming(output: OutputOptions, series: Any) -> None:
+    """Refuse `naming="input"` for series, unless they are of a type that holds forecasts too."""
+    if output.naming == "input" and not libraries.is_darts_series(series):
+        raise InputError(
+            "A table of series has no columns for forecasts, so --naming input takes only the TimeSeries of darts "
+            "here. Leave it out, or give --naming nixtla."
+        )
+
+
+def like_series(log: pd.DataFrame, output: OutputOptions, series: Any, reading: Reading, *, by_origin: bool) -> Any:
+    """The forecasts of `series` as a verb returns them. For darts, `by_origin` makes a list of each series' own."""
+    if output.naming == "input":
+        return libraries.darts_forecasts(log, series, checked(reading), by_origin)
+    return output.returned(log, series)
+
+
+def moved_samples(samples: np.ndarray, levels: np.ndarray, quantiles: np.ndarray, requested: Requested) -> np.ndarray:
     """`samples` (rows, paths), moved so that each row has the `quantiles` (rows, Q) at `levels` (Q,).
 
     The map is linear between the samples' own quantiles. Each path keeps its rank, and so its ties to other rows.
@@ -165,10 +180,10 @@ def moved_samples(samples: np.ndarray, levels: np.ndarray, quantiles: np.ndarray
     beyond = samples - np.clip(samples, own[:, :1], own[:, -1:])
     moved = new_start + along * (new_end - new_start) + stretch * beyond
 
-    lower: Any = -np.inf if bounds.lower is None else bounds.lower
-    if bounds.lower is None and bounds.floor:  # what the model or the floor kept from being negative stays so
+    lower: Any = requested.bounds[0]
+    if requested.infers_floor:  # what the model or the floor kept from being negative stays so
         lower = np.where((quantiles[:, :1] == 0) | ((quantiles[:, :1] > 0) & (ordered[:, :1] >= 0)), 0, -np.inf)
-    return np.where(present, np.clip(moved, lower, np.inf if bounds.upper is None else bounds.upper), samples)
+    return np.where(present, np.clip(moved, lower, requested.bounds[1]), samples)
 
 
 def _speller(table: Table, model: str, own: ForecastColumns) -> Callable[[float], str]:

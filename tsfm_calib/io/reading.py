@@ -72,7 +72,7 @@ def read_logs(
 
     A source gives a log for each `forecaster`. A log is named by its key, its forecaster, its file, or its place.
     """
-    sources = _named_sources(source)
+    sources = named_sources(source)
     first, outcomes = load_log(sources[0][1], actuals, reading)
     tables = [(sources[0][0], reshaped(first))]
     tables += [(key, reshaped(load_log(one, None, reading)[0])) for key, one in sources[1:]]
@@ -97,7 +97,7 @@ def read_logs(
     return found, matched
 
 
-def _named_sources(source: Any) -> list[tuple[str | None, Any]]:
+def named_sources(source: Any) -> list[tuple[str | None, Any]]:
     """A list or mapping of tables as its members. One of columns, rows or one model's forecasts is a single source."""
     if isinstance(source, Mapping):
         members = [(str(key), one) for key, one in source.items()]

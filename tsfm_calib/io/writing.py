@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from io import BufferedIOBase
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,11 +19,13 @@ from tsfm_calib.atomic import check_writable, replacing
 from tsfm_calib.io import parquet
 from tsfm_calib.io.cells import escaped
 from tsfm_calib.io.excel import write_workbook
+from tsfm_calib.io.frames import like_input
 from tsfm_calib.levels import DIGITS, quantile_columns
 from tsfm_calib.messages import InputError, abbreviate
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
 SUFFIXES = [*SEPARATORS, ".parquet", ".pq", ".xlsx"]
+NAMINGS = ("quantile", "nixtla", "input")
 BATCH_ROWS = 100_000
 
 
@@ -40,8 +43,10 @@ class OutputOptions:
         for flag, path in (("out", self.out), ("state", self.state), ("report", self.report)):
             if path is not None and (other := flags.setdefault(Path(path).resolve(), flag)) != flag:
                 raise InputError(f"--{other} and --{flag} both name {path}: give each a file of its own.")
+        if self.naming not in NAMINGS:
+            raise InputError(f"--naming is {self.naming!r}: choose one of {', '.join(NAMINGS)}.")
         if self.out is not None:
-            check_out(self.out, self.naming)
+            check_out(self.out)
         if self.report is not None:
             check_report(self.report)
         if self.state is not None:
@@ -52,6 +57,10 @@ class OutputOptions:
         if self.out is not None:
             write_table(frame, self.out, naming=self.naming)
 
+    def returned(self, frame: pd.DataFrame, source: Any) -> Any:
+        """`frame` as a verb returns it: a frame of the kind of `source`, with the naming if no file has that."""
+        return like_input(frame if self.out is not None else _named(frame, self.naming), source)
+
 
 def check_report(path: str | os.PathLike[str]) -> None:
     """Refuse a path that cannot take the report. Asking for the suffix keeps a slip from replacing a data file."""
@@ -60,20 +69,18 @@ def check_report(path: str | os.PathLike[str]) -> None:
         raise InputError(f"The report is a web page, but would go to {path}: give a name that ends in .html.")
 
 
-def check_out(path: str | os.PathLike[str], naming: str = "quantile") -> None:
+def check_out(path: str | os.PathLike[str]) -> None:
     """Refuse an output that `write_table` would refuse, before any work is spent on it."""
     if parquet.is_folder(path):
         parquet.check_replaceable(path)
     else:
         check_writable(path)
         _suffix(path)
-    if naming not in ("quantile", "nixtla"):
-        raise InputError(f"--naming is {naming!r}: choose quantile or nixtla.")
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str], *, naming: str = "quantile") -> None:
     """Write the columns of `frame`, without its index."""
-    check_out(path, naming)
+    check_out(path)
     if parquet.is_folder(path):
         with parquet.replacing_folder(path) as folder:
             write_table(frame, parquet.part(folder, 0), naming=naming)
