@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from synthetic import make_log, quantiles
 from tsfm_calib import Calibrator, calibrate
+from tsfm_calib.calibration import assignment
 from tsfm_calib.correctors import METHODS, make_corrector
 from tsfm_calib.levels import KEYS, quantile_columns
 
@@ -122,6 +123,27 @@ def test_the_state_stops_growing(method, tmp_path):
         calibrate(make_log(1, origins, 2, levels=LEVELS), method=method, option=option, state=tmp_path / f"{origins}")
     short, long = ((tmp_path / f"{origins}").stat().st_size for origins in lengths)
     assert long < 1.2 * short
+
+
+@pytest.mark.parametrize("case", ["one returns", "the pool is full"])
+def test_series_that_come_and_go_stream_as_they_replay(method, case, tmp_path, monkeypatch):
+    if case == "the pool is full":
+        monkeypatch.setattr(assignment, "OPENING_SIZE", 5)
+        monkeypatch.setattr(assignment, "FULL_SIZE", 5)
+    log = make_log(7, 200, 2, levels=LEVELS)
+    series, day = log["unique_id"].str[1:].astype(int), (log["cutoff"] - log["cutoff"].min()).dt.days
+    first, last = np.array([[0, 0, 0, 0, 0, 160, 165], [20, 200, 30, 200, 25, 200, 200]])[:, series]
+    back = (series == 2) & (day > 150) & (case == "one returns")
+    log, day = (one[day.between(first, last) | back] for one in (log, day))
+    calibrator, results = Calibrator(method), []
+    for _, rows in log.groupby(np.digitize(day, [35, 75, 100, 159, 162])):
+        results.append(calibrator.update(rows))
+        calibrator.save(tmp_path / "state")
+        calibrator = Calibrator.load(tmp_path / "state")
+    assert sum(len(pool.ids) for pool in calibrator.engine.pools) == 4 + back.any()
+    streamed, replayed = pd.concat(results).sort_index(), calibrate(log, method=method)
+    np.testing.assert_allclose(quantiles(streamed), quantiles(replayed), rtol=1e-9)
+    assert_sound(streamed)
 
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None)

@@ -1,13 +1,14 @@
 """Daily use: forecasts and outcomes arrive bit by bit."""
 
 import inspect
+from dataclasses import make_dataclass
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from synthetic import coverage, make_log, quantiles
-from tsfm_calib import Calibrator, InputError, calibrate
+from tsfm_calib import Calibrator, Corrector, InputError, calibrate
 
 OUTCOME = ["unique_id", "ds", "y"]
 
@@ -161,3 +162,29 @@ def test_the_live_record_scores_each_published_row_once_through_saved_states(sta
     live = Calibrator.load(state).audit()
     assert (live.coverage, live.model_coverage) == pytest.approx((coverage(published), coverage(log)))
     assert live.by_series["n"].tolist() == [240] * 3
+
+
+def test_a_large_state_is_compressed_and_resumes_alike(tmp_path, monkeypatch):
+    past, future = split(make_log(30, 70))
+    results = []
+    for name, most in (("plain", 10**9), ("compressed", 0)):
+        monkeypatch.setattr("tsfm_calib.calibration.state.MOST_UNCOMPRESSED", most)
+        calibrate(past, method="aci", state=tmp_path / name)
+        results.append(calibrate(future, method="aci", state=tmp_path / name))
+    pd.testing.assert_frame_equal(*results, check_exact=True)
+    assert (tmp_path / "compressed").stat().st_size < 0.9 * (tmp_path / "plain").stat().st_size
+
+
+def test_a_state_keeps_the_default_that_it_was_made_with(state):
+    def release(former, **defaults):
+        methods = {"learn": lambda self, rows: None, "predict": lambda self, rows: rows.quantiles * 0 + self.shift}
+        fields = [(name, float, value) for name, value in defaults.items()]
+        return make_dataclass("Shift", fields, bases=(Corrector,), namespace=methods | {"former_defaults": former})
+
+    past, future = split(make_log(1, 70))
+    calibrate(past, method=release({}, shift=1.0), state=state)
+    later = release({"shift": 1.0, "new": 0.0}, shift=2.0, new=3.0)
+    for option in ({"shift": 2.0}, {"new": 3.0}):
+        with pytest.raises(InputError, match=f"made with the option {next(iter(option))}"):
+            calibrate(future, method=later, option=option, state=state)
+    assert (quantiles(calibrate(future, method=later, state=state)) == 1).all()

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from synthetic import quantiles
-from tsfm_calib import Calibrator, audit, forecast
+from tsfm_calib import Calibrator, audit, calibrate, forecast
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "version-1"
 SAVED_AT = 120
@@ -29,6 +29,18 @@ def test_a_state_resumes_with_all_that_it_learned(name):
     later = log[log["cutoff"].rank(method="dense") > SAVED_AT]
     result = Calibrator.load(FOLDER / f"{name}.state").update(later)
     np.testing.assert_allclose(quantiles(result), expected(name), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", STATES)
+def test_a_state_resumes_under_the_command_that_made_it_and_is_saved_as_the_latest_version(name, tmp_path):
+    log, state = pd.read_parquet(FOLDER / "log.parquet"), shutil.copy(FOLDER / f"{name}.state", tmp_path)
+    method, _, feedback = name.partition("-")
+    command, origin = {"method": method, "feedback": feedback or "origin"}, log["cutoff"].rank(method="dense")
+    spans = (SAVED_AT + 1, SAVED_AT + 1), (SAVED_AT + 2, len(log))
+    days = [calibrate(log[origin.between(*span)], state=state, **command) for span in spans]
+    unsaved = Calibrator.load(FOLDER / f"{name}.state")
+    for day, span in zip(days, spans, strict=True):
+        np.testing.assert_array_equal(quantiles(day), quantiles(unsaved.update(log[origin.between(*span)])))
 
 
 def test_a_state_of_forecast_resumes(tmp_path):
