@@ -145,7 +145,7 @@ def test_saving_over_another_writers_update_is_refused(state):
 
 def test_a_calibrator_takes_the_keywords_of_calibrate():
     own, others = (inspect.signature(one).parameters for one in (Calibrator, calibrate))
-    assert others.keys() - own.keys() <= {"log", "actuals", "out", "state", "naming"}
+    assert others.keys() - own.keys() <= {"log", "actuals", "out", "state"}
     log = make_log(2, 30).rename(columns={"unique_id": "shop", "y": "sold"}).assign(town="x")
     result = Calibrator("native", id="shop", target="sold").update(log)
     pd.testing.assert_frame_equal(result, calibrate(log, method="native", id="shop", target="sold"))

@@ -10,7 +10,8 @@ from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.correctors import Method
 from tsfm_calib.executor import open_executor
-from tsfm_calib.io import OutputOptions, Reading, like_input, read_log_and_actuals
+from tsfm_calib.io import OutputOptions, Reading, read_log_and_actuals
+from tsfm_calib.io.naming import InputForecasts
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.keywords import FOR_LOGS, documents
 from tsfm_calib.levels import Numbers
@@ -78,8 +79,9 @@ def calibrate(
         Outcomes (`unique_id`, `ds`, `y`) of these forecasts, and of those that are pending in `state`.
     out : path, optional
         A file to write the result to, or a folder of Parquet parts if it ends in a slash.
-    naming : {"quantile", "nixtla"}
-        How `out` names the quantiles: `0.1` and `0.9`, or `-lo-80` and `-hi-80`.
+    naming : {"quantile", "nixtla", "input"}
+        The quantiles are named `0.1` and `0.9`; or `-lo-80` and `-hi-80`, in `out` if that is given. "input" gives the
+        log back as it came, of its own type and with its own columns, and corrects each of its models.
     threads : int, optional
         By default, one for each core.
     workers : int, optional
@@ -110,21 +112,30 @@ def calibrate(
     options = CalibrationOptions(
         method, feedback, level, quantile, lower, upper, floor, option, seed, explain, None, covariates, holidays
     )
-    engine = Engine(options.corrector, options.settings)
 
     with open_executor(workers, scheduler, threads) as executor:
-        if out is not None and state is None:
+        as_input = naming == "input" and log is not None
+        if out is not None and state is None and not as_input:
             frugal = executor.frugal()
             if large := ParquetPartitions.scan(
                 log, actuals, reading, frugal, executor.remote, options.settings.covariates or ()
             ):
-                engine.calibrate_in_pieces(large, out, naming, explain, frugal)
+                Engine(options.corrector, options.settings).calibrate_in_pieces(large, out, naming, explain, frugal)
                 return Path(out)
-        forecasts, outcomes = read_log_and_actuals(log, actuals, **reading)
+        given = InputForecasts(log, actuals, reading, options.settings, several=state is None) if as_input else None
+        frames = () if given else read_log_and_actuals(log, actuals, **reading)
         with open_calibrator(options, state, executor) as calibrator:
-            if state is None:
-                result = engine.update(forecasts, outcomes, explain=explain, executor=executor, keep=False).result
+
+            def correct(forecasts: Any, outcomes: Any) -> Any:
+                if state is not None:
+                    return calibrator.update(forecasts, actuals=outcomes)
+                fresh = Engine(options.corrector, options.settings)
+                return fresh.update(forecasts, outcomes, explain=explain, executor=executor, keep=False).result
+
+            if given:
+                result, table = given.corrected(correct)
             else:
-                result = calibrator.update(forecasts, actuals=outcomes)
-            output.write(result)
-    return like_input(result, actuals if log is None else log)
+                table = correct(*frames)
+                result = output.returned(table, actuals if log is None else log)
+            output.write(table)
+    return result

@@ -18,7 +18,8 @@ from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.calibration.state import check_same_job, load_engine, load_records, save_engine
 from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.executor import Executor, open_executor
-from tsfm_calib.io import Reading, like_input, read_log, read_log_and_actuals
+from tsfm_calib.io import OutputOptions, Reading, like_input, read_log, read_log_and_actuals
+from tsfm_calib.io.naming import InputForecasts
 from tsfm_calib.keywords import FOR_LOGS, checked, documents
 from tsfm_calib.levels import Numbers
 from tsfm_calib.messages import InputError, note
@@ -69,6 +70,8 @@ class Calibrator:
         A country, such as "US", or a part of one, such as "DE-BY", whose public holidays `auto` learns from.
     explain : bool
         Add columns and notes that say what the method did.
+    naming : {"quantile", "nixtla", "input"}
+        The names in results, as in `calibrate`. It is not saved. Standing forecasts have no input to look like.
     threads : int, optional
         By default, one for each core.
     workers : int, optional
@@ -106,6 +109,7 @@ class Calibrator:
         covariates: str | Sequence[str] | None = None,
         holidays: str | None = None,
         explain: bool = False,
+        naming: str = "quantile",
         threads: int | None = None,
         workers: int | None = None,
         scheduler: Any = None,
@@ -117,11 +121,13 @@ class Calibrator:
         )
         self._start(options, Executor(threads))
         self._cluster, self._reading = (workers, scheduler), checked(reading)
+        self._output = OutputOptions(naming=naming)
 
     def _start(self, options: CalibrationOptions, executor: Executor) -> None:
         self.engine = Engine(options.corrector, options.settings)  # for the library's other verbs, not for users
         self._explain, self._backtested, self._executor = options.explain, options.backtested, executor
         self._cluster, self._reading = (None, None), Reading()
+        self._output = OutputOptions()
         self._like: Any = None  # an empty frame of the kind that the user sends
         # To answer the last update again, its starting point is kept. Each state is named by a hash of all input.
         self._lineage = ["", ""]  # before and after the last update
@@ -129,7 +135,9 @@ class Calibrator:
         self._file: _StateFile | None = None  # where it was last loaded or saved
 
     @documents(FOR_LOGS)
-    def update(self, log: Any = None, *, actuals: Any = None, **reading: Unpack[Reading]) -> Any:
+    def update(
+        self, log: Any = None, *, actuals: Any = None, naming: str | None = None, **reading: Unpack[Reading]
+    ) -> Any:
         """Take in new forecasts, outcomes or both.
 
         Parameters
@@ -138,6 +146,8 @@ class Calibrator:
             New forecasts. Their `y` may be empty.
         actuals : frame or path, optional
             Outcomes (`unique_id`, `ds`, `y`) of these forecasts, or of earlier ones.
+        naming : {"quantile", "nixtla", "input"}, optional
+            By default, the calibrator's own.
         **reading
 
         Returns
@@ -147,7 +157,14 @@ class Calibrator:
         """
         if log is None and actuals is None:
             raise InputError("There is nothing to update with: give a forecast log, actuals, or both.")
-        frames = read_log_and_actuals(log, actuals, **self._reading | reading)
+        output, reading = self._output if naming is None else OutputOptions(naming=naming), self._reading | reading
+        if output.naming == "input" and log is not None:
+            return InputForecasts(log, actuals, reading, self.engine.settings, several=False).corrected(self._learn)[0]
+        result = self._learn(*read_log_and_actuals(log, actuals, **reading))
+        self._like = like_input(pd.DataFrame(), actuals if log is None else log)
+        return output.returned(result, self._like)
+
+    def _learn(self, *frames: pd.DataFrame | None) -> pd.DataFrame:
         fingerprint = _fingerprint(frames)
         before = self._starting_point() if _child(self._lineage[0], fingerprint) == self._lineage[1] else None
         if before is not None:
@@ -157,17 +174,18 @@ class Calibrator:
             update = self._apply(self.engine, *frames)
             self._before, self.engine = self.engine, update.engine
             self._lineage = [self._lineage[1], _child(self._lineage[1], fingerprint)]
-        self._like = like_input(pd.DataFrame(), actuals if log is None else log)
-        return like_input(update.result, self._like)
+        return update.result
 
     @documents(FOR_LOGS)
-    def predict(self, log: Any = None, **reading: Unpack[Reading]) -> Any:
+    def predict(self, log: Any = None, *, naming: str | None = None, **reading: Unpack[Reading]) -> Any:
         """Give forecasts without learning anything.
 
         Parameters
         ----------
         log : frame or path, optional
             Forecasts to calibrate, and then forget.
+        naming : {"quantile", "nixtla", "input"}, optional
+            By default, the calibrator's own.
         **reading
 
         Returns
@@ -175,9 +193,13 @@ class Calibrator:
         frame
             The log, calibrated. With no log, the standing forecasts: the latest of each target that is still ahead.
         """
+        output, reading = self._output if naming is None else OutputOptions(naming=naming), self._reading | reading
         if log is None:
-            return like_input(self.engine.standing(self._explain), self._like)
-        return like_input(self._apply(self.engine, read_log(log, **self._reading | reading), None).result, log)
+            return output.returned(self.engine.standing(self._explain), self._like)
+        if output.naming == "input":
+            given = InputForecasts(log, None, reading, self.engine.settings, several=False)
+            return given.corrected(lambda *frames: self._apply(self.engine, *frames).result)[0]
+        return output.returned(self._apply(self.engine, read_log(log, **reading), None).result, log)
 
     def audit(self, *, level: float | None = None, quantile: float | None = None) -> "LiveAudit":
         """Say how the forecasts that this calibrator gave out have fared, beside the model's own.
