@@ -13,12 +13,14 @@ PARTS = {
     "aci": ["bench.aci"],
     "garch": ["bench.garch"],
     "speed": ["bench.large", "speed"],
+    "learning": ["bench.large", "learning"],
     "threads": ["bench.large", "threads"],
     "memory": ["bench.large", "memory"],
     "backtest": ["bench.backtest"],
+    "forecast": ["bench.forecast"],
     "growth": ["bench.growth"],
     "start": ["bench.start"],
-    "day": ["bench.day"],
+    "state": ["bench.state"],
 }
 
 

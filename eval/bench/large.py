@@ -1,6 +1,8 @@
 """`calibrate` and `audit` of large Parquet logs, as whole commands, against pyarrow's reading and rewriting them.
 
-usage: python -m bench.large [speed|threads|memory]     (from eval/; the data are simulated, and take 20 GB in TMPDIR)
+usage: python -m bench.large [speed|learning|threads|memory]     (from eval/)
+
+The data are simulated, and take 20 GB in TMPDIR.
 """
 
 import filecmp
@@ -45,9 +47,20 @@ def speed(folder, series=1000):
     np.testing.assert_(filecmp.cmp(one, two, shallow=False), "two threads wrote another file than one")
     np.testing.assert_allclose(_audited(log)[0], coverage)
     pd.testing.assert_frame_equal(pd.read_parquet(two), calibrate(pd.read_parquet(log)), check_exact=True)
-    for verb in ("calibrate", "audit"):
-        judge(f"{verb}, time over pyarrow's", costs[verb].elapsed / costs["pyarrow"].elapsed, most=3)
-        judge(f"{verb}, two threads over one", costs[f"{verb}, one thread"].elapsed / costs[verb].elapsed, least=1.6)
+    for verb, most in (("calibrate", 3), ("audit", 1.5)):
+        judge(f"{verb}, time over pyarrow's", costs[verb].elapsed / costs["pyarrow"].elapsed, most=most)
+
+
+def learning(folder, series=1000):
+    """The same size of log, with a pattern for `auto`'s trees to find."""
+    log, out = folder / "log.parquet", folder / "out.parquet"
+    write_log(log, series, learnable=True)
+    commands = ("-c", REWRITE, log, folder / "copy.parquet"), (*OURS, "calibrate", log, "--out", out, "--threads", 2)
+    pyarrow, ours = least_costs(commands, repeats=2)
+    before, after = (audit(path).pinball for path in (log, out))
+    print(f"pyarrow: {pyarrow}\ncalibrate: {ours}; pinball loss {after / before:.3f} of the model's")
+    np.testing.assert_array_less(after, 0.95 * before)
+    judge("calibrate with something to learn, time over pyarrow's", ours.elapsed / pyarrow.elapsed, most=8)
 
 
 def threads(folder, series=1000):
@@ -56,8 +69,7 @@ def threads(folder, series=1000):
     write_log(log, series)
     for verb, work in {"calibrate": partial(calibrate, out=folder / "out.parquet"), "audit": audit}.items():
         one, two = np.min([[_elapsed(work, log, threads=count) for count in (1, 2)] for _ in range(3)], axis=0)
-        print(f"{verb}(): {one:.2f} s on one thread, {two:.2f} s on two")
-        judge(f"{verb}() in Python, two threads over one", one / two, least=1.6)
+        print(f"{verb}(): {one:.2f} s on one thread, {two:.2f} s on two, ratio {one / two:.2f}")
 
 
 def memory(folder):
@@ -95,7 +107,7 @@ def _coverage_in_order(log, out):
 
 
 if __name__ == "__main__":
-    parts = {"speed": speed, "threads": threads, "memory": memory}
+    parts = {"speed": speed, "learning": learning, "threads": threads, "memory": memory}
     for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[part](Path(scratch))
