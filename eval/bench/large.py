@@ -57,7 +57,7 @@ def learning(folder, series=1000):
     write_log(log, series, learnable=True)
     commands = ("-c", REWRITE, log, folder / "copy.parquet"), (*OURS, "calibrate", log, "--out", out, "--threads", 2)
     pyarrow, ours = least_costs(commands, repeats=2)
-    before, after = (audit(path).pinball for path in (log, out))
+    before, after = (audit(path).pinball_loss for path in (log, out))
     print(f"pyarrow: {pyarrow}\ncalibrate: {ours}; pinball loss {after / before:.3f} of the model's")
     np.testing.assert_array_less(after, 0.95 * before)
     judge("calibrate with something to learn, time over pyarrow's", ours.elapsed / pyarrow.elapsed, most=8)

@@ -14,8 +14,8 @@ ROW_GROUP = 2**20  # as pyarrow writes by default
 def write_log(path, series, origins=ORIGINS, horizon=HORIZON, order="series", learnable=False):
     """Daily forecasts of random walks, with deciles that are a little too narrow. Returns their 80% coverage.
 
-    Rows are ordered by "series" or by "time", or are "shuffled". If `learnable`, every other series jumps on two days of
-    the week, which the forecasts miss.
+    Rows are ordered by "series" or by "time", or are "shuffled". If `learnable`, every other series jumps on two days
+    of the week, which the forecasts miss.
     """
     rng, shape, covered, writer = np.random.default_rng(0), (series, origins, horizon), 0, None
     walk = rng.normal(size=(series, origins + horizon)).cumsum(axis=1)
