@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.stats import norm
 
-from tsfm_calib import Corrector, InputError, forecast
+from tsfm_calib import Calibrator, Corrector, InputError, forecast
 from tsfm_calib.levels import quantile_columns
 
 TODAY = pd.Timestamp("2024-06-30")
@@ -213,6 +213,33 @@ def test_the_corrector_gets_covariates_as_they_were_known_at_each_origin(estimat
     cutoff, ds, price, heat = np.transpose(seen)
     assert len(ds) == 12 and (price == ds).all() and (heat == (cutoff if estimate == "last" else -ds)).all()
     assert future["price"].tolist() == [40, 41] and "heat" not in future
+
+
+def test_a_state_gets_its_report_every_day_with_live_coverage_of_published_forecasts(walks, overconfident, tmp_path):
+    table, report = walks(90, 90), tmp_path / "report.html"
+    job = {"horizon": 2, "method": "aci", "origins": 20, "state": tmp_path / "state", "report": report}
+    for days_ago in (2, 1, 0):
+        report.unlink(missing_ok=True)
+        forecast(until(table, days_ago), model=overconfident(), **job)
+        assert "The forecast" in report.read_text() and "Overconfident" in report.read_text()
+    assert Calibrator.load(job["state"]).audit().by_step["n"].tolist() == [4, 2]
+
+
+def test_a_report_is_written_when_there_was_nothing_to_backtest(walks, overconfident, tmp_path):
+    forecast(walks(2), horizon=2, model=overconfident(), method="native", report=tmp_path / "report.html")
+    assert "The forecast" in (tmp_path / "report.html").read_text()
+
+
+def test_a_method_that_learns_each_series_apart_gets_a_backtest_of_each(overconfident):
+    assert forecast(large_panel(120), horizon=1, model=(model := overconfident()), method="aci")["calibrated"].all()
+    assert len(model.windows) == 120 * 33
+
+
+def test_a_newcomer_to_a_large_state_costs_one_call(overconfident, tmp_path):
+    table, job = large_panel(101), {"horizon": 1, "method": "native", "state": tmp_path / "state"}
+    forecast(table.query("unique_id < 100 and ds < 59"), model=overconfident(), **job)
+    forecast(table, model=(model := overconfident()), **job)
+    assert len(model.windows) == 101
 
 
 def test_the_demo_without_its_extra(cli, tmp_path, monkeypatch):

@@ -3,7 +3,9 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any, NamedTuple, Unpack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -23,10 +25,11 @@ from tsfm_calib.backtesting.origins import (
 )
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.calibrator import Calibrator, open_calibrator
+from tsfm_calib.calibration.compiling import compiling
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings, output_levels
-from tsfm_calib.correctors import Method
+from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.io import OutputOptions, read_series
 from tsfm_calib.io.naming import check_series_naming, like_series
 from tsfm_calib.keywords import FOR_SERIES, Reading, documents
@@ -38,12 +41,13 @@ from tsfm_calib.models.naive import SeasonalNaive
 from tsfm_calib.models.spec import ModelSpec, model_specs
 from tsfm_calib.registry import require_installed
 from tsfm_calib.reporting.forecasts import FanChart, check_picture, chosen_series, with_model_band
-from tsfm_calib.reporting.results import Audit
+from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
 
 BUDGET = Budget(2_000, least=32, most=600)
 CHEAP_BUDGET = Budget(50_000, least=32)
 MOST_ROWS = 1_000_000  # of the backtest by default, which bounds the memory at long horizons
 PER_SERIES, LEAST_SAMPLED = 4, 3_200  # past forecasts of a panel so large that only a sample is backtested
+TAUGHT_BY_A_SAMPLE = "auto", "native"  # other methods need errors of each series
 LONG_RUN = 1_000  # model calls
 
 
@@ -141,9 +145,10 @@ def forecast(
         The quantiles are named by level; or `-lo-80` and `-hi-80`, in `out` if that is given. With "input", series of
         darts get their forecasts as `TimeSeries`.
     report : path, optional
-        Where to write the HTML report of the backtest, before and after correction.
+        Where to write the HTML report: the picture of the forecast, then the audit of the backtest before and after
+        correction. With a `state` whose forecasts have had outcomes, it is the audit of those.
     on_audit : callable, optional
-        Is called with that `Audit`. By default its short table goes to standard error.
+        Is called with the `Audit` of the backtest, if there was one. By default its short table goes to standard error.
     holidays : str, optional
         A country, such as "US", or a part of one, such as "DE-BY", whose public holidays the corrector learns from.
     plot : path, optional
@@ -178,148 +183,136 @@ def forecast(
     models = model_specs(model, checkpoint, context, device, seed, model_option)
     for spec in (spec for spec in models.values() if isinstance(spec.model, str)):
         require_installed(find_model(spec.model), f"The model {spec.name}")  # before the others have run
-    labels = [spec.label for spec in models.values()]
-    # Even the first steps of some models depend on the horizon.
-    label = f"{'several models' if labels[1:] else labels[0]} horizon={horizon}"
-    correction = CalibrationOptions(
-        method,
-        feedback,
-        level,
-        quantile,
-        lower,
-        upper,
-        floor,
-        option,
-        seed,
-        False,
-        label,
-        options.covariates.names,
-        holidays,
-    )
+    several = len(models) > 1
+    label = "several models" if several else next(iter(models.values())).label
+    settings: dict[str, Any] = {"covariates": options.covariates.names, "holidays": holidays, "backtested": True}
+    settings["model"] = f"{label} horizon={horizon}"  # even the first steps of some models depend on the horizon
+    correction = CalibrationOptions(method, feedback, level, quantile, lower, upper, floor, option, seed, **settings)
     table = read_series(df, covariates=options.covariates.columns, **reading)
     panel = options.arrange(table)
     options.covariates.check_future(panel, horizon)
     if holidays is not None and not panel.codec.dated:
         raise InputError("--holidays needs dates, but the series' times are integers. Give dates, or leave it out.")
     drawn = chosen_series((one.id for one in panel.series), series)
-    if [spec.name for spec in models.values()] == [DEFAULT_MODEL]:
-        note("The default model is tiny. Larger ones, such as --model chronos-2, are shown by `tsfm-calib list`.")
+    if label == DEFAULT_MODEL:
+        note("The default model is tiny. Larger ones exist, such as --model chronos-2: `tsfm-calib list` shows them.")
 
     with open_calibrator(correction, state) as calibrator, ExitStack() as caches:
-        future, own, found = _forecast(panel, models, options, calibrator, caches)
+        future, own, past = _ForecastRun(panel, models, options, calibrator, caches).run()
         output.write(future)
 
-    if plot is not None:
-        FanChart.of(future, table, own, drawn).save(plot)
-    if found is not None:
-        (on_audit or _tell)(found)
-        if report is not None:
-            found.report(report)
-    elif report is not None:
-        note(f"There was no backtest to audit, so {report} is not written.")
+    if past is not None:
+        (on_audit or _tell)(past)
+    live = _live_audit(calibrator, future) if state is not None or (report is not None and past is None) else None
+    if live is not None and not np.isnan(live.coverage):
+        _tell(live)
+    elif past is not None:
+        live = None
+    chart = None if plot is None and report is None else FanChart.of(future, table, own, drawn)
+    if chart and plot is not None:
+        chart.save(plot)
+    if chart and report is not None:
+        data = Path(df).name if isinstance(df, str | os.PathLike) else "a table in memory"
+        subject = {"data": data, "model": ", ".join(models) if several else label, "method": method_name(method)}
+        shown: Any = live or past
+        introduced(shown, lead=chart.for_report(), **subject).report(report, title="Forecast")
     future = future if own is None else with_model_band(future, own)
     return like_series(future, output, df, reading, by_origin=False)
 
 
-class _ForecastResult(NamedTuple):
-    future: pd.DataFrame
-    own: pd.DataFrame | None  # the model's uncorrected forecasts of it
-    audit: Audit | None  # of the backtest, if there was one
+@dataclass
+class _ForecastRun:
+    """Which origins the models are asked for, and what becomes of their answers."""
 
+    panel: SeriesPanel
+    models: dict[str, ModelSpec]
+    options: BacktestOptions
+    calibrator: Calibrator
+    caches: ExitStack  # they end once the output is written
 
-def _forecast(
-    panel: SeriesPanel,
-    models: dict[str, ModelSpec],
-    options: BacktestOptions,
-    calibrator: Calibrator,
-    caches: ExitStack,
-) -> _ForecastResult:
-    """Every series gets the model's corrected forecast, or the one that stands, or the seasonal naive one."""
-    status, settings = _SeriesStatus(panel, calibrator.engine), calibrator.engine.settings
-    due, parts, own, found = np.flatnonzero(~status.idle), status.standing(), None, None
-    logs, origins = _run_models(panel, models, options, status, caches)
-    if logs:
-        before = next(iter(logs.values()))
-        corrected = calibrator.update(
-            logs if len(models) > 1 else before, actuals=status.outcomes(origins), missing="none"
-        )
-        corrected = corrected.drop(columns=list(options.covariates.estimate))
-        future, after = _split_at_ends(panel, corrected)
-        own, before = _split_at_ends(panel, before)
-        parts.insert(0, future)
-        found = _audit(before, after)
-        due = np.setdiff1d(due, origins[(origins == panel.ends(origins[:, 0])).all(axis=1), 0])
-    if len(due):
-        if status.known[due].any():
-            note("A state holds the model's errors, not the series: send the history too, not the new rows alone.")
-        levels = tuple(quantile_columns(parts[0].columns)) if parts else output_levels(DECILES, settings.asked)
-        parts.append(_naive_forecasts(panel, options, due, levels, settings.bounds))
-    return _ForecastResult(_with_bounded_point(_in_order(panel, parts), settings), own, found)
+    def __post_init__(self) -> None:
+        self.status = _SeriesStatus(self.panel, self.calibrator.engine)
+        self.alone = next(iter(self.models.values())) if len(self.models) == 1 else None
 
+    def run(self) -> tuple[pd.DataFrame, pd.DataFrame | None, Audit | None]:
+        """The future, the model's own forecast of it, and the audit of the backtest.
 
-def _run_models(
-    panel: SeriesPanel,
-    models: dict[str, ModelSpec],
-    options: BacktestOptions,
-    status: "_SeriesStatus",
-    caches: ExitStack,
-) -> tuple[dict[str, pd.DataFrame], np.ndarray]:
-    """Each model's log, from the past of the new series and the end of all, and the origins that any has forecast."""
-    several, ends = len(models) > 1, panel.ends(np.flatnonzero(~status.idle))
-    alone = None if several else next(iter(models.values()))
-    ends = usable(panel, alone, options.horizon, ends) if alone else ends
-    cheap = alone.traits.cheap if alone else all(spec.cheap for spec in models.values())
-    past = _past_origins(panel, alone, options, ends[~status.known[ends[:, 0]], 0].tolist(), cheap)
-    _tell_calls(panel, options, past, len(past) + len(ends), len(models))
-    logs, made, asked = {}, [ends[:0]], False
-    for name, spec in models.items():
-        backtester = Backtester(panel, spec, options, optional=several)
-        backtester.tell_covariates()
-        # The ends are batched and fitted apart, so that they get the same forecasts with a state as without.
-        parts = (usable(panel, spec, options.horizon, part) if several else part for part in (past, ends))
-        if batches := [batch for part in parts for batch in backtester.batches(part)]:
-            asked = True
-            forecasts, failed = backtester.run(batches, caches.enter_context(backtester.caching())).finite()
-            if len(forecasts.origins) or several:
-                tell_failures(panel, failed, None, f"The model {name}" if several else "The model")
-            if len(forecasts.origins):
-                log = forecasts.to_log(panel, options.covariates.known)
-                logs[name] = log.assign(**estimates) if (estimates := backtester.estimates(forecasts.origins)) else log
-                made.append(forecasts.origins)
-        backtester.unload()
-    if asked and not logs:
-        raise InputError("The model gave no finite forecast at all. Check its checkpoint, device and options.")
-    return logs, np.unique(np.concatenate(made), axis=0)
+        A series gets the corrected forecast, or the one that stands, or else the seasonal naive one.
+        """
+        panel, status, settings = self.panel, self.status, self.calibrator.engine.settings
+        due, parts, own, found = np.flatnonzero(~status.idle), status.standing(), None, None
+        logs, origins = self._run_models(*self._plan(due))
+        if logs:
+            before = next(iter(logs.values()))
+            after = self.calibrator.update(
+                before if self.alone else logs, actuals=status.outcomes(origins), missing="none"
+            )
+            future, after = self._split_at_ends(after.drop(columns=list(self.options.covariates.estimate)))
+            own, before = self._split_at_ends(before)
+            parts.insert(0, future)
+            found = _audit(before, after)
+            due = np.setdiff1d(due, panel.indices(future["unique_id"]))
+        if len(due):
+            if status.known[due].any():
+                note("A state holds the model's errors, not the series: send the history too, not the new rows alone.")
+            levels = tuple(quantile_columns(parts[0].columns)) if parts else output_levels(DECILES, settings.asked)
+            parts.append(_naive_forecasts(panel, self.options, due, levels, settings.bounds))
+        return _with_bounded_point(_in_order(panel, parts), settings), own, found
 
+    def _plan(self, due: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The past origins at which errors are learned, and the ends of the series that are `due`."""
+        panel, options, known = self.panel, self.options, self.status.known
+        ends = usable(panel, self.alone, options.horizon, panel.ends(due)) if self.alone else panel.ends(due)
+        new = ends[~known[ends[:, 0]], 0]
+        by_sample = options.origins is None and method_name(self.calibrator.engine.corrector) in TAUGHT_BY_A_SAMPLE
+        if by_sample and known.sum() >= max(LEAST_SAMPLED // BUDGET.least, len(new)):
+            new = new[self.status.lagging[new]]  # the others start from what the known series have taught
+        cheap = self.alone.traits.cheap if self.alone else all(spec.cheap for spec in self.models.values())
+        budget, most = CHEAP_BUDGET if cheap else BUDGET, MOST_ROWS // options.horizon
+        budget = budget._replace(forecasts=min(budget.forecasts, most))
+        past = plan_origins(panel, self.alone, options, budget, None, new.tolist())
+        affordable = max(budget.forecasts, min(LEAST_SAMPLED, most), PER_SERIES * len(new))
+        if by_sample and len(past) > affordable:
+            past = sample_series(panel, past, affordable)
+        self._tell_calls(count_origins(panel, past), len(past) + len(ends))
+        return past, ends
 
-def _past_origins(
-    panel: SeriesPanel, model: ModelSpec | None, options: BacktestOptions, new: list[int], cheap: bool
-) -> np.ndarray:
-    """Where the errors are learned. In a large panel, a sample of the `new` series teaches the others."""
-    budget, most = CHEAP_BUDGET if cheap else BUDGET, MOST_ROWS // options.horizon
-    budget = budget._replace(forecasts=min(budget.forecasts, most))
-    past = plan_origins(panel, model, options, budget, None, new)
-    affordable = max(budget.forecasts, min(LEAST_SAMPLED, most), PER_SERIES * len(new))
-    return sample_series(panel, past, affordable) if options.origins is None and len(past) > affordable else past
+    def _tell_calls(self, counts: np.ndarray, calls: int) -> None:
+        cost = f"{calls:,} model calls {'in all' if self.alone else f'for each of {len(self.models)} models'}"
+        if self.options.origins is None and counts.any():
+            whose = "a series" if counts.all() else f"of {np.count_nonzero(counts):,} series"
+            where = f"at up to {counts.max():,} past origins {whose}"
+            note(f"Learning the model's errors {where}: {cost}. --origins changes that.")
+        elif calls * len(self.models) >= LONG_RUN:
+            note(f"This run makes {cost}.")
 
+    def _run_models(self, past: np.ndarray, ends: np.ndarray) -> tuple[dict[str, pd.DataFrame], np.ndarray]:
+        """The log of each model that gave one, and the origins that any has forecast."""
+        panel, options = self.panel, self.options
+        logs, made, failures = {}, [ends[:0]], {}
+        with compiling(self.calibrator.engine.corrector, (len(past) + len(ends)) * options.horizon):
+            for name, spec in self.models.items():
+                backtester = Backtester(panel, spec, options, optional=not self.alone)
+                backtester.tell_covariates()
+                # The ends are batched and fitted apart, so that they get the same forecasts with a state as without.
+                parts = (part if self.alone else usable(panel, spec, options.horizon, part) for part in (past, ends))
+                if batches := [batch for part in parts for batch in backtester.batches(part)]:
+                    cache = self.caches.enter_context(backtester.caching())
+                    forecasts, failures[name] = backtester.run(batches, cache).finite()
+                    if len(forecasts.origins):
+                        logs[name] = forecasts.to_log(panel, options.covariates.known)
+                        for covariate, values in backtester.estimates(forecasts.origins).items():
+                            logs[name][covariate] = values
+                        made.append(forecasts.origins)
+                backtester.unload()
+        for name, failed in failures.items():
+            tell_failures(panel, failed, None if logs else len(failed), "The model" + f" {name}" * (not self.alone))
+        return logs, np.unique(np.concatenate(made), axis=0)
 
-def _tell_calls(panel: SeriesPanel, options: BacktestOptions, past: np.ndarray, calls: int, models: int) -> None:
-    counts, each = count_origins(panel, past), f" of each of {models} models" if models > 1 else ""
-    if options.origins is None and len(past):
-        whose = "a series" if counts.all() else f"of each of {np.count_nonzero(counts):,} series"
-        note(
-            f"Learning the model's errors at up to {counts.max():,} past origins {whose}: "
-            f"{calls:,} model calls{each or ' in all'}. --origins changes that."
-        )
-    elif calls * models >= LONG_RUN:
-        note(f"This run makes {calls:,} model calls{each}.")
-
-
-def _split_at_ends(panel: SeriesPanel, log: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows of the future, and those of the backtest."""
-    ends = panel.cutoffs(panel.ends(range(len(panel.series))))
-    ahead = panel.codec.encode(log["cutoff"]) == ends[panel.indices(log["unique_id"])]
-    return log[ahead], log[~ahead]
+    def _split_at_ends(self, log: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The rows of the future, and those of the backtest."""
+        ahead = self.panel.codec.encode(log["cutoff"]) == self.status.ends[self.panel.indices(log["unique_id"])]
+        return log[ahead], log[~ahead]
 
 
 class _SeriesStatus:
@@ -330,7 +323,8 @@ class _SeriesStatus:
         engine.check_times(pd.Series(panel.codec.decode(panel.series[0].times[:1])), "series")
         everyone = range(len(self.ids))
         last, learned = engine.last_cutoffs(self.ids), engine.learned_until(self.ids)
-        end = panel.codec.in_microseconds(panel.cutoffs(panel.ends(everyone)))
+        self.ends = panel.cutoffs(panel.ends(everyone))
+        end = panel.codec.in_microseconds(self.ends)
         if (end < last).all():
             raise InputError(
                 f"The series end before the last forecasts in the state: {panel.names(everyone)}. "
@@ -342,6 +336,7 @@ class _SeriesStatus:
             note(f"No new values, so the forecast starts where it did: {panel.names(stalled)}.")
         # The engine starts afresh with a series that has fallen behind its pool, so that one needs a backtest again.
         self.known = (last != NEVER) & ~((last < end) & (end < learned))
+        self.lagging = end < learned.max()
 
     def standing(self) -> list[pd.DataFrame]:
         """The forecasts that were issued for the idle series, if there are any."""
@@ -417,5 +412,14 @@ def _audit(before: pd.DataFrame, after: pd.DataFrame) -> Audit | None:
         return None
 
 
-def _tell(found: Audit) -> None:
+def _live_audit(calibrator: Calibrator, future: pd.DataFrame) -> LiveAudit:
+    try:
+        return calibrator.audit()
+    except InputError:  # it has issued no interval, so this forecast is the first to await its outcomes
+        fresh = Calibrator("native", level=80)
+        fresh.update(future)
+        return fresh.audit()
+
+
+def _tell(found: Audit | LiveAudit) -> None:
     note(*found.brief().splitlines())
