@@ -221,3 +221,15 @@ def test_integer_times_take_a_step_or_a_season_from_the_name_and_years_have_no_s
 def test_a_frequency_that_is_unknown_or_too_slow_is_refused(name, message):
     with pytest.raises(InputError, match=message):
         Frequency.of(EVERY_DAY, name)
+
+
+@pytest.mark.parametrize("zone", ["America/Chicago", "Europe/London"])
+@pytest.mark.parametrize("clock", [["00:00"], ["09:30", "10:30", "11:30"]])
+def test_times_in_utc_keep_to_the_summer_time_that_they_follow(zone, clock):
+    times = sessions(clock, zone=zone, weeks=40).tz_convert("UTC")
+    assert grid(times[:-H]) == list(times)
+
+
+def test_a_daily_reading_whose_hour_changes_now_and_then_stays_daily():
+    days = pd.date_range("2024-01-01", periods=400)
+    assert str(Frequency.of(days + pd.to_timedelta(np.arange(400) // 30 % 2 * 5, "h"))) == "daily"

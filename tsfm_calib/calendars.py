@@ -158,10 +158,16 @@ def infer_calendar(times: np.ndarray, day: int | None) -> Calendar:
         if count_strays(plain, times) or np.sum(plain.periods(times) - 1) > 0.05 * len(times):
             candidates += [*_monthly_dates(times, day), *fiscal_years(times, day)]
     finest = FixedStep.of(int(np.gcd.reduce(steps)), day)  # holds every time, and explains nothing
-    best, least = plain, min(misfit(plain, times, day), misfit(finest, times, day) + 1e-9)
+    best: Calendar = plain
+    least = min(misfit(plain, times, day), misfit(finest, times, day) + 1e-9)
     for cost, calendar in candidates:
         near = cost < least and count_strays(calendar, times) <= MOST_STRAY * len(times)
-        if near and (total := cost + misfit(calendar, times, day)) < least:
+        # A calendar that the data seldom follows from one time to the next may join two schedules, old and new.
+        if (
+            near
+            and (total := cost + misfit(calendar, times, day)) < least
+            and np.mean(calendar.periods(times) == 1) > 0.2
+        ):
             best, least = calendar, total
     return best
 

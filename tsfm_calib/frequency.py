@@ -40,6 +40,7 @@ MONTHS = {
     "q[se]?(-[a-z]{3})?|quarters?|quarterly": 3,
     "[ya][se]?(-[a-z]{3})?|years?|yearly|annual": 12,
 }
+SUMMER_TIMES = "America/New_York", "Europe/Berlin", "Australia/Sydney", "Pacific/Auckland"  # a zone for each rule
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Frequency:
 
     calendar: Calendar
     codec: TimeCodec
-    local: bool = False  # the calendar follows the local clock through its changes, and not elapsed time
+    clock: TimeCodec | None = None  # the calendar follows this zone's clocks through their changes, not elapsed time
 
     @classmethod
     def of(cls, times: Any, name: str | int | None = None) -> Self:
@@ -64,12 +65,10 @@ class Frequency:
         """The same from rising, distinct ticks."""
         find = infer_calendar if name is None else partial(_named_calendar, str(name).strip())
         day, frequency = codec.day, None
-        if codec.zone is not None and day is not None:
-            clock = np.unique(codec.to_local(ticks))
-            calendar = find(clock, day)
-            by_elapsed_time = isinstance(calendar, FixedStep) and calendar.step <= day // 24
-            if not by_elapsed_time and len(np.unique(clock % day)) <= len(np.unique(ticks % day)):
-                frequency = cls(calendar, codec, local=True)
+        if day is not None and (clock := _clock_of(ticks, codec, day)):
+            calendar = find(np.unique(clock.to_local(ticks)), day)
+            if not isinstance(calendar, FixedStep) or calendar.step > day // 24:  # hours follow elapsed time
+                frequency = cls(calendar, codec, clock)
         frequency = frequency or cls(find(ticks, day), codec)
         if name is not None and (crowded := frequency.periods(ticks) <= 0.5).sum() > 0.05 * len(ticks):
             first, second = codec.decode(ticks[crowded.argmax() :][:2])
@@ -80,7 +79,9 @@ class Frequency:
         return frequency
 
     def __str__(self) -> str:
-        return self.calendar.name
+        if self.clock is None or self.clock == self.codec:
+            return self.calendar.name
+        return f"{self.calendar.name} with the summer time of {self.clock.zone}"
 
     @property
     def season(self) -> int:
@@ -101,7 +102,7 @@ class Frequency:
 
     def holds(self, ticks: np.ndarray) -> bool:
         """Whether all of the rising `ticks` lie exactly on the calendar."""
-        return count_strays(self.calendar, self.codec.to_local(ticks) if self.local else ticks) == 0
+        return count_strays(self.calendar, self._shown(ticks)) == 0
 
     def span(self, first: Any, last: Any) -> pd.Index:
         """Every time of the calendar from `first` to `last`."""
@@ -112,13 +113,16 @@ class Frequency:
 
     def periods(self, ticks: np.ndarray) -> np.ndarray:
         """(N - 1,) the periods from each of the rising `ticks` to the next."""
-        return self.calendar.periods(self.codec.to_local(ticks) if self.local else ticks)
+        return self.calendar.periods(self._shown(ticks))
 
     def after(self, ticks: np.ndarray, periods: np.ndarray) -> np.ndarray:
         """`shift` for ticks."""
-        if not self.local:
+        if self.clock is None:
             return self.calendar.after(ticks, periods)
-        return self.codec.from_local(self.calendar.after(self.codec.to_local(ticks), periods))
+        return self.clock.from_local(self.calendar.after(self._shown(ticks), periods))
+
+    def _shown(self, ticks: np.ndarray) -> np.ndarray:
+        return ticks if self.clock is None else self.clock.to_local(ticks)
 
 
 def number_periods(periods: np.ndarray) -> np.ndarray:
@@ -129,6 +133,18 @@ def number_periods(periods: np.ndarray) -> np.ndarray:
 def is_uneven(periods: np.ndarray) -> bool:
     """Whether more than a few times lie no whole number of `periods` apart."""
     return len(periods) > 0 and bool(np.mean(np.abs(periods - np.maximum(1, np.rint(periods))) > 0.1) > 0.05)
+
+
+def _clock_of(ticks: np.ndarray, codec: TimeCodec, day: int) -> TimeCodec | None:
+    """The zone by whose clocks the times of day are steadiest: their own, or one that was lost in a file in UTC."""
+    hours = len(np.unique(ticks % day))
+    if codec.zone is not None and str(codec.zone) != "UTC":
+        return codec if len(np.unique(codec.to_local(ticks) % day)) <= hours else None
+    if 1 < hours <= len(ticks) / 10 and hours * np.diff(ticks).min() != day:
+        clocks = [TimeCodec(True, zone, codec.unit) for zone in SUMMER_TIMES]
+        counts = [len(np.unique(clock.to_local(ticks) % day)) for clock in clocks]
+        return clocks[int(np.argmin(counts))] if min(counts) < hours else None
+    return None
 
 
 def check_frequency(name: str | int) -> None:

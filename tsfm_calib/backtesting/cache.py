@@ -32,7 +32,7 @@ class Cache:
     def __init__(self, folder: str | os.PathLike[str] | None, fingerprint: str) -> None:
         self.folder, self.temporary = folder and Path(folder).expanduser().absolute(), folder is None
         self.path = Path(self.folder or _user_folder()) / f"{fingerprint}{SUFFIX}"
-        self._known: dict[tuple[int, int, int], tuple[tuple[float, ...], np.ndarray]] = {}
+        self._known: dict[tuple[int, ...], tuple[tuple[float, ...], np.ndarray]] = {}
         self._file: BinaryIO | None = None
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)

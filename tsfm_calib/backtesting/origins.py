@@ -114,7 +114,7 @@ def sample_series(panel: SeriesPanel, origins: np.ndarray, most: int) -> np.ndar
 
     def key(at: int) -> tuple[int, ...]:
         series, first = panel.series[members[at]], origins[starts[at], 1]
-        shapes = (np.unique(y, return_inverse=True)[1].astype("<i8") for y in (series.y[: first + 1], series.y))
+        shapes = (np.unique(y, return_inverse=True)[1].astype("<i8").data for y in (series.y[: first + 1], series.y))
         return series.times[series.last], len(series.y), *map(zlib.crc32, shapes)
 
     chosen, credit = [], 0.0
