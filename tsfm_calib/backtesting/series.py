@@ -217,7 +217,8 @@ def _check_grids(grids: list[_Grid], times: list[np.ndarray], ids: list[Any], co
         start, end = codec.decode(times[worst][grids[worst].kept][at : at + 2])
         raise InputError(
             f"Series {ids[worst]} jumps from {start} to {end}. Its gaps come to {gaps[worst]:,.0f} periods, and all "
-            f"series may have {MAX_GAPS:,} together. Mend the time, or drop the rows on one side of the jump."
+            f"series may have {MAX_GAPS:,} together. Mend the time, drop the rows on one side of the jump, or give a "
+            "longer --frequency."
         )
     strays = [
         f"{name} at {time}"
@@ -233,5 +234,5 @@ def _check_grids(grids: list[_Grid], times: list[np.ndarray], ids: list[Any], co
     if uneven := [name for name, grid in zip(ids, grids, strict=True) if grid.uneven]:
         note(
             f"The times are uneven in {abbreviate(uneven)}. "
-            "Each row counts as a period, and later ones take the usual step."
+            "Each row counts as a period, and later ones take the usual step. --frequency sets another."
         )
