@@ -3,6 +3,7 @@
 usage: python eval/verdict_simulation.py [--runs 400] [--only TEXT]
 
 A calibrated forecaster may be called miscalibrated in at most 5% of runs, and a faulty one must be in at least 90%.
+A calibrated business panel must be called so in at least 80% of runs, and a short faulty one in at most 5%.
 Exits with 1 if a target is missed. It needs no data.
 """
 
@@ -17,8 +18,8 @@ from scipy import stats
 from tsfm_calib import audit
 from tsfm_calib.levels import level_name
 
-SIZE, POWER = 0.05, 0.9
-VERDICTS = ("miscalibrated", "inconclusive")
+SIZE, POWER, ACCEPTANCE = 0.05, 0.9, 0.8
+VERDICTS = ("miscalibrated", "inconclusive", "calibrated")
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,6 @@ CALIBRATED = {
     "20 series, correlation 0.95, 16 steps": Case(200, SIXTEEN, 20, 0.95),
     "300 series, correlation 0.5, 12 origins": Case(12, series=300, correlation=0.5),
     "100 series, correlation 0.9, 5 origins, 4 steps": Case(5, (1, 2, 3, 4), 100, 0.9),
-    "200 independent series, 60 origins, 8 steps": Case(60, SIXTEEN[:8], 200),
     "40 origins": Case(40),
     "250 origins": Case(250),
     "100 origins, 16 steps": Case(100, SIXTEEN),
@@ -84,6 +84,22 @@ CALIBRATED = {
     "counts, 10 series, correlation 0.5": Case(500, series=10, correlation=0.5, outcomes="counts"),
     "value at risk, 500 origins": Case(500, levels=TAIL),
     "value at risk, 10 series, correlation 0.8": Case(500, series=10, correlation=0.8, levels=TAIL),
+}
+BUSINESS = {
+    "200 independent series, 60 origins, 8 steps": Case(60, SIXTEEN[:8], 200),
+    "200 series, correlation 0.2, 60 origins, 8 steps": Case(60, SIXTEEN[:8], 200, 0.2),
+    "50 independent series, 52 origins, 4 steps": Case(52, SIXTEEN[:4], 50),
+    "200 independent series, 36 origins, 12 steps": Case(36, SIXTEEN[:12], 200),
+}
+SHORT_AND_FAULTY = {
+    "75% throughout, 200 series, 60 origins, 8 steps": Case(60, SIXTEEN[:8], 200, coverages=(0.75,)),
+    "70% throughout, 200 series, 36 origins, 12 steps": Case(36, SIXTEEN[:12], 200, coverages=(0.7,)),
+    "65% and 95% in spells of 20, 200 series, 60 origins, 8 steps": Case(
+        60, SIXTEEN[:8], 200, coverages=SWING, spell=20
+    ),
+    "74% throughout, 100 series, correlation 0.3, 40 origins, 4 steps": Case(
+        40, SIXTEEN[:4], 100, 0.3, coverages=(0.74,)
+    ),
 }
 FAULTY = {
     "65% and 95% in spells of 20": Case(coverages=SWING, spell=20),
@@ -109,17 +125,25 @@ def shares(case, runs):
     return pd.DataFrame(results, dtype=float).mean()
 
 
+def meets_target(name, found):
+    if name in FAULTY:
+        return found["miscalibrated"] >= POWER
+    if name in SHORT_AND_FAULTY:
+        return found["calibrated"] <= SIZE
+    return found["miscalibrated"] <= SIZE and (name not in BUSINESS or found["calibrated"] >= ACCEPTANCE)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--runs", type=int, default=400, help="for each calibrated case; faulty ones get a quarter")
     parser.add_argument("--only", default="", help="run the cases whose name holds this text")
     asked = parser.parse_args()
-    print("| Case | Miscalibrated | Inconclusive | Coverage in range | RMSCE in range | MaxUC in range | Target |")
+    print("| Case | Miscalibrated | Inconclusive | Calibrated | Coverage, RMSCE and MaxUC in range ||| Target |")
     missed = False
-    for name, case in (CALIBRATED | FAULTY).items():
+    for name, case in (CALIBRATED | BUSINESS | SHORT_AND_FAULTY | FAULTY).items():
         if asked.only in name:
-            found = shares(case, -(-asked.runs // 4) if name in FAULTY else asked.runs)
-            met = found["miscalibrated"] >= POWER if name in FAULTY else found["miscalibrated"] <= SIZE
+            found = shares(case, -(-asked.runs // 4) if case.coverages else asked.runs)
+            met = meets_target(name, found)
             cells = ["-" if np.isnan(share) else f"{share:.1%}" for share in found]
             print(f"| {name} |", " | ".join(cells), f"| {'met' if met else 'MISSED'} |", flush=True)
             missed |= not met
