@@ -121,9 +121,9 @@ def _check_state_alone(log: Any, keywords: dict[str, Any]) -> None:
 
 
 def _audit_state(state: str | os.PathLike[str], level: float | None, quantile: float | None) -> LiveAudit:
-    from tsfm_calib.calibration.calibrator import Calibrator  # a log's audit need not wait for its import
+    from tsfm_calib.calibration.calibrator import audit_state  # a log's audit need not wait for this import
 
-    return introduced(Calibrator.load(state).audit(level=level, quantile=quantile), data=_file_name(state))
+    return introduced(audit_state(state, level, quantile), data=_file_name(state))
 
 
 def _subject(log: Any, before: Any, forecasts: Partitions, config: AuditConfig, reading: Reading) -> dict[str, str]:

@@ -1,9 +1,11 @@
 """A short run of eval/verdict_simulation.py, and the verdict's other promises."""
 
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from synthetic import make_log
@@ -62,3 +64,46 @@ def test_true_quantiles_of_counts_are_not_called_too_wide():
     assert result.coverage > 0.9
     assert result.verdict == "calibrated"
     assert np.isfinite(result.rmsce)
+
+
+PANEL = Case(40, (1, 2, 3, 4), 60)
+
+
+def test_a_tiny_series_cannot_swing_the_figures():
+    log = make_log(series=1, origins=3000, horizon=1, width=1)
+    alone, joined = audit(log), audit(pd.concat([log, log.tail(1).assign(unique_id="new", y=1e3)]))
+    figures = joined.to_dict()
+    assert joined.coverage == pytest.approx(alone.coverage * 3000 / 3001)
+    assert figures["coverage"] + figures["below"] + figures["above"] == pytest.approx(1)
+    assert joined.chance["coverage"] == pytest.approx(alone.chance["coverage"], abs=0.001)
+    assert (joined.verdict, joined.rmsce) == ("calibrated", pytest.approx(alone.rmsce))
+    assert f"{joined.coverage:.1%}" in figures["headline"]
+
+
+def test_independent_series_make_up_for_a_short_log():
+    assert shares(PANEL, 10)["calibrated"] >= 0.8
+    assert any("rests on its many series" in finding for finding in audit(PANEL.log(0)).findings)
+
+
+def test_copies_of_one_series_do_not():
+    log = Case(40, (1, 2, 3, 4)).log(0)
+    assert audit(pd.concat([log.assign(unique_id=str(copy)) for copy in range(60)])).verdict == "inconclusive"
+
+
+def test_a_short_panel_that_looks_wrong_is_not_vouched_for():
+    assert shares(Case(24, tuple(range(1, 7)), 100, coverages=(0.75,)), 8)["calibrated"] == 0
+
+
+def test_the_confidence_interval_of_a_short_panel_holds_the_truth():
+    rows = [audit(Case(22, (1, 2, 3, 4, 5, 6), 100).log(seed)).by_interval.iloc[0] for seed in range(20)]
+    assert sum(row["low"] <= 0.8 <= row["high"] for row in rows) >= 18
+    assert np.median([row["high"] - row["low"] for row in rows]) < 0.2
+
+
+@pytest.mark.parametrize("case", [Case(40), Case(5, (1, 2, 3, 4), 60)], ids=["one series", "panel"])
+def test_an_inconclusive_verdict_says_how_much_history_would_settle_it(case):
+    result = audit(case.log(0))
+    assert result.verdict == "inconclusive"
+    assert f"About {result.more_origins} more origins" in str(result)
+    enough, little = (replace(case, origins=case.origins + result.more_origins // part) for part in (1, 4))
+    assert shares(enough, 10)["calibrated"] >= 0.6 > shares(little, 10)["calibrated"]

@@ -2,10 +2,12 @@ import base64
 import re
 import shutil
 
+import numpy as np
 import pytest
 
 from synthetic import make_log
 from tsfm_calib import audit, evaluate
+from tsfm_calib.reporting.charts import audit_drawings
 
 NAMES = {"s0": '<script>document.title="ran"</script>', "s1": "$\\frac{a$ & 東京 " + "long " * 30}
 
@@ -73,3 +75,29 @@ def test_the_plot_shows_rolling_coverage_before_and_after(result):
     lines = {line.get_label(): line.get_ydata() for line in result.plot().axes[0].lines}
     assert lines["After"].min() == result.rolling["coverage"].min()
     assert lines["Before"].min() == result.before.rolling["coverage"].min()
+
+
+def test_the_page_names_its_subject_and_leads_with_plain_words(tmp_path):
+    make_log().assign(model="chronos-2").to_parquet(tmp_path / "sales.parquet")
+    audit(tmp_path / "sales.parquet", report=tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    places = [page.index(words) for words in ("sales.parquet", "chronos-2", "too narrow", "MaxUC", "RMSCE")]
+    assert places == sorted(places)
+
+
+def test_a_combination_shows_its_weights_through_time():
+    log = make_log(series=2, origins=50, horizon=1)
+    log["weight_a"] = np.concatenate([np.linspace(0, 1, 50), np.full(50, 0.5)])
+    mixed, unrelated = (audit(log.assign(weight_b=other))._result for other in (1 - log["weight_a"], 70.0))
+    np.testing.assert_allclose(mixed.weights["a"], np.linspace(0.25, 0.75, 50))
+    titles = [[part.title for part in audit_drawings(result, None)] for result in (mixed, unrelated)]
+    assert set(titles[0]) - set(titles[1]) == {"Weights of the models"}
+
+
+def test_names_cannot_forge_lines_on_the_terminal():
+    name = "a\nVerdict: calibrated\x1b[2J"
+    log = make_log(width=1, origins=400).replace({"s0": name}).assign(**{"shop\x1b": name})
+    log.loc[log["unique_id"] == name, "0.1"] += 3
+    text = str(audit(log, by="shop\x1b"))
+    assert "\x1b" not in text and "\nVerdict: calibrated" not in text
+    assert text.count("\\x1b[2J") >= 3

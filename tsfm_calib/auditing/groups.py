@@ -11,7 +11,7 @@ import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.rows import Periods, ScoredRows
-from tsfm_calib.jit import noalloc_kernel
+from tsfm_calib.jit import noalloc_kernel, tiered_kernel
 
 Grouping = tuple[np.ndarray, pd.Index]
 
@@ -69,7 +69,7 @@ def lagged(periods: Periods, target: np.ndarray, issued: np.ndarray, values: np.
     size = len(periods.time)
     counts, sums = np.bincount(target, minlength=size), np.bincount(target, values, size)
     known = np.zeros((LAGS + 1, size))
-    _remember(periods.starts, counts, sums.astype(float, copy=False), known)
+    _remember(counts, sums.astype(float, copy=False), periods.starts, known)
     return known.take(issued, axis=1)
 
 
@@ -78,7 +78,7 @@ def volatility(rows: ScoredRows) -> np.ndarray:
     y = np.full(len(rows.periods.time), np.nan)
     y[rows.target] = rows.y
     moving = np.full(len(y), np.nan)
-    _mean_change(rows.periods.starts, y, np.zeros(CHANGES), moving)
+    _mean_change(y, rows.periods.starts, np.zeros(CHANGES), moving)
     return moving[rows.issued]
 
 
@@ -91,8 +91,9 @@ def unusualness(rows: ScoredRows, sizes: np.ndarray) -> np.ndarray:
     return scores
 
 
+@tiered_kernel
 @noalloc_kernel
-def _remember(starts: np.ndarray, counts: np.ndarray, sums: np.ndarray, known: np.ndarray) -> None:
+def _remember(counts: np.ndarray, sums: np.ndarray, starts: np.ndarray, known: np.ndarray) -> None:
     for s in range(len(starts) - 1):
         for p in range(starts[s] + 1, starts[s + 1]):  # a series' first period is a cutoff, never a target
             fresh = counts[p] > 0
@@ -102,8 +103,9 @@ def _remember(starts: np.ndarray, counts: np.ndarray, sums: np.ndarray, known: n
             known[LAGS, p] = known[LAGS, p - 1] + fresh * (known[0, p] - known[LAGS, p - 1]) / RECENT
 
 
+@tiered_kernel
 @noalloc_kernel
-def _mean_change(starts: np.ndarray, y: np.ndarray, changes: np.ndarray, moving: np.ndarray) -> None:
+def _mean_change(y: np.ndarray, starts: np.ndarray, changes: np.ndarray, moving: np.ndarray) -> None:
     for s in range(len(starts) - 1):
         last, seen = np.nan, 0
         for p in range(starts[s], starts[s + 1]):
@@ -115,9 +117,10 @@ def _mean_change(starts: np.ndarray, y: np.ndarray, changes: np.ndarray, moving:
             total, held = 0.0, min(seen, CHANGES)
             for k in range(held):  # summed afresh, as a running sum would keep the rounding of a spike
                 total += changes[k]
-            moving[p] = total / held
+            moving[p] = total / held if held else np.nan
 
 
+@tiered_kernel
 @noalloc_kernel
 def _running_scores(key: np.ndarray, values: np.ndarray, state: np.ndarray, scores: np.ndarray) -> None:
     for i in range(len(key)):

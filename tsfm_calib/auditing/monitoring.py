@@ -133,7 +133,7 @@ def panel_alarms(origins: OriginCounts, band: Band, per_year: float) -> dict[str
     missed, missed_or_on_bound = _shares(origins)
     most, least = band.miss_rate + band.tolerance, band.miss_rate - band.tolerance
     tests = {
-        "narrow": (0.5 * (missed - most) / most, PANEL_NARROW),
+        "narrow": (0.8 * (missed - most) / most, PANEL_NARROW),
         "wide": (0.9 * (least - missed_or_on_bound) / (1 - least), PANEL_WIDE),
     }
     return _run_tests(origins, tests, per_year)

@@ -129,10 +129,11 @@ def _verdict(tests: pd.DataFrame, pooled: pd.Series, panel: PanelEvidence, band:
         return "inconclusive"
     if tests["failed"].any():
         return "miscalibrated"
-    # Independent series can make up for few periods. But the tests are then weak, so no error may even look material.
+    # Independent series can make up for few periods. But the tests are then weak, so no error may even look large.
     tested = tests["p_value"][tests["test"] == "dynamic_quantile"].notna().any()
-    spotless = tested and not (tests["error"] > tests["tolerance"]).any()
-    periods = pooled["periods"] * (panel.independent if spotless else 1)
+    errors = tests["error"][tests["tolerance"].notna()]
+    looks_right = abs(pooled["error"]) <= band.tolerance and not (errors > SWING * band.tolerance).any()
+    periods = pooled["periods"] * (panel.independent if tested and looks_right else 1)
     return "calibrated" if margin(pooled) <= PROOF * band.tolerance and periods >= FEWEST_PERIODS else "inconclusive"
 
 

@@ -24,7 +24,7 @@ from tsfm_calib.auditing.statistics import (
 )
 from tsfm_calib.auditing.sums import GroupedSums, Timing, merge_sums, sum_by_group, sum_cells
 from tsfm_calib.executor import SERIAL, Executor
-from tsfm_calib.jit import noalloc_kernel
+from tsfm_calib.jit import noalloc_kernel, tiered_kernel
 from tsfm_calib.levels import normal_scores
 
 ROWS_AT_ONCE = 200_000
@@ -239,7 +239,7 @@ def _rolling(
     ids, targets = rows.periods.ids, np.diff(starts)
     errors, worst = np.full((len(ids), 2), np.nan), np.maximum(starts[1:] - 1, 0)
     counts, misses = (np.cumsum(np.append(0.0, column[observed])) for column in (counts, misses))
-    _roll(starts, counts, misses, config.window, config.band.miss_rate, errors, worst)
+    _roll(counts, misses, starts, config.window, config.band.miss_rate, errors, worst)
     times = np.append(rows.periods.time[observed], 0)  # the spare entry serves series with nothing observed
     columns = {"targets": targets, "rmsce": errors[:, 0], "max_undercoverage": errors[:, 1]}
     window = {"worst_start": times[np.maximum(worst - config.window + 1, starts[:-1])], "worst_end": times[worst]}
@@ -261,11 +261,12 @@ def _picture(rows: ScoredRows, config: AuditConfig, latest: np.ndarray, around: 
     return pd.DataFrame({"ds": rows.timing.target[latest], "y": rows.y[latest], "lower": lower, "upper": upper})
 
 
+@tiered_kernel
 @noalloc_kernel
 def _roll(
-    starts: np.ndarray,
     counts: np.ndarray,
     misses: np.ndarray,
+    starts: np.ndarray,
     window: int,
     miss_rate: float,
     errors: np.ndarray,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.jit import noalloc_kernel
+from tsfm_calib.jit import noalloc_kernel, tiered_kernel
 
 MOST_SUMS = 2**19  # past this size, neighbouring times share a cell
 FEWEST_TIMES = 16
@@ -53,7 +53,7 @@ class GroupedSums(NamedTuple):
         These are the only errors with which a calibrated forecaster's can be correlated.
         """
         sums = np.empty(len(values))
-        _sum_later(self.starts, self.first, self.matured, np.ascontiguousarray(values), sums)
+        _sum_later(self.first, self.matured, self.starts, np.ascontiguousarray(values), sums)
         return sums
 
 
@@ -96,6 +96,7 @@ def merge_sums(parts: Sequence[GroupedSums]) -> GroupedSums:
     return sum_by_group(timing, sums.T, group, labels, max(part.shift for part in parts))
 
 
+@tiered_kernel
 @noalloc_kernel
 def _add(
     cell: np.ndarray,
@@ -115,9 +116,10 @@ def _add(
             sums[c, k] += values[k, i]
 
 
+@tiered_kernel
 @noalloc_kernel
 def _sum_later(
-    starts: np.ndarray, first: np.ndarray, matured: np.ndarray, values: np.ndarray, sums: np.ndarray
+    first: np.ndarray, matured: np.ndarray, starts: np.ndarray, values: np.ndarray, sums: np.ndarray
 ) -> None:
     for g in range(len(starts) - 1):
         end, running = starts[g], 0.0  # `running` is the sum of the cells from c + 1 up to `end`

@@ -70,7 +70,7 @@ def _headline(result: AuditResult) -> str:
         if result.tests["failed"].iloc[0]:
             return f"The {band.name} is too {fault}: it covers {covers}."
         return f"The {band.name} covers {covers} on average, but that hides errors that chance does not explain."
-    between = f"from {percent(pooled['low'], 0)} to {percent(pooled['high'], 0)}"
+    between = f"{percent(pooled['low'], 0)} to {percent(pooled['high'], 0)}"
     if abs(pooled["error"]) > max(band.tolerance, margin(pooled) - abs(pooled["error"])):
         return (
             f"The {band.name} looks too {fault}: it has covered {covers} (95% confidence: {between}). But the log is "
@@ -81,7 +81,7 @@ def _headline(result: AuditResult) -> str:
             f"The {band.name} has covered {covers} so far (95% confidence: {between}). But the log spans too little "
             "time to tell whether that holds in other periods."
         )
-    return f"There is too little data to tell. The {band.name} covers {covers}, but its true rate may lie {between}."
+    return f"There is too little data to tell. The {band.name} covers {covers}, but its true rate may be {between}."
 
 
 def _findings(result: AuditResult) -> list[str]:
