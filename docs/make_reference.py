@@ -3,7 +3,6 @@
 import inspect
 import re
 import textwrap
-import typing
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,8 @@ import typer.main
 import tsfm_calib
 from tsfm_calib import metrics
 from tsfm_calib.cli import build_app
+from tsfm_calib.evaluation import Evaluation
+from tsfm_calib.reporting.results import Audit, LiveAudit
 
 FOLDER = Path(__file__).parent / "reference"
 NOTICE = "<!-- Written by docs/make_reference.py. Change the source, and run that again. -->"
@@ -28,9 +29,7 @@ def public_objects() -> dict[str, Any]:
     """The public functions, then the classes, with those that the functions return, then the scores."""
     exported = {name: getattr(tsfm_calib, name) for name in tsfm_calib.__all__}
     functions = {name: value for name, value in exported.items() if inspect.isfunction(value)}
-    hints = [function.__annotations__.get("return") for function in functions.values()]
-    returned = [kind for hint in hints for kind in typing.get_args(hint) or [hint]]
-    results = {kind.__name__: kind for kind in returned if inspect.isclass(kind) and _is_ours(kind)}
+    results = {kind.__name__: kind for kind in (Audit, LiveAudit, Evaluation)}
     return functions | exported | results | {f"metrics.{name}": getattr(metrics, name) for name in metrics.__all__}
 
 

@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # The examples of the manuals that were released. Programs written from them must keep working, so never edit these.
 RELEASED_PAGES = sorted((ROOT / "tests" / "fixtures").glob("manual-*/*.md"))
+RECIPES = ROOT / "docs" / "guides" / "libraries.md"  # tests/libraries runs these, where the libraries are installed
 
 reference = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "make_reference.py")))
 PUBLIC = reference.public_objects()
@@ -44,7 +45,7 @@ def pages(chosen):
     return pytest.mark.parametrize("page", chosen, ids=lambda page: str(page.relative_to(ROOT)))
 
 
-@pages([page for page in PAGES + RELEASED_PAGES if blocks(page, "python")])
+@pages([page for page in PAGES + RELEASED_PAGES if blocks(page, "python") and page != RECIPES])
 def test_python_runs(page, in_empty_folder):
     code = "\n".join(blocks(page, "python"))
     if re.search(r"""["']voldy""", code):
