@@ -13,7 +13,7 @@ Splitter = pytest.importorskip("sktime.split").ExpandingWindowSplitter
 @pytest.fixture(scope="module")
 def shapes(wide, sales, table):
     months = sales.set_axis(pd.period_range("2015-01", periods=len(sales), freq="M"))
-    panel = table.set_index(["unique_id", "ds"]).rename_axis(["shop", "day"])
+    panel = table.assign(ds=table["ds"].dt.to_period("D")).set_index(["unique_id", "ds"]).rename_axis(["shop", "day"])
     return {"series": sales, "months": months, "steps": sales.reset_index(drop=True), "wide": wide, "panel": panel}
 
 

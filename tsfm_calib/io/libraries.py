@@ -467,6 +467,14 @@ def _sktime_labels(prediction: pd.DataFrame) -> list[list]:
     return [list(prediction.columns[variables == variable]) for variable in variables.unique()]
 
 
+def _sktime_deciles(distribution: Any) -> pd.DataFrame:
+    """Level by level, since its `quantile` fails for several unless skpro is installed."""
+    axes = distribution.index, distribution.columns
+    return pd.concat({level: distribution.ppf(pd.DataFrame(level, *axes)) for level in DECILES}, axis=1).swaplevel(
+        axis=1
+    )
+
+
 def _sktime_folds(folds: pd.DataFrame) -> list[int]:
     """The folds in which the forecaster did not fail."""
     made = folds[_sktime_columns(folds)].to_numpy()
@@ -481,7 +489,7 @@ def _read_sktime(folds: pd.DataFrame, reading: Reading) -> Table:
         note(f"Left out {len(folds) - len(made):,} folds of sktime's evaluate, in which the forecaster failed.")
     for _, fold in folds.iloc[made].iterrows():
         cells = fold[_sktime_columns(folds)]
-        frames = [pd.DataFrame(one.quantile(DECILES) if hasattr(one, "ppf") else one) for one in cells]
+        frames = [_sktime_deciles(one) if hasattr(one, "ppf") else pd.DataFrame(one) for one in cells]
         index = frames[0].index
         truth = pd.DataFrame(fold["y_test"]).reindex(index)
         ids = ["/".join(map(str, key[:-1])) for key in index] if index.nlevels > 1 else [ONLY_SERIES] * len(index)

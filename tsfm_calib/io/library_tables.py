@@ -8,7 +8,7 @@ import pandas as pd
 from tsfm_calib.io import names
 from tsfm_calib.io.numbers import numbers
 from tsfm_calib.io.table import Table, spread
-from tsfm_calib.io.timestamps import lacks_time, read_times
+from tsfm_calib.io.timestamps import is_dated, lacks_time, read_times
 from tsfm_calib.messages import InputError, abbreviate, note
 
 VARIABLE = "variable"  # the column that names the variable of a row, once several are stacked
@@ -29,7 +29,32 @@ def reshaped(table: Table) -> Table:
             f"{table.name} is a result of sktime's evaluate, whose forecasts are cut short when it is saved. Give the "
             "frame itself in Python."
         )
-    return _with_future_cutoffs(_variables_stacked(_origins_stacked(table)))
+    return _with_future_cutoffs(_variables_stacked(_origins_stacked(_timed_by_index(table))))
+
+
+def timed_alike(log: Table, outcomes: Table) -> Table:
+    """`outcomes`, timed by their index if the forecasts are. Counted from 1, as rows are, they would be one off."""
+    was_index = (log.unit is None and not log.keeps_index) or set(log.usual(names.TIME)) <= {"time"}  # also if saved
+    is_indexed = log.layout in ("darts", "sktime", "statsmodels") or ("ds" not in log.frame and was_index)
+    if is_indexed and _has_no_times(outcomes):
+        return outcomes.holding(outcomes.frame.assign(ds=outcomes.frame.index))
+    return outcomes
+
+
+def _has_no_times(table: Table) -> bool:
+    """Whether a frame has nothing to tell the time by, but for an index of whole numbers."""
+    if not table.keeps_index or table.frame.index.dtype.kind not in "iu" or "time" in table.reading:
+        return False
+    return not any(table.usual(names.TIME)) and not any(
+        is_dated(column) for _, column in table.frame.iloc[:, :50].items()
+    )
+
+
+def _timed_by_index(table: Table) -> Table:
+    """Forecasts of a series without dates continue its index. One that starts at 0 merely numbers the rows."""
+    if len(table.frame) and _has_no_times(table) and table.frame.index.min() > 0 and not any(table.usual(names.CUTOFF)):
+        return table.holding(table.frame.assign(ds=table.frame.index))
+    return table
 
 
 def _has_fitted_values(table: Table) -> bool:
@@ -130,7 +155,7 @@ def _origins_stacked(table: Table) -> Table:
     origins = {found["origin"]: column for column, found in headers.items()}
     if (
         len(origins) < 2
-        or frame.shape[1] > len(headers) + 3
+        or not 1 <= frame.shape[1] - len(headers) <= 3
         or {"cutoff", "ahead"} & table.reading.keys()
         or "cutoff" in frame
     ):
@@ -138,7 +163,6 @@ def _origins_stacked(table: Table) -> Table:
     if (np.diff(frame[list(origins.values())].notna().to_numpy().argmax(axis=0)) <= 0).any():
         return table
     keys = frame.drop(columns=list(headers))
-    keys = keys if keys.shape[1] else keys.assign(ds=frame.index)
     values = np.column_stack([numbers(table, column) for column in headers])
     column, row = np.nonzero(~np.isnan(values.T))
     *ids, time = keys.columns

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tsfm_calib.io import libraries, logs, names
 from tsfm_calib.io.frames import READ_WITH
-from tsfm_calib.io.library_tables import reshaped, without_fitted_values
+from tsfm_calib.io.library_tables import reshaped, timed_alike, without_fitted_values
 from tsfm_calib.io.long import long_columns
 from tsfm_calib.io.outcomes import as_actuals, matched_actuals, share_keywords, with_actuals
 from tsfm_calib.io.series import as_series
@@ -152,7 +152,8 @@ def load_log(log: Any, actuals: Any, reading: Reading) -> tuple[Table, Table | N
     if isinstance(log, str) and isinstance(actuals, str) and log == actuals == "-":
         raise InputError("Standard input can hold the log or the actuals, not both. Give one as a file.")
     log, actuals = libraries.as_tables(log, actuals, checked(reading))
-    return load(log, reading), None if actuals is None else load(actuals, reading)
+    forecasts = load(log, reading)
+    return forecasts, None if actuals is None else timed_alike(forecasts, load(actuals, reading))
 
 
 def parse_with_actuals(
