@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs libraries
 
 demo: .venv/.demo
 	$(BIN)/tsfm-calib demo
@@ -14,6 +14,20 @@ lint: .venv/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.development
+	$(BIN)/python docs/make_reference.py
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
+
+libraries: .venv/libraries/.installed
+	.venv/libraries/bin/pytest --numprocesses auto --dist loadfile tests/libraries
+
+# The other forecasting libraries pin versions that the vendors' cannot live with.
+.venv/libraries/.installed: pyproject.toml tests/libraries/requirements.txt | $(BIN)/pip
+	$(PYTHON) -m venv .venv/libraries
+	.venv/libraries/bin/pip install --quiet --constraint constraints.txt --editable . \
+		--requirement tests/libraries/requirements.txt polars pytest pytest-xdist
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

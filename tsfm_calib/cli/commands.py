@@ -132,7 +132,7 @@ def audit(as_json: bool, check: bool, **keywords: Any) -> None:
     only(flags.MODELS, "model", "checkpoint", "context", "device"),
     only(flags.ORIGINS | flags.METHOD, "stride", "origins", "feedback"),
     only(flags.COVARIATES, "covariates"),
-    *(flags.SCORING, flags.BOUNDS, flags.SEED, flags.EXECUTION, flags.reading(FOR_LOGS)),
+    *(flags.HOLIDAYS, flags.SCORING, flags.BOUNDS, flags.SEED, flags.EXECUTION, flags.reading(FOR_LOGS)),
 )
 def evaluate(out: Path, **keywords: Any) -> None:
     """Rank models and correctors on your data."""
