@@ -1,3 +1,4 @@
+import shlex
 from dataclasses import dataclass
 
 import numpy as np
@@ -5,6 +6,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import tsfm_calib
 from synthetic import make_log, quantiles
 from tsfm_calib import Corrector, InputError, audit, evaluate, metrics
 from tsfm_calib.evaluation.bootstrap import error_range
@@ -48,7 +50,12 @@ def test_equally_good_models_are_within_noise_and_a_worse_one_is_not():
         return LOG.assign(**LOG.iloc[:, 4:].add(np.random.default_rng(seed).normal(0, size, len(LOG)), axis=0))
 
     logs = {"a": jittered(0.3, 1), "b": jittered(0.3, 2), "c": jittered(1, 3)}
-    assert evaluate(logs, method="native").leaderboard["versus_best"].tolist() == ["", "within noise", "worse"]
+    board = evaluate(logs, method="native").leaderboard.set_index("model")
+    assert board.at["c", "versus_best"] == "worse"
+    a, b = (evaluate(logs[name], method="native").leaderboard.at[0, "crps"] for name in "ab")
+    assert board.loc[["a", "b"], "crps"].tolist() == pytest.approx([a, b])
+    twins = evaluate({"a": logs["a"], "b": LOG.assign(**logs["a"].iloc[:, 4:] + 0.01)}, method="native")
+    assert twins.leaderboard["versus_best"].tolist() == ["", "within noise"]
 
 
 def test_bootstrap_intervals_hold_their_level_when_errors_overlap():
@@ -68,8 +75,8 @@ def test_a_short_log_claims_no_difference():
 def test_logs_are_compared_on_the_rows_and_levels_that_they_share():
     fewer = make_log(origins=700, horizon=2, levels=(0.05, 0.1, 0.5, 0.9, 0.95)).iloc[:1400:2]
     board = evaluate({"all": LOG, "fewer": fewer}, method="native").leaderboard
-    assert board["n"].tolist() == [490, 490]
-    assert board["crps"][0] == pytest.approx(board["crps"][1])
+    assert board["n"].tolist() == [490] * 2
+    assert board["crps"].tolist() == pytest.approx([board["crps"][0]] * 2)
 
 
 def test_each_model_runs_once_per_origin_and_an_interrupted_run_resumes(tmp_path):
@@ -125,9 +132,12 @@ def test_next_period_intervals_are_labelled():
         (SERIES, {"model": "nonesuch"}, "no model"),
         (LOG, {"model": "linear"}, "ready forecasts"),
         (LOG.assign(feedback="step"), {}, "next-period"),
-        (LOG, {"warm_up": 30}, "--warm-up"),
+        (LOG, {"warm_up": 30}, "warm_up is 30"),
+        (LOG, {"covariates": "price"}, "log has no column price"),
+        (SERIES, {"holidays": "US"}, "needs dates"),
+        (LOG, {"holidays": "Atlantis"}, "no known country"),
         (LOG, {"option": {"colour": 1}}, "colour"),
-        (LOG.assign(y=np.nan), {}, "--actuals"),
+        (LOG.assign(y=np.nan), {}, "actuals="),
         ([LOG, SERIES], {}, "table of series"),
         ([LOG, LOG.assign(unique_id="x" + LOG["unique_id"])], {}, "one at a time"),
         (SERIES, {"model": ["linear", "seasonal-naive"], "checkpoint": "folder"}, "MODEL=PATH"),
@@ -148,3 +158,75 @@ def test_the_command_writes_logs_a_leaderboard_and_a_report(cli, tmp_path):
     assert again.status == 0
     first, second = (pd.read_csv(folder / "leaderboard.csv")["crps"] for folder in (out, tmp_path / "again"))
     pd.testing.assert_series_equal(first, second)
+
+
+def shifted(log, by):
+    return log.assign(**log.iloc[:, 4:] + by)
+
+
+@dataclass
+class ByCovariate(Corrector):
+    """Adds the first covariate, and 10 on a holiday."""
+
+    uses_covariates = True
+
+    def learn(self, rows):
+        pass
+
+    def predict(self, rows):
+        return rows.quantiles + rows.features[:, :1] + 10 * rows.features[:, 1:2]
+
+
+@pytest.mark.parametrize("ready", [False, True])
+def test_covariates_and_holidays_reach_a_method_though_the_model_takes_none(ready):
+    def flat(history, horizon):
+        return {level: np.full(horizon, 50 + stats.norm.ppf(level)) for level in DECILES}
+
+    days, rng = pd.date_range("2023-01-03", periods=400), np.random.default_rng(0)
+    data = pd.DataFrame({"unique_id": "a", "ds": days, "price": 5 * rng.normal(size=400)})
+    data["y"] = 50 + data["price"] + 10 * (days == "2023-12-25") + rng.normal(size=400)
+    job = {"model": flat, "horizon": 1, "origins": 300}
+    if ready:
+        data, job = tsfm_calib.backtest(data, **job).merge(data[["ds", "price"]]), {}
+    result = evaluate(data, method=[ByCovariate, "cqr"], covariates="price", holidays="US", **job)
+    assert by_method(result).at["ByCovariate", "crps_ratio"] < 0.3 < by_method(result).at["cqr", "crps_ratio"]
+    assert "method=ByCovariate, covariates=['price'], holidays='US'" in str(result)
+
+
+def test_a_tiny_series_cannot_swing_the_leaderboard():
+    stray = LOG.tail(1).assign(unique_id="new", y=1e3)
+    plain, joined = (by_method(evaluate(log, method="aci")) for log in (LOG, pd.concat([LOG, stray])))
+    for column in "coverage", "coverage_change", "crps_ratio", "crps_ratio_low", "width_ratio":
+        assert joined.at["aci", column] == pytest.approx(plain.at["aci", column], abs=0.005)
+    change = joined.at["aci", "coverage"] - joined.at["native", "coverage"]
+    assert joined.at["aci", "coverage_change"] == pytest.approx(change)
+
+
+def test_a_name_of_any_length_or_script_gets_a_file_of_its_own(tmp_path):
+    names = ["\u6a21" * 30, "\u6a21" * 300, "\u6a21" * 301, "../" + "x" * 300, "two\nlines"]
+    result = evaluate(dict.fromkeys(names, LOG.head(200)), method="native", out=tmp_path)
+    assert result.failures.empty and "two\nlines" not in str(result)
+    assert len(list((tmp_path / "logs").iterdir())) == len(names)
+    assert set(pd.read_csv(tmp_path / "leaderboard.csv")["model"]) == set(names)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("'my sales.csv' --model seasonal-naive --model linear --horizon 2 --origins 60", "forecast 'my sales.csv'"),
+    ],
+)
+def test_the_advice_is_a_command_that_runs(arguments, words, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    SERIES.rename(columns={"y": "sold"}).assign(stock=1).to_csv("my sales.csv", index=False)
+    logs = {name: shifted(LOG, by).rename(columns={"y": "sold"}) for name, by in (("high", 1), ("low", -1))}
+    for name, log in logs.items():
+        log.to_csv(f"{name}.csv", index=False)
+    pd.concat(log.assign(model=name) for name, log in logs.items()).to_csv("both.csv", index=False)
+    flags = "--target sold --method cqr --option window=50 --level 60 --lower -1000 --no-floor --out results"
+    ran = cli("evaluate", *shlex.split(f"{arguments} {flags}"))
+    command = ran.out.partition("Next:")[2].split("`")[1]
+    assert all(part in command for part in (words, "--target sold", "--level 60 ", "--lower -1000 ", "--no-floor"))
+    assert ("--option window=50" in command) == ("--method cqr" in command)
+    assert cli(*shlex.split(command)[1:]).status == 0
+    assert (tmp_path / shlex.split(command)[-1]).exists()

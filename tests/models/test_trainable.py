@@ -109,3 +109,15 @@ def test_forecast_reads_covariates_from_rows_without_a_target(sales):
     assert_allclose(future["point"], sales["y"].tail(3), atol=0.5)
     with pytest.raises(InputError, match="x does not reach 3 periods"):
         forecast(sales, **job)
+
+
+def test_a_covariate_of_text_gives_what_its_columns_of_0_and_1_give():
+    rng = np.random.default_rng(0)
+    event = np.append(rng.choice(["none", "promo", "holiday"], 200, p=[0.7, 0.2, 0.1]), ["none", "promo", "holiday"])
+    y = 100 + 40 * (event == "promo") - 30 * (event == "holiday") + rng.normal(size=203)
+    table = pd.DataFrame({"unique_id": "a", "ds": range(203), "y": np.append(y[:200], [np.nan] * 3), "event": event})
+    job = {"model": "linear", "method": "native", "horizon": 3, "origins": 5}
+    from_text = forecast(table, covariates=["event"], **job)["point"]
+    indicators = pd.get_dummies(table["event"], dtype=float)
+    assert_allclose(from_text, forecast(table.join(indicators), covariates=list(indicators), **job)["point"])
+    assert_allclose(from_text, [100, 140, 70], atol=2)

@@ -9,14 +9,18 @@ from typing import Any, Unpack
 from tsfm_calib.auditing.config import WINDOW, check_audit
 from tsfm_calib.backtesting import backtest
 from tsfm_calib.backtesting.origins import BacktestOptions
-from tsfm_calib.calibration.calibrator import Calibrator
+from tsfm_calib.calibration.covariates import covariate_names
+from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.evaluation.benchmark import Benchmark, Folder
-from tsfm_calib.evaluation.candidates import checkpoints, named_inputs, named_methods, named_models, read_inputs
+from tsfm_calib.evaluation.candidates import BASELINE, Candidate, Inputs, Recipe, named_methods
 from tsfm_calib.evaluation.leaderboard import Evaluation, leaderboard
 from tsfm_calib.executor import open_executor
 from tsfm_calib.io import Reading, like_input, write_table
 from tsfm_calib.keywords import FOR_LOGS, documents
+from tsfm_calib.limits import thread_count
 from tsfm_calib.messages import InputError, note
+from tsfm_calib.models import DEFAULT_MODEL
+from tsfm_calib.models.spec import model_specs
 
 WARM_UP = 0.3
 
@@ -32,7 +36,8 @@ def evaluate(
     stride: int | None = None,
     origins: int | None = None,
     context: int | None = None,
-    covariates: Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
+    holidays: str | None = None,
     checkpoint: Any = None,
     device: str = "auto",
     actuals: Any = None,
@@ -53,6 +58,8 @@ def evaluate(
 ) -> Evaluation:
     """Rank models and methods on a data set, and say which differences are beyond noise.
 
+    With several models or logs, their combination is ranked too, under the name `combined`.
+
     Parameters
     ----------
     data : frame, path, list or mapping
@@ -72,8 +79,10 @@ def evaluate(
         The most origins of a series. By default up to 1,000, and fewer in a large panel.
     context : int, optional
         The most history that a model is shown.
-    covariates : list of str, optional
-        Columns whose future is known at the origin.
+    covariates : str or list of str, optional
+        Columns of numbers or text that were known at the origin. They go to each model and method that takes them.
+    holidays : str, optional
+        A country, such as "US", or a part of one, such as "DE-BY", whose public holidays `auto` learns from.
     checkpoint : str, path or mapping, optional
         A hub id or a folder of weights. With several models, a mapping from their names.
     device : str
@@ -125,33 +134,51 @@ def evaluate(
     if not isinstance(warm_up, Real) or not 0 <= float(warm_up) < 1:
         raise InputError(f"--warm-up is {warm_up!r}: give a share of the origins from 0 to below 1, such as 0.3.")
     settings: dict[str, Any] = {"feedback": feedback, "level": level, "quantile": quantile, "seed": seed}
-    settings |= {"lower": lower, "upper": upper, "floor": floor, "threads": threads}
+    settings |= {"lower": lower, "upper": upper, "floor": floor}
+    exogenous: dict[str, Any] = {"covariates": list(covariate_names(covariates)) or None, "holidays": holidays}
     check_audit(level, quantile, window)
+    thread_count(threads)
     BacktestOptions(1 if horizon is None else horizon, stride, origins)
-    Calibrator("native", **settings)  # bad settings are refused before any model runs
-    inputs, models, methods = named_inputs(data), named_models(model), named_methods(method, option)
-    weights = checkpoints(checkpoint, models)
-    rolling: dict[str, Any] = {"horizon": horizon, "stride": stride, "origins": origins, "context": context}
-    rolling |= {"covariates": covariates or None}
+    CalibrationOptions(BASELINE, **settings, **exogenous)
+    methods = named_methods(method, option, exogenous)
+    models = model_specs(DEFAULT_MODEL if model is None else model, checkpoint, context, device, seed)
 
-    series, logs = read_inputs(inputs, actuals, covariates or (), reading)
+    inputs = Inputs.read(data, actuals, exogenous["covariates"] or (), reading)
+    rolling: dict[str, Any] = {"horizon": horizon, "stride": stride, "origins": origins, "context": context}
     asked = [name for name, one in (rolling | {"model": model, "checkpoint": checkpoint}).items() if one is not None]
-    if series is None and asked:
+    if inputs.series is None and asked:
         raise InputError(f"The input holds ready forecasts, so no model is run: leave out {', '.join(asked)}.")
-    benchmark = Benchmark(methods, settings, window, warm_up, Folder(out), logs)
+    _check_exogenous(inputs, methods, **exogenous)
+
+    benchmark = Benchmark(methods, settings | {"threads": threads}, window, warm_up, Folder(out), dict(inputs.logs))
     with open_executor(workers, scheduler) as executor:
-        if series is not None:
+        if inputs.series is None:
+            recipe = Recipe(inputs, {}, methods, {**settings, "actuals": actuals, **reading})
+        else:
             if horizon is None:
                 note("Forecasting one period ahead. --horizon changes that.")
-            rolling |= {"horizon": horizon or 1, "device": device, "seed": seed, "cache": benchmark.folder.cache}
-            rolled = partial(backtest, series, scheduler=executor.client, **rolling)
-            for name, one in models.items():
-                benchmark.add_model(name, partial(rolled, model=one, checkpoint=weights.get(name)))
+            shared = {"horizon": horizon or 1, "context": context, "covariates": exogenous["covariates"]}
+            shared |= {"device": device, "seed": seed}
+            recipe = Recipe(inputs, models, methods, {**shared, **settings, **reading})
+            rolling |= shared | {"cache": benchmark.folder.cache, "scheduler": executor.client}
+            rolled = partial(backtest, inputs.series, frequency=reading.get("frequency"), missing="none", **rolling)
+            for name, spec in models.items():
+                benchmark.add_model(name, partial(rolled, model=spec.model, checkpoint=spec.checkpoint))
         benchmark.run(executor)
 
     board = leaderboard(benchmark)
-    result = Evaluation(benchmark, board, partial(like_input, source=next(iter(inputs.values()))))
+    result = Evaluation(benchmark, board, recipe, partial(like_input, source=next(iter(inputs.given.values()))))
     if benchmark.folder.path is not None:
         write_table(board.reset_index(drop=True), benchmark.folder.path / "leaderboard.csv")
         result.report(benchmark.folder.path / "report.html")
     return result
+
+
+def _check_exogenous(inputs: Inputs, methods: Mapping[str, Candidate], covariates: Any, holidays: str | None) -> None:
+    """Say before any model runs if the holidays or the covariates will be of no use."""
+    tables = inputs.logs.values() if inputs.series is None else [inputs.series]
+    if holidays and any(table["ds"].dtype.kind != "M" for table in tables):
+        raise InputError("--holidays needs dates, but the times are integers. Give dates, or leave it out.")
+    unused = not any("holidays" in one.keywords for one in methods.values())
+    if unused and (holidays or (covariates and inputs.series is None)):
+        note("None of these methods learns from covariates or holidays; auto does.")

@@ -1,6 +1,8 @@
 """Running every method on every model's log, and scoring all on the same rows. A failure does not stop the rest."""
 
+import hashlib
 import os
+import re
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -15,19 +17,24 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.atomic import check_writable
+from tsfm_calib.atomic import LONGEST_NAME, check_writable
 from tsfm_calib.auditing.config import AuditConfig, is_refreshed, make_config
 from tsfm_calib.auditing.logs import with_pictures_of
 from tsfm_calib.auditing.result import conclude
 from tsfm_calib.auditing.summary import summarize
 from tsfm_calib.calibration.calibrate import calibrate
 from tsfm_calib.calibration.settings import output_levels
+from tsfm_calib.device import free_memory
 from tsfm_calib.evaluation.bootstrap import Scores, influences
-from tsfm_calib.evaluation.candidates import BASELINE
+from tsfm_calib.evaluation.candidates import BASELINE, Candidate
 from tsfm_calib.executor import Executor
 from tsfm_calib.io import write_table
 from tsfm_calib.levels import KEYS, level_name, quantile_columns, requested_levels
 from tsfm_calib.messages import InputError, note, only_notes
+
+COMBINED = "combined"
+NAME_BYTES = 100  # of a long name that its file keeps
+TRIAL_ROWS = 1000  # a method is tried on these first, so that its time leaves out the loading of its code
 
 
 class Folder:
@@ -49,7 +56,16 @@ class Folder:
     def write_log(self, log: pd.DataFrame, *names: str) -> None:
         """Write `logs/MODEL.parquet` or `logs/MODEL+METHOD.parquet`. Names are quoted, so none can leave the folder."""
         if self.path is not None:
-            write_table(log, self.path / "logs" / f"{'+'.join(quote(name, safe='') for name in names)}.parquet")
+            stem = "+".join(quote(name, safe="", errors="replace") for name in names)
+            if not 0 < len(stem) <= LONGEST_NAME - len(".parquet"):
+                stem = "+".join(map(_shortened, names))
+            write_table(log, self.path / "logs" / f"{stem}.parquet")
+
+
+def _shortened(name: str) -> str:
+    """A plain name as it is. Of any other, the first letters, and a hash that keeps it apart from the rest."""
+    start = re.sub(r"[^\w.-]", "_", name).encode()[:NAME_BYTES].decode(errors="ignore")
+    return name if name == start != "" else f"{start}~{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:10]}"
 
 
 def common_rows(logs: Mapping[str, pd.DataFrame], warm_up: float) -> dict[str, np.ndarray]:
@@ -87,9 +103,6 @@ def _scorable(name: str, log: pd.DataFrame, warm_up: float) -> pd.DataFrame:
     return keys.astype({"unique_id": str}).drop_duplicates(KEYS)
 
 
-TRIAL_ROWS = 1000  # a method is tried on these first, so that its time leaves out the loading of its code
-
-
 class Entry(NamedTuple):
     """A row of the leaderboard."""
 
@@ -119,10 +132,10 @@ class Trial:
     """Calibrates, writes and scores one model's log with the method that it is called with, here or on a worker."""
 
     model: str
-    log: pd.DataFrame
+    logs: Mapping[str, pd.DataFrame]  # its own, or those that it combines
     scored_rows: np.ndarray
     config: AuditConfig
-    methods: Mapping[str, tuple[Any, dict[str, Any]]]  # each with its options
+    methods: Mapping[str, Candidate]
     settings: dict[str, Any]  # keywords of `calibrate`
     folder: Folder
 
@@ -134,12 +147,11 @@ class Trial:
             return Failure.of(self.model, method, error)
 
     def _entry(self, method: str) -> Entry:
-        corrector, option = self.methods[method]
-        run = partial(calibrate, method=corrector, option=option, **self.settings)
+        run = partial(_calibrated, candidate=self.methods[method], settings=self.settings)
         with only_notes(lambda text: text.startswith("Compiling")), suppress(InputError):
-            run(log=self.log.head(TRIAL_ROWS))
+            run({name: log.head(TRIAL_ROWS) for name, log in self.logs.items()})
         began = time.perf_counter()
-        log = run(log=self.log)
+        log = run(self.logs)
         seconds = time.perf_counter() - began
         self.folder.write_log(log, self.model, method)
         unshared = [name for level, name in quantile_columns(log.columns).items() if level not in self.config.levels]
@@ -149,11 +161,16 @@ class Trial:
         return Entry(self.model, method, scores, ready, seconds)
 
 
+def _calibrated(logs: Mapping[str, pd.DataFrame], candidate: Candidate, settings: Mapping[str, Any]) -> pd.DataFrame:
+    log = logs if len(logs) > 1 else next(iter(logs.values()))
+    return calibrate(log, method=candidate.method, missing="none", **candidate.keywords, **settings)
+
+
 @dataclass
 class Benchmark:
     """The logs of an evaluation and, after `run`, its entries and failures."""
 
-    methods: Mapping[str, tuple[Any, dict[str, Any]]]  # each with its options, the baseline first
+    methods: Mapping[str, Candidate]  # the baseline first
     settings: dict[str, Any]  # keywords of `calibrate`
     window: int
     warm_up: float
@@ -172,6 +189,7 @@ class Benchmark:
             self.logs[model] = log
         except Exception as error:
             self._record([Failure.of(model, None, error)])
+        free_memory()
 
     def run(self, executor: Executor) -> None:
         for model, log in self.logs.items():
@@ -193,6 +211,10 @@ class Benchmark:
     def baseline(self, model: str) -> Entry | None:
         return next((entry for entry in self.entries if (entry.model, entry.method) == (model, BASELINE)), None)
 
+    def members(self, model: str) -> list[str]:
+        """The models behind an entry's: itself, or all that the combination mixes."""
+        return [model] if model in self.logs else list(self.logs)
+
     def _audit_config(self) -> AuditConfig:
         """One band for all entries, and one set of levels: those that every calibrated log will have."""
         level, quantile = self.settings["level"], self.settings["quantile"]
@@ -206,9 +228,8 @@ class Benchmark:
         return make_config(sample, level=level, quantile=quantile, window=self.window)
 
     def _enter(self, model: str, config: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
-        trial = partial(
-            Trial, model, self.logs[model], rows, methods=self.methods, settings=self.settings, folder=self.folder
-        )
+        logs = {name: self.logs[name] for name in self.members(model)}
+        trial = partial(Trial, model, logs, rows, methods=self.methods, settings=self.settings, folder=self.folder)
         # The model's own quantiles are never refreshed, so their errors overlap.
         self._record(executor.map(trial(replace(config, feedback="origin", recalibrated=False)), [BASELINE]))
         if baseline := self.baseline(model):

@@ -1,7 +1,8 @@
 """Paired differences between two entries, with intervals from a circular block bootstrap over target times.
 
-A figure is a mean over series: of coverage, of RMSCE, or of the logarithm of a mean score. To first order its error is
-a sum of influence terms, one for each target time, so two entries are compared by resampling their terms' differences.
+A figure is a mean over series, each weighted by its rows as in the audit: of coverage, of RMSCE, or of the logarithm of
+a mean score. To first order its error is a sum of influence terms, one for each target time, so two entries are
+compared by resampling their terms' differences.
 
 All series are resampled together, in blocks longer than the overlap of forecasts. So the intervals allow for series
 that move together and for errors that overlap. They speak of these series at other times, not of other series.
@@ -49,14 +50,15 @@ def contrast(entry: Scores, baseline: Scores, figure: str, seed: int) -> Estimat
         changes = np.log((own / other).mask(own.sub(other) == 0, 1).clip(1 / LARGEST_RATIO, LARGEST_RATIO))
     else:
         changes = own - other
-    if not changes.count():
+    weights = entry.audit.groups["series"]["n"].rename(str).reindex(changes.dropna().index)
+    if weights.empty:
         return Estimate()
-    terms = entry.influences[figure].sub(baseline.influences[figure], fill_value=0).to_numpy() / changes.count()
+    terms = entry.influences[figure].sub(baseline.influences[figure], fill_value=0).to_numpy() / weights.sum()
     memory = _overlap(entry.influences)
     if figure == "rmsce":
         memory += entry.audit.config.window // 2  # the squares of windows that share less are hardly correlated
         terms = terms[entry.audit.config.window - 1 :]
-    ends = changes.mean() + np.append(0, error_range(terms, memory, seed))
+    ends = (weights * changes).sum() / weights.sum() + np.append(0, error_range(terms, memory, seed))
     return Estimate(*(np.exp(ends) if figure in RATIOS else ends).tolist())
 
 
@@ -84,7 +86,7 @@ def _overlap(influences: pd.DataFrame) -> int:
 
 
 def influences(log: pd.DataFrame, config: AuditConfig) -> pd.DataFrame:
-    """By target time: the terms of each of `COMPARED`, summed over series, and the earliest time of issue."""
+    """By target time: the weighted terms of each of `COMPARED`, summed over series, and the earliest time of issue."""
     return _merged(_of_group(group, config) for group in series_groups(log))
 
 
@@ -100,11 +102,11 @@ def _of_group(log: pd.DataFrame, config: AuditConfig) -> pd.DataFrame:
 
     def of_logarithm(values: np.ndarray) -> np.ndarray:
         total = np.bincount(series, values)[series]
-        return np.divide(values, total, out=1 / n, where=total > 0) - 1 / n
+        return np.divide(n * values, total, out=np.ones(len(n)), where=total > 0) - 1
 
     terms = {
-        "coverage": (np.bincount(series, scores.missed)[series] / n - scores.missed) / n,
-        "rmsce": _of_rmsce(rows, config, scores.missed),
+        "coverage": np.bincount(series, scores.missed)[series] / n - scores.missed,
+        "rmsce": n * _of_rmsce(rows, config, scores.missed),
         "interval_score": of_logarithm(scores.width + 2 / config.band.miss_rate * scores.outside),
         "crps": of_logarithm(scores.pinball),
         "width": of_logarithm(scores.width),

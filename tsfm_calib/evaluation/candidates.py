@@ -1,94 +1,175 @@
-"""The inputs, models and methods that `evaluate` is given, each under a name of its own."""
+"""The inputs and methods that `evaluate` is given, each under a name, and the command that runs one of its entries."""
 
-import dataclasses
 import os
-from collections.abc import Callable, Mapping, Sequence
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from tsfm_calib.correctors import METHODS, method_name
 from tsfm_calib.io import Reading, read_series_or_logs
-from tsfm_calib.messages import InputError
-from tsfm_calib.models.loading import DEFAULT_MODEL, find_model, model_name
+from tsfm_calib.io.libraries import is_native
+from tsfm_calib.messages import InputError, abbreviate, names_flags
+from tsfm_calib.models.spec import ModelSpec
+from tsfm_calib.registry import by_name, option_keys, options_of
 
 BASELINE = "native"
 DEFAULT_METHODS = [name for name in METHODS.built_in if name != "voldy"]  # which needs torch, and trains for minutes
+DEFAULTS = {"feedback": "origin", "floor": True, "seed": 0, "device": "auto"}  # which a command need not spell
 
 
-def named_inputs(data: Any) -> dict[str, Any]:
-    return _named(data, lambda one: Path(one).name if isinstance(one, str | os.PathLike) else "log", _stem)
+class Candidate(NamedTuple):
+    """A method, and those of the keywords `option`, `covariates` and `holidays` that it has a use for."""
+
+    method: Any
+    keywords: dict[str, Any]
 
 
-def named_models(model: Any) -> dict[str, Any]:
-    if model is None:
-        return {DEFAULT_MODEL: DEFAULT_MODEL}
-    models = _named(model, model_name)
-    for one in models.values():
-        if isinstance(one, str):
-            find_model(one)  # a wrong name is refused before any work
-    return models
-
-
-def named_methods(method: Any, option: Mapping[str, Any] | None) -> dict[str, tuple[Any, dict[str, Any]]]:
-    """The baseline and then each method, with those of the options that it has."""
-    methods = {BASELINE: BASELINE} | _named(DEFAULT_METHODS if method is None else method, method_name)
+def named_methods(method: Any, option: Mapping[str, Any] | None, exogenous: Mapping[str, Any]) -> dict[str, Candidate]:
+    """The baseline, and then each method."""
+    methods = {BASELINE: BASELINE} | by_name(DEFAULT_METHODS if method is None else method, method_name, "method")
     if methods[BASELINE] != BASELINE:
         raise InputError(f"The name {BASELINE} stands for the model's own quantiles: give your method another.")
-    options = {key.replace("-", "_"): value for key, value in (option or {}).items()}
-    known = {name: _option_names(one) for name, one in methods.items()}
-    for key in options.keys() - set().union(*known.values()):
+    options, candidates = option_keys(option), {}
+    for name, one in methods.items():
+        kind = METHODS.find(one) if isinstance(one, str) else one if isinstance(one, type) else type(one)
+        known = options_of(kind) if hasattr(kind, "uses_covariates") else {}  # what is no corrector fails in its turn
+        own = {"option": {key: value for key, value in options.items() if key in known}}
+        candidates[name] = Candidate(one, own | dict(exogenous if getattr(kind, "uses_covariates", False) else {}))
+    for key in options.keys() - {key for one in candidates.values() for key in one.keywords["option"]}:
         raise InputError(f"None of the methods has an option {key!r}. `tsfm-calib list` shows their options.")
-    return {name: (one, {key: options[key] for key in known[name] & set(options)}) for name, one in methods.items()}
+    return candidates
 
 
-def checkpoints(checkpoint: Any, models: Mapping[str, Any]) -> Mapping[str, Any]:
-    """The checkpoint of each model that is given one."""
-    if checkpoint is None or isinstance(checkpoint, Mapping):
-        for name in set(checkpoint or ()) - set(models):
-            raise InputError(f"--checkpoint names {name}, which is not among the models: {', '.join(models)}.")
-        return checkpoint or {}
-    if len(models) > 1:
-        raise InputError("With several models, say whose --checkpoint it is: write it as MODEL=PATH.")
-    return dict.fromkeys(models, checkpoint)
+class Source(NamedTuple):
+    """Where a ready log came from."""
+
+    data: Any
+    forecaster: str | None  # if it holds the forecasts of several models
 
 
-def _named(given: Any, name_of: Callable[[Any], str], shorten: Callable[[str], str] = str) -> dict[str, Any]:
-    """One thing, a list or a mapping, as a mapping. A name given twice counts once; other namesakes are numbered."""
-    if isinstance(given, Mapping):
-        named = {str(name): one for name, one in given.items()}
-    else:
-        named = {}
-        for one in given if isinstance(given, list | tuple) else [given]:
-            if not (isinstance(one, str) and any(isinstance(seen, str) and seen == one for seen in named.values())):
-                name = shorten(name_of(one))
-                named[name if name not in named else f"{name}-{len(named) + 1}"] = one
-    if not named:
-        raise InputError("An empty list leaves nothing to evaluate: name at least one input, model and method.")
-    return named
+@dataclass
+class Inputs:
+    """One table of series, or else each model's log."""
+
+    given: dict[str, Any]
+    series: pd.DataFrame | None = None
+    logs: dict[str, pd.DataFrame] = field(default_factory=dict)
+    sources: dict[str, Source] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, data: Any, actuals: Any, covariates: Sequence[str], reading: Reading) -> "Inputs":
+        inputs = cls(by_name([data] if is_native(data) else data, _input_name, "input"))
+        for name, source in inputs.given.items():
+            found = read_series_or_logs(source, covariates=covariates, actuals=actuals, **reading)
+            if isinstance(found, pd.DataFrame):
+                if len(inputs.given) > 1:
+                    raise InputError(f"{name} is a table of series. Give one such table, or forecast logs alone.")
+                return cls(inputs.given, found)
+            for model, log in found.items():
+                if missing := [column for column in covariates if column not in log]:
+                    raise InputError(f"{name} has no column {abbreviate(missing)}, which --covariate names.")
+                key = name if len(found) == 1 else model if len(inputs.given) == 1 else f"{name}/{model}"
+                inputs.logs[key], inputs.sources[key] = log, Source(source, model or None)
+        return inputs
+
+    @property
+    def files(self) -> str:
+        return abbreviate(Path(one).name for one in self.given.values() if _is_file(one))
 
 
-def _stem(name: str) -> str:
-    return "log" if name == "-" else Path(name.removesuffix(".gz")).stem
+def _is_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and str(source) != "-"
 
 
-def _option_names(method: Any) -> set[str]:
-    kind = METHODS.find(method) if isinstance(method, str) else method
-    return {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
+def _input_name(source: Any) -> str:
+    return Path(Path(source).name.removesuffix(".gz")).stem if _is_file(source) else "log"
 
 
-def read_inputs(
-    inputs: Mapping[str, Any], actuals: Any, covariates: Sequence[str], reading: Reading
-) -> tuple[pd.DataFrame | None, dict[str, pd.DataFrame]]:
-    """The series table, or else each model's log. A file may hold the forecasts of several models."""
-    logs = {}
-    for name, source in inputs.items():
-        found = read_series_or_logs(source, covariates=covariates, actuals=actuals, **reading)
-        if isinstance(found, pd.DataFrame):
-            if len(inputs) > 1:
-                raise InputError(f"{name} is a table of series. Give one such table, or forecast logs alone.")
-            return found, {}
-        for model, log in found.items():
-            logs[name if len(found) == 1 else model if len(inputs) == 1 else f"{name}/{model}"] = log
-    return None, logs
+@dataclass
+class Recipe:
+    """What it takes to run an entry of the leaderboard by itself."""
+
+    inputs: Inputs
+    models: Mapping[str, ModelSpec]
+    methods: Mapping[str, Candidate]
+    keywords: Mapping[str, Any]  # that all entries share
+
+    def call(self, models: Sequence[str], method: str) -> str:
+        """The command, or from Python the call, that applies `method` to one model or to a combination of them."""
+        verb, (data, own) = ("forecast", self._forecast(models)) if self.models else ("calibrate", self._logs(models))
+        corrector, extra = self.methods[method]
+        keywords = {**own, "method": _or_name(corrector, method), **extra}
+        keywords |= {key: value for key, value in self.keywords.items() if key not in keywords}
+        keywords["actuals"] = None if keywords.get("actuals") is None else _or_name(keywords["actuals"], "actuals")
+        keywords = {key: value for key, value in keywords.items() if _is_set(key, value)}
+        if names_flags():
+            flags = [word for key, value in keywords.items() for word in _flags(key, value)]
+            out = "forecast.csv" if self.models else "calibrated.parquet"
+            return shlex.join(["tsfm-calib", verb, *map(str, data), *flags, "--out", out])
+        arguments = [_code(_one_or_all(data)), *(f"{key}={_code(value)}" for key, value in keywords.items())]
+        return f"tsfm_calib.{verb}({', '.join(arguments)})"
+
+    def _forecast(self, names: Sequence[str]) -> tuple[list[Any], dict[str, Any]]:
+        specs = {name: self.models[name] for name in names}
+        models = {name: _or_name(spec.model, name) for name, spec in specs.items()}
+        checkpoints = {name: spec.checkpoint for name, spec in specs.items() if spec.checkpoint}
+        own = {
+            "model": _one_or_all(list(models.values())) if len(names) == 1 or _named_alike(specs) else models,
+            "checkpoint": checkpoints if len(names) > 1 else specs[names[0]].checkpoint,
+        }
+        return [_or_name(data, "data") for data in self.inputs.given.values()], own
+
+    def _logs(self, names: Sequence[str]) -> tuple[list[Any], dict[str, Any]]:
+        sources = [self.inputs.sources[name] for name in names]
+        used = {name: data for name, data in self.inputs.given.items() if any(data is one.data for one in sources)}
+        data = [_or_name(one, name if len(self.inputs.given) > 1 else "data") for name, one in used.items()]
+        return data, {"forecaster": _one_or_all(list(dict.fromkeys(filter(None, (one.forecaster for one in sources)))))}
+
+
+class _Variable(str):
+    """The name that stands in a call for one of the user's objects."""
+
+
+def _or_name(value: Any, name: str) -> Any:
+    return value if isinstance(value, str | os.PathLike) else _Variable(re.sub(r"\W|^(?=\d)", "_", name))
+
+
+def _named_alike(specs: Mapping[str, ModelSpec]) -> bool:
+    return all(name == spec.name for name, spec in specs.items())
+
+
+def _one_or_all(values: list[Any]) -> Any:
+    return values[0] if len(values) == 1 else values
+
+
+def _is_set(key: str, value: Any) -> bool:
+    if key in DEFAULTS:
+        return bool(value != DEFAULTS[key])
+    return value is not None and not (isinstance(value, dict | list | tuple) and not value)
+
+
+def _flags(key: str, value: Any) -> list[str]:
+    flag = "covariate" if key == "covariates" else key.replace("_", "-")
+    if value is False:
+        return [f"--no-{flag}"]
+    if isinstance(value, Mapping):
+        value = [f"{name}={one}" for name, one in value.items()]
+    values = value if isinstance(value, list | tuple) else [value]
+    texts = (str(one).removesuffix(".0") if isinstance(one, float) else str(one) for one in values)
+    return [word for text in texts for word in (f"--{flag}", text)]
+
+
+def _code(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_code(one)}" for key, one in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_code, value))}]"
+    if isinstance(value, _Variable):
+        return value
+    plain = value.item() if getattr(value, "shape", None) == () else value
+    return repr(plain if isinstance(plain, int | float | None) else str(plain))

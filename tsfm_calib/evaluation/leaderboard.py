@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.auditing.result import AuditResult
-from tsfm_calib.correctors import METHODS
 from tsfm_calib.evaluation.benchmark import Benchmark, Entry, Failure
 from tsfm_calib.evaluation.bootstrap import COMPARED, RATIOS, Estimate, contrast
-from tsfm_calib.evaluation.candidates import BASELINE
+from tsfm_calib.evaluation.candidates import BASELINE, Recipe
 from tsfm_calib.formatting import NONE, count, number, percent
-from tsfm_calib.messages import abbreviate
+from tsfm_calib.messages import abbreviate, printable
 from tsfm_calib.reporting.findings import STEP_FEEDBACK
+from tsfm_calib.reporting.parts import Ranking, Subject, TextTable, ranking_text
 from tsfm_calib.reporting.results import Audit
-from tsfm_calib.reporting.tables import FIGURES, Ranking, TextTable, ranking_text
+from tsfm_calib.reporting.tables import FIGURES
 
 NOISE, UNKNOWN = "within noise", "too little data"
 SHOWN = FIGURES | {"crps": ("CRPS", number)}
@@ -41,9 +41,13 @@ class Evaluation:
         The audit of each (model, method) on the scored rows, with the model's own quantiles as `before`.
     """
 
-    def __init__(self, benchmark: Benchmark, board: pd.DataFrame, convert: Callable[[pd.DataFrame], Any]) -> None:
+    def __init__(
+        self, benchmark: Benchmark, board: pd.DataFrame, recipe: Recipe, convert: Callable[[pd.DataFrame], Any]
+    ) -> None:
         sides = [_sides(benchmark, benchmark.entries[place]) for place in board.index]
-        self._ranking, self._best = ranking(benchmark, board), sides[0]
+        self._ranking, self._best = ranking(benchmark, board, recipe), sides[0]
+        model, method = board.iloc[0][["model", "method"]]
+        self._subject = Subject(recipe.inputs.files, " + ".join(benchmark.members(model)), method)
         self.leaderboard = convert(board.reset_index(drop=True))
         self.failures = convert(pd.DataFrame(benchmark.failures, columns=Failure._fields, dtype="string"))
         names = zip(board["model"], board["method"], strict=True)
@@ -61,7 +65,7 @@ class Evaluation:
         """
         from tsfm_calib.reporting.page import write_report
 
-        write_report(path, title, *self._best, self._ranking)
+        write_report(path, title, *self._best, self._ranking, self._subject)
 
     def __repr__(self) -> str:
         return ranking_text(self._ranking)
@@ -117,26 +121,24 @@ def _judged(estimate: Estimate, neutral: float) -> str:
     return "better" if estimate.high < neutral else "worse" if estimate.low > neutral else NOISE
 
 
-def ranking(benchmark: Benchmark, board: pd.DataFrame) -> Ranking:
+def ranking(benchmark: Benchmark, board: pd.DataFrame, recipe: Recipe) -> Ranking:
     several = board["model"].nunique() > 1
-    board = board.assign(name=board["model"] + " + " + board["method"] if several else board["method"])
+    board = board.assign(name=(board["model"] + " + " + board["method"] if several else board["method"]).map(printable))
     tables = [_figures_table(benchmark, board), _changes_table(board[board["versus_native"] != ""])]
     best = board.iloc[0]
+    advice = f"{_advice(board)} `{printable(recipe.call(benchmark.members(best['model']), best['method']))}`"
     return Ranking(
-        _headline(board), _points(benchmark, board), [one for one in tables if one.rows], _advice(board), best["name"]
+        _headline(board), _points(benchmark, board), [one for one in tables if one.rows], advice, best["name"]
     )
 
 
 def _advice(board: pd.DataFrame) -> str:
-    best = board.iloc[0]
-    flags = f"--method {best['method']}{' --feedback step' * (best['feedback'] == 'step')}"
-    if UNKNOWN in set(board["versus_best"]) or set(board["verdict"]) == {"inconclusive"}:
-        return "Evaluate on more origins before you choose."
-    if best["method"] == BASELINE:
-        return "No correction lowers the CRPS, so `--method native` will do if its coverage is steady enough for you."
-    if best["method"] not in METHODS.names():
-        return f"Pass {best['method']} as the `method` of `forecast` or `calibrate`."
-    return f"Give `{flags}` to `tsfm-calib forecast` or `tsfm-calib calibrate`."
+    """The words before the first entry's command."""
+    if UNKNOWN in set(board["versus_best"]):
+        return "Evaluate on more origins before you choose. The best so far is"
+    if board["method"].iloc[0] == BASELINE:
+        return "No correction lowers the CRPS. If the coverage is steady enough for you, run"
+    return "To use the first entry, run"
 
 
 def _headline(board: pd.DataFrame) -> str:
@@ -153,7 +155,7 @@ def _headline(board: pd.DataFrame) -> str:
 
 
 def _points(benchmark: Benchmark, board: pd.DataFrame) -> list[str]:
-    points = [f"{STEP_FEEDBACK} The baseline uses no outcomes."] if "step" in set(board["feedback"]) else []
+    points = [f"{STEP_FEEDBACK} A model's own quantiles use none of them."] if "step" in set(board["feedback"]) else []
     if len(close := board["name"][board["versus_best"] == NOISE]):
         points.append(f"Within noise of its CRPS: {abbreviate(close, 10)}.")
     if board["rmsce"].count() > 1:
@@ -164,7 +166,9 @@ def _points(benchmark: Benchmark, board: pd.DataFrame) -> list[str]:
         points.append(f"Worse than {BASELINE} in CRPS, beyond noise: {abbreviate(harmful, 10)}.")
     if len(late := board["name"][board["calibrated"] < 0.9]):
         points.append(f"Still warming up in over a tenth of the rows: {abbreviate(late, 10)}. Give more origins.")
-    return points + [str(failure) for failure in benchmark.failures]
+    if more := benchmark.entries[board.index[0]].scores.audit.more_origins:
+        points.append(f"About {count(more, 'more origin')} would settle whether the first entry is calibrated.")
+    return points + [printable(failure) for failure in benchmark.failures]
 
 
 def _figures_table(benchmark: Benchmark, board: pd.DataFrame) -> TextTable:
@@ -178,7 +182,7 @@ def _figures_table(benchmark: Benchmark, board: pd.DataFrame) -> TextTable:
     footer = (
         f"The {found.config.band.name} in {count(found.counts['scored'], 'forecast')} of "
         f"{count(found.counts['series'], 'series')}, after a warm-up of {benchmark.warm_up:.0%} of the origins. "
-        "In order of CRPS, with every series weighing the same."
+        "In order of CRPS, with each series weighing as much as its forecasts."
     )
     return TextTable("Leaderboard", ["Entry", *(SHOWN[key][0] for key in keys), "Seconds", "Verdict"], rows, footer)
 

@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -46,7 +46,7 @@ class Regression:
         from sklearn.base import clone
 
         own = typed_options(cls, {key: options[key] for key in options.keys() & options_of(cls)}, "The model")
-        model = cls(**own | {"seed": seed})
+        model = replace(cls(**own), seed=seed)
         model.regressor = regressor() if isinstance(regressor, type) else clone(regressor)
         known = model.regressor.get_params()
         for key in options.keys() - own.keys() - known.keys():
