@@ -3,6 +3,7 @@
 import os
 import shlex
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,8 @@ from typing import Any, Unpack
 
 from tsfm_calib.auditing.config import WEIGHT, WINDOW, AuditConfig, check_audit, make_config
 from tsfm_calib.auditing.logs import audit_logs
+from tsfm_calib.calibration.calibrator import audit_state
+from tsfm_calib.calibration.state import MAGIC
 from tsfm_calib.executor import Executor, open_executor
 from tsfm_calib.io import OutputOptions, like_input, read_log_and_actuals, with_actuals
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
@@ -90,9 +93,11 @@ def audit(
     if state is not None:
         of_logs = {"window": None if window == WINDOW else window, "by": names or None, "actuals": actuals}
         _check_state_alone(log, of_logs | {"before": before, "workers": workers, "scheduler": scheduler, **reading})
-        result = _audit_state(state, level, quantile)
+        result = introduced(audit_state(state, level, quantile), data=_file_name(state))
     elif log is None:
         raise InputError("Give a forecast log to audit, or --state.")
+    elif _is_state(log):
+        raise InputError(f"{log} is a state, not a forecast log. Give it as --state.")
     else:
         with open_executor(workers, scheduler, threads) as executor:
             forecasts = _open_log(log, actuals, reading, executor, executor.remote, [*names, "feedback"])
@@ -120,10 +125,12 @@ def _check_state_alone(log: Any, keywords: dict[str, Any]) -> None:
             raise InputError(f"--{name.replace('_', '-')} is for the audit of a log, not of a state.{remedy}")
 
 
-def _audit_state(state: str | os.PathLike[str], level: float | None, quantile: float | None) -> LiveAudit:
-    from tsfm_calib.calibration.calibrator import audit_state  # a log's audit need not wait for this import
-
-    return introduced(audit_state(state, level, quantile), data=_file_name(state))
+def _is_state(log: Any) -> bool:
+    with suppress(OSError, ValueError):  # the reader will say what is wrong with the path
+        if _file_name(log) and Path(log).is_file():
+            with Path(log).open("rb") as file:
+                return file.read(len(MAGIC)) == MAGIC
+    return False
 
 
 def _subject(log: Any, before: Any, forecasts: Partitions, config: AuditConfig, reading: Reading) -> dict[str, str]:

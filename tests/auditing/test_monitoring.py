@@ -60,10 +60,23 @@ def test_a_calibrated_state_is_called_so_and_an_alarm_ends_after_the_drift():
     assert audited(drifting(3, start=100, end=140, days=220)).drifted == []
 
 
+def test_a_short_record_says_how_many_more_origins_it_needs():
+    log = drifting(1, series=1, days=400, horizon=1)
+    assert "Up to about 131 more origins" in str(audited(log[:40]))
+    assert (audited(log[:170]).verdict, audited(log[:171]).verdict) == ("inconclusive", "calibrated")
+
+
 def test_a_small_fall_in_every_series_is_caught_in_the_panel():
     live = audited(drifting(1.25, start=20, days=80, series=100, changed=slice(None), horizon=1)).to_dict()
     assert (live["verdict"], live["panel_drifted"]) == ("miscalibrated", True)
     assert len(live["drifted"]) < 10
+
+
+def test_a_step_that_the_alarms_do_not_watch_is_named_and_not_vouched_for():
+    log = drifting(1, horizon=2)
+    log.iloc[1::2, 4:] += 1.5
+    live = audited(log)
+    assert live.verdict == "inconclusive" and "at step 2" in live.findings[0]
 
 
 def test_a_series_that_has_ended_raises_no_alarm():
@@ -90,6 +103,7 @@ def test_the_command_checks_a_state_and_leaves_it_as_it_is(cli, tmp_path, scale,
     ran = cli("audit", "--state", state, "--check", "--json", "--report", report)
     assert (ran.status, json.loads(ran.out)["drifted"]) == (status, ["s1"] * status)
     assert state.read_bytes() == stored
+    assert "Give it as --state" in cli("audit", state).err
     assert all(words in report.read_text("utf-8") for words in ("sales.state", "native", "Coverage through time"))
 
 

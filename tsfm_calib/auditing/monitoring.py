@@ -8,17 +8,18 @@ of bounded random variables by betting". Where k origins overlap, each counts 1 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from tsfm_calib.auditing import record as counted
 from tsfm_calib.auditing.config import Band, check_audit, choose_band
 from tsfm_calib.auditing.record import LiveRecord, OriginCounts, add_padded, join_counts
-from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF, margin
+from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF
 from tsfm_calib.auditing.rows import RowScores
-from tsfm_calib.auditing.statistics import coverage_table, mean_scores
+from tsfm_calib.auditing.statistics import EDGE, coverage_table, mean_scores
 from tsfm_calib.auditing.sums import GroupedSums
 from tsfm_calib.messages import InputError, abbreviate
 from tsfm_calib.times import TimeCodec
@@ -47,6 +48,7 @@ class LiveResult:
     feedback: str
     codec: TimeCodec
     verdict: str
+    more_origins: int  # about as many as an inconclusive verdict lacks; 0 if it lacks none, or that is not known
     total: pd.Series  # n, coverage and `mean_scores` of the published forecasts and, as model_*, of the model's own
     by_series: pd.DataFrame  # the same columns, and `drifted`
     by_step: pd.DataFrame
@@ -88,11 +90,14 @@ def assess_live(
     total = _score_table(by_step[:, place].sum(axis=0, keepdims=True), band).iloc[0]
     steps = _score_table(by_step[:, place], band)
     rolling, window = _rolling(pooled, codec, has_model=pd.notna(total["model_coverage"]))
+    drifted = len(drifts) or len(panel_drifts)
+    verdict, more = ("miscalibrated", 0) if drifted else _quiet_verdict(pooled, total, band)
     return LiveResult(
         band=band,
         feedback=feedback,
         codec=codec,
-        verdict="miscalibrated" if len(drifts) or len(panel_drifts) else _quiet_verdict(together, total, band),
+        verdict=verdict,
+        more_origins=more,
         total=total,
         by_series=table.sort_values(["drifted", "coverage"], ascending=[False, True], kind="stable"),
         by_step=steps.set_axis(steps.index + 1).query("n > 0"),
@@ -206,21 +211,30 @@ def _drifts(origins: OriginCounts, alarms: dict[str, Alarms], ids: pd.Index, cod
     return table.sort_index().sort_values("coverage", kind="stable")
 
 
-def _quiet_verdict(together: OriginCounts, total: pd.Series, band: Band) -> str:
-    """With no alarm: "calibrated" if the kept origins pin coverage down as a log's must, and all steps agree."""
+def _quiet_verdict(pooled: OriginCounts, total: pd.Series, band: Band) -> tuple[str, int]:
+    """The verdict when there is no alarm, and about how many more origins it lacks.
+
+    The kept origins tell how many independent outcomes an origin is worth. "calibrated" needs enough of those since
+    the start to pin coverage down to two tolerances, and coverage near nominal, both over all rows and lately.
+    """
+    together = with_latest_rows(pooled)
     if not len(together.series):
-        return "inconclusive"
+        return "inconclusive", 0
     sums = together.counts[:, [counted.LATEST_ROWS, counted.LATEST_MISSES, counted.LATEST_ON_BOUND]].astype(float)
     cells = GroupedSums(pd.Index(["all"]), together.series, together.issued, together.matured, sums)
-    latest = coverage_table(cells, band.miss_rate).iloc[0]
+    latest, age = coverage_table(cells, band.miss_rate).iloc[0], total["n"] / pooled.counts[:, counted.ROWS].sum()
+    needed = band.nominal * band.miss_rate * (special.ndtri(EDGE) / (2 * band.tolerance)) ** 2
+    growth = max(needed / latest["effective_n"], FEWEST_PERIODS / latest["periods"])
+    more = max(int(np.ceil((growth - age) * len(sums) - 1e-9)), 0)
     allowed = PROOF * band.tolerance
-    proven = margin(latest) <= allowed and latest["periods"] >= FEWEST_PERIODS
-    return "calibrated" if proven and coverage_error(total, band) <= allowed / 2 else "inconclusive"
+    near = coverage_error(total, band) <= allowed / 2 and abs(latest["error"]) <= allowed
+    return "calibrated" if near and not more else "inconclusive", more
 
 
-def coverage_error(row: pd.Series, band: Band) -> float:
-    """How far the coverage in a row of the tables is from nominal, with outcomes on a bound counted as suits it."""
-    return max(band.nominal - row["coverage"], row["coverage"] - row["on_bound"] - band.nominal, 0)
+def coverage_error(rows: pd.DataFrame | pd.Series, band: Band) -> Any:
+    """How far coverage is from nominal in a table or one row of it, with outcomes on a bound counted as suits it."""
+    short = band.nominal - rows["coverage"]
+    return np.maximum(np.maximum(short, -short - rows["on_bound"]), 0)
 
 
 def _score_table(sums: np.ndarray, band: Band) -> pd.DataFrame:

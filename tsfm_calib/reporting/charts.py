@@ -352,7 +352,7 @@ def audit_drawings(result: AuditResult, before: AuditResult | None) -> list[Draw
 
 def live_drawings(result: LiveResult) -> list[Drawing]:
     """The charts of a state's report."""
-    through_time = f"Coverage of the forecasts from the last {count(result.rolling_window, 'origin')}, in all series."
+    through_time = f"Coverage of all series, in windows of {count(result.rolling_window, 'origin')}."
     charts = [
         ("Coverage through time", f"{through_time} The dashed line is the aim.", live_rolling, result.rolling),
         ("Coverage by step", "Of all published forecasts.", live_steps, result.by_step),

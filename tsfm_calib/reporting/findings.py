@@ -42,7 +42,8 @@ def statement(result: AuditResult, before: AuditResult | None = None) -> Stateme
 
 def change(after: Mapping[str, float], before: Mapping[str, float], earlier: str) -> str:
     """One sentence on coverage and on the proper score, against the forecasts that are called `earlier`."""
-    text = f"Against {earlier}, coverage goes from {percent(before['coverage'])} to {percent(after['coverage'])}"
+    old, new = percent(before["coverage"]), percent(after["coverage"])
+    text = f"Against {earlier}, coverage {f'stays at {new}' if old == new else f'goes from {old} to {new}'}"
     if not (before["pinball_loss"] > 0 and after["pinball_loss"] >= 0):
         return f"{text}."
     gain = 1 - after["pinball_loss"] / before["pinball_loss"]
@@ -123,7 +124,7 @@ def _advice(result: AuditResult) -> str:
     if result.verdict == "calibrated" and _unsteady(result) and not result.config.recalibrated:
         return f"No repair is urgent. `tsfm-calib evaluate {log} --out results` shows whether one would still help."
     if result.verdict == "calibrated":
-        return f"Nothing needs repair. Run `tsfm-calib audit {log} --check` as outcomes arrive, to catch a drift."
+        return "Nothing needs repair. To catch a later drift, keep a state: `tsfm-calib audit --state FILE --check`."
     if result.verdict == "inconclusive":
         return (
             f"About {count(result.more_origins, 'more origin')} would settle it; the log has {result.origins:,}. "

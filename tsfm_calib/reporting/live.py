@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from tsfm_calib.auditing.monitoring import LiveResult
+from tsfm_calib.auditing.monitoring import LiveResult, coverage_error
+from tsfm_calib.auditing.result import PROOF
 from tsfm_calib.formatting import count, moment, number, percent
 from tsfm_calib.messages import abbreviate
 from tsfm_calib.reporting.findings import STEP_FEEDBACK, change, fault_word
@@ -13,6 +14,7 @@ from tsfm_calib.reporting.parts import Card, Statement, TextTable
 from tsfm_calib.reporting.tables import FIGURES, MEANINGS
 
 NAMED = 5  # drifted series that get a sentence of their own
+TELLING_ROWS = 200  # from which the coverage of a step is worth a sentence
 SHOWN = ["coverage", "below", "above", "interval_score", "pinball_loss", "width"]
 
 
@@ -86,19 +88,31 @@ def _headline(result: LiveResult) -> str:
         return f"The {name} has drifted in {drifted:,} of {count(len(result.by_series), 'series')}: {_names(result)}."
     if result.verdict == "calibrated":
         return f"The {name} holds: it has covered {covers}, and no series has drifted."
-    return f"No drift is found, though the record cannot vouch for the {name} yet. It has covered {covers}."
+    if result.more_origins:
+        return (
+            f"No drift is found so far. The {name} has covered {covers}, but the record is too short to vouch for it."
+        )
+    return f"The {name} has covered {covers}. That is too far off to vouch for, but no drift is beyond chance now."
 
 
 def _findings(result: LiveResult) -> list[str]:
     sentences = [f"Series {name}: {_drift(result, row)}." for name, row in result.drifts.head(NAMED).iterrows()]
     if len(result.drifts) > NAMED:
         sentences.append(f"{len(result.drifts) - NAMED:,} more series have drifted.")
+    steps = result.by_step[result.by_step["n"] >= TELLING_ROWS]
+    errors = coverage_error(steps, result.band)
+    if len(steps) > 1 and errors.max() > errors.iloc[0] + PROOF * result.band.tolerance:
+        sentences.append(
+            f"Coverage is {percent(steps['coverage'][errors.idxmax()])} at step {errors.idxmax()}. The test of drift "
+            "watches only the last forecast of each period: audit a log of the forecasts to test the others."
+        )
     return sentences
 
 
 def _advice(result: LiveResult) -> str:
     if result.verdict != "miscalibrated":
-        return "Nothing needs doing. `tsfm-calib audit --state FILE --check` can be run every day, to catch a drift."
+        wait = f"Up to about {count(result.more_origins, 'more origin')} would settle it. " * bool(result.more_origins)
+        return f"{wait}Run `tsfm-calib audit --state FILE --check` every day, to catch a drift."
     where = "" if len(result.panel_drifts) else f" of {_names(result)}"
     return (
         f"Check the recent outcomes{where} for a change of level or unit, or a broken feed. If the change is real, "

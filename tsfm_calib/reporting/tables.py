@@ -43,7 +43,7 @@ MEANINGS = {  # of a page's main figures: a plain name, what it is, and what to 
     "coverage": ("Coverage", "Share of outcomes within the bounds.", ""),
     "pinball_loss": ("Forecast error", "Pinball loss of the quantiles.", "Lower is better."),
     "width": ("Width", "Mean width of the interval.", "Narrower is better, if it covers."),
-    "max_undercoverage": ("Worst stretch", "Largest shortfall of rolling coverage (MaxUC).", ""),
+    "max_undercoverage": ("Worst stretch", "Points by which coverage fell short at worst (MaxUC).", ""),
 }
 MOST_ROWS = 100  # of a table in a report
 
@@ -63,17 +63,15 @@ def figures_table(result: AuditResult, before: AuditResult | None) -> TextTable:
 
 
 def cards(result: AuditResult, before: AuditResult | None) -> list[Card]:
-    return [
-        Card(
-            name,
-            FIGURES[key][1](result.figures[key]),
-            FIGURES[key][1](before.figures[key]) if before else "",
-            meaning,
-            aim or f"If calibrated: {_chance_text(result, key)}.",
-        )
-        for key, (name, meaning, aim) in MEANINGS.items()
-        if pd.notna(result.figures[key])
-    ]
+    shown = []
+    for key, (name, meaning, aim) in MEANINGS.items():
+        show = _points if key == "max_undercoverage" else FIGURES[key][1]
+        if pd.notna(result.figures[key]):
+            aim = aim or f"If calibrated: {_between(*result.chance[key], show)}."
+            shown.append(
+                Card(name, show(result.figures[key]), show(before.figures[key]) if before else "", meaning, aim)
+            )
+    return shown
 
 
 def detail_tables(result: AuditResult, most: int) -> dict[str, TextTable]:
@@ -101,6 +99,10 @@ def _chance_text(result: AuditResult, figure: str) -> str:
 
 def _between(low: float, high: float, show: Callable[[float], str] = percent) -> str:
     return "" if pd.isna(low) else f"{show(low).rstrip('%')} to {show(high)}"
+
+
+def _points(share: float) -> str:
+    return f"{100 * share:.1f}"
 
 
 def _estimate(row: Mapping[str, Any], key: str = "coverage") -> list[str]:
@@ -161,7 +163,7 @@ def _test_table(result: AuditResult) -> TextTable:
             test.scope,
             number(test.statistic),
             probability(test.adjusted_p_value),
-            NONE if pd.isna(test.error) else f"{100 * test.error:.1f}",
+            NONE if pd.isna(test.error) else _points(test.error),
         ]
         for test in result.tests.itertuples()
     ]
