@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
-from tsfm_calib.calibration.calibrator import open_calibrator
+from tsfm_calib.calibration.calibrator import open_calibrator, read_forecasts
+from tsfm_calib.calibration.combination import are_several, first_source, only_source, scan_logs
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.correctors import Method
 from tsfm_calib.executor import open_executor
-from tsfm_calib.io import OutputOptions, Reading, read_log_and_actuals
+from tsfm_calib.io import OutputOptions, Reading
 from tsfm_calib.io.naming import InputForecasts
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.keywords import FOR_LOGS, documents
@@ -47,8 +48,9 @@ def calibrate(
 
     Parameters
     ----------
-    log : frame or path
-        The forecasts. With `state` and `actuals` it may be left out.
+    log : frame or path, or a list or mapping of them
+        The forecasts. Several models' logs, or a list as `forecaster`, are combined with weights that are learned
+        online. With `state` and `actuals` it may be left out.
     method : str or Corrector
         A name from `tsfm-calib list`, or a subclass or instance of `Corrector`.
     feedback : {"origin", "step"}
@@ -117,13 +119,21 @@ def calibrate(
         as_input = naming == "input" and log is not None
         if out is not None and state is None and not as_input:
             frugal = executor.frugal()
-            if large := ParquetPartitions.scan(
-                log, actuals, reading, frugal, executor.remote, options.settings.covariates or ()
+            if are_several(log, reading):
+                if logs := scan_logs(log, actuals, reading, frugal):
+                    Engine(options.corrector, options.settings).combine_in_pieces(logs, out, naming, explain, frugal)
+                    return Path(out)
+            elif large := ParquetPartitions.scan(
+                first_source(log), actuals, reading, frugal, executor.remote, options.settings.covariates or ()
             ):
                 Engine(options.corrector, options.settings).calibrate_in_pieces(large, out, naming, explain, frugal)
                 return Path(out)
-        given = InputForecasts(log, actuals, reading, options.settings, several=state is None) if as_input else None
-        frames = () if given else read_log_and_actuals(log, actuals, **reading)
+        given = (
+            InputForecasts(only_source(log), actuals, reading, options.settings, several=state is None)
+            if as_input
+            else None
+        )
+        frames = () if given else read_forecasts(log, actuals, reading)
         with open_calibrator(options, state, executor) as calibrator:
 
             def correct(forecasts: Any, outcomes: Any) -> Any:
@@ -136,6 +146,6 @@ def calibrate(
                 result, table = given.corrected(correct)
             else:
                 table = correct(*frames)
-                result = output.returned(table, actuals if log is None else log)
+                result = output.returned(table, actuals if log is None else first_source(log))
             output.write(table)
     return result

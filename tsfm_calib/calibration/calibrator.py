@@ -13,12 +13,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 import pandas as pd
 
 from tsfm_calib.atomic import check_writable, replacing, sweep
+from tsfm_calib.calibration.combination import Logs, first_source, only_source
 from tsfm_calib.calibration.engine import Engine, Update
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.calibration.state import check_same_job, load_engine, load_records, save_engine
 from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.executor import Executor, open_executor
-from tsfm_calib.io import OutputOptions, Reading, like_input, read_log, read_log_and_actuals
+from tsfm_calib.io import OutputOptions, Reading, like_input, read_log_and_actuals, read_logs
 from tsfm_calib.io.naming import InputForecasts
 from tsfm_calib.keywords import FOR_LOGS, checked, documents
 from tsfm_calib.levels import Numbers
@@ -142,8 +143,8 @@ class Calibrator:
 
         Parameters
         ----------
-        log : frame or path, optional
-            New forecasts. Their `y` may be empty.
+        log : frame or path, or a list or mapping of them, optional
+            New forecasts, of one model or of several to combine. Their `y` may be empty.
         actuals : frame or path, optional
             Outcomes (`unique_id`, `ds`, `y`) of these forecasts, or of earlier ones.
         naming : {"quantile", "nixtla", "input"}, optional
@@ -159,13 +160,16 @@ class Calibrator:
             raise InputError("There is nothing to update with: give a forecast log, actuals, or both.")
         output, reading = self._output if naming is None else OutputOptions(naming=naming), self._reading | reading
         if output.naming == "input" and log is not None:
-            return InputForecasts(log, actuals, reading, self.engine.settings, several=False).corrected(self._learn)[0]
-        result = self._learn(*read_log_and_actuals(log, actuals, **reading))
-        self._like = like_input(pd.DataFrame(), actuals if log is None else log)
+            return InputForecasts(only_source(log), actuals, reading, self.engine.settings, several=False).corrected(
+                self._learn
+            )[0]
+        result = self._learn(*read_forecasts(log, actuals, reading))
+        self._like = like_input(pd.DataFrame(), actuals if log is None else first_source(log))
         return output.returned(result, self._like)
 
-    def _learn(self, *frames: pd.DataFrame | None) -> pd.DataFrame:
-        fingerprint = _fingerprint(frames)
+    def _learn(self, log: pd.DataFrame | Logs | None, actuals: pd.DataFrame | None) -> pd.DataFrame:
+        frames = log, actuals
+        fingerprint = _fingerprint(*frames)
         before = self._starting_point() if _child(self._lineage[0], fingerprint) == self._lineage[1] else None
         if before is not None:
             note("This is the last update again: it gets the same answer, and nothing is learned twice.")
@@ -182,7 +186,7 @@ class Calibrator:
 
         Parameters
         ----------
-        log : frame or path, optional
+        log : frame or path, or a list or mapping of them, optional
             Forecasts to calibrate, and then forget.
         naming : {"quantile", "nixtla", "input"}, optional
             By default, the calibrator's own.
@@ -197,9 +201,9 @@ class Calibrator:
         if log is None:
             return output.returned(self.engine.standing(self._explain), self._like)
         if output.naming == "input":
-            given = InputForecasts(log, None, reading, self.engine.settings, several=False)
+            given = InputForecasts(only_source(log), None, reading, self.engine.settings, several=False)
             return given.corrected(lambda *frames: self._apply(self.engine, *frames).result)[0]
-        return output.returned(self._apply(self.engine, read_log(log, **reading), None).result, log)
+        return output.returned(self._apply(self.engine, *read_forecasts(log, None, reading)).result, first_source(log))
 
     def audit(self, *, level: float | None = None, quantile: float | None = None) -> "LiveAudit":
         """Say how the forecasts that this calibrator gave out have fared, beside the model's own.
@@ -250,7 +254,7 @@ class Calibrator:
         calibrator._read(Path(path), method)
         return calibrator
 
-    def _apply(self, engine: Engine, log: pd.DataFrame | None, actuals: pd.DataFrame | None) -> Update:
+    def _apply(self, engine: Engine, log: pd.DataFrame | Logs | None, actuals: pd.DataFrame | None) -> Update:
         with open_executor(*self._cluster, self._executor.threads) as own:
             executor = own if own.remote else self._executor
             return engine.update(log, actuals, explain=self._explain, executor=executor, backtested=self._backtested)
@@ -281,6 +285,13 @@ class Calibrator:
                 save_engine(_previous(path.resolve()), self._before, ["", self._lineage[0]])
         save_engine(path, self.engine, self._lineage)
         self._file = _StateFile(path.resolve(), _checksum(path), self._lineage[1])
+
+
+def read_forecasts(log: Any, actuals: Any, reading: Reading) -> tuple[Logs | None, pd.DataFrame | None]:
+    """The log of each model by its name, and the actuals. Either may be None."""
+    if log is None:
+        return None, read_log_and_actuals(None, actuals, **reading)[1]
+    return read_logs(log, actuals, **reading)
 
 
 @contextmanager
@@ -349,9 +360,9 @@ def _checksum(path: Path) -> bytes:
     return b""
 
 
-def _fingerprint(frames: tuple[pd.DataFrame | None, ...]) -> str:
+def _fingerprint(log: pd.DataFrame | Logs | None, actuals: pd.DataFrame | None) -> str:
     digest = hashlib.sha256()
-    for frame in frames:
+    for frame in (*(log.values() if isinstance(log, Mapping) else [log]), actuals):
         digest.update(b"|")
         for name, column in () if frame is None else frame.items():
             hashable = column.astype(str) if column.dtype == object else column

@@ -47,7 +47,7 @@ def as_numbers(log: pd.DataFrame, series: np.ndarray, features: Features, start:
             "forecaster had seen: correct it, or remove these rows."
         )
     numbers = {"series": series, "cutoff": cutoff, "ds": ds, "y": outcomes_of(log)}
-    numbers |= {level_name(level): values for level, values in _model_quantiles(log).items()}
+    numbers |= {level_name(level): values for level, values in model_quantiles(log).items()}
     numbers |= {f"feature {k}": values for k, values in enumerate(features.of(log, start))}
     return pd.DataFrame(numbers, copy=False)
 
@@ -74,7 +74,7 @@ def with_results(log: pd.DataFrame, results: dict[str, np.ndarray], feedback: st
     return pd.DataFrame(columns, index=log.index, copy=False)
 
 
-def _model_quantiles(log: pd.DataFrame) -> dict[float, np.ndarray]:
+def model_quantiles(log: pd.DataFrame) -> dict[float, np.ndarray]:
     """The model's quantiles. A point forecast stands in for a missing median, within its neighbours."""
     model = {level: as_floats(log[name]) for level, name in quantile_columns(log.columns).items()}
     if 0.5 in model or "point" not in log or len(model) == 1:

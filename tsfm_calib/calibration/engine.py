@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import groupby, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,18 @@ import pandas as pd
 from tsfm_calib.auditing.monitoring import LiveResult, assess_live
 from tsfm_calib.calibration.assignment import FULL_SIZE, OPENING_SIZE, ByPool, Opening, assign_newcomers
 from tsfm_calib.calibration.columns import outcomes_of, with_results
+from tsfm_calib.calibration.combination import (
+    Logs,
+    align,
+    aligned_in_pieces,
+    combined_levels,
+    mixed,
+    rescanned,
+    under_known_names,
+)
 from tsfm_calib.calibration.covariates import check_columns
 from tsfm_calib.calibration.history import Activity
+from tsfm_calib.calibration.mixture import Mixture
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import NEVER, Outcomes
 from tsfm_calib.calibration.settings import LogLayout, Settings
@@ -24,8 +34,10 @@ from tsfm_calib.correctors import method_name
 from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.executor import SERIAL, Executor
 from tsfm_calib.io.outcomes import check_matches
+from tsfm_calib.io.parquet import scratch_folder
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.io.partitions import FramePartitions, FrameResults, Partition, Partitions, Results, series_codes
+from tsfm_calib.levels import KEYS
 from tsfm_calib.messages import InputError, note
 from tsfm_calib.times import to_ticks
 
@@ -47,10 +59,11 @@ class Engine:
     layout: LogLayout | None = None
     pools: tuple[Pool, ...] = ()
     activity: Activity = field(default_factory=Activity)
+    mixer: "Engine | None" = None  # that of the `Mixture` which comes first, if several models are combined
 
     def update(
         self,
-        log: pd.DataFrame | None,
+        log: pd.DataFrame | Logs | None,
         actuals: pd.DataFrame | None = None,
         *,
         explain: bool = False,
@@ -60,12 +73,14 @@ class Engine:
     ) -> Update:
         """Take in forecasts, outcomes or both. Without `keep`, what is learned is dropped, to save memory.
 
-        If the log is `backtested`, only the last origin of a new series counts as published.
+        If the log is `backtested`, only the last origin of a new series counts as published. The logs of several
+        models, by name, are first mixed into one.
         """
+        mixer, log = self._mixed(log, actuals, explain, executor, keep)
         spec = self._spec(log, actuals, explain, keep)._replace(backtested=backtested)
         source = None if log is None else FramePartitions(log)
         results = FrameResults(spec.empty_columns(0 if log is None else len(log)))
-        engine = self._run(spec, source, actuals, results, executor)
+        engine = replace(self._run(spec, source, actuals, results, executor), mixer=mixer)
         if log is None:
             return Update(engine, engine.standing(explain))
         return Update(engine, with_results(log, results.columns, self.settings.feedback))
@@ -78,6 +93,25 @@ class Engine:
         with log.results(out) as results:
             self._run(spec, log, log.actuals, results, executor, out)
             log.write(results, partial(with_results, feedback=self.settings.feedback), out, naming, executor)
+
+    def combine_in_pieces(
+        self,
+        logs: dict[str, ParquetPartitions],
+        out: str | os.PathLike[str],
+        naming: str,
+        explain: bool,
+        executor: Executor,
+    ) -> None:
+        """`calibrate_in_pieces`, for the logs of several models. Their mixture passes through files."""
+        levels, actuals = combined_levels(log.head for log in logs.values()), next(iter(logs.values())).actuals
+        mixer = _new_mixer(tuple(logs), levels)
+        with scratch_folder(out) as scratch:
+            with aligned_in_pieces(logs, levels, out, executor) as aligned, aligned.results(out) as results:
+                spec = mixer._spec(aligned.head, actuals, explain, keep=False)
+                mixer._run(spec, aligned, actuals, results, executor, out)
+                aligned.write(results, _with_mixture, f"{scratch}/mixed/", "quantile", executor)
+            log = rescanned(scratch / "mixed", executor, self.settings.covariates or ())
+            self.calibrate_in_pieces(replace(log, actuals=actuals), out, naming, explain, executor)
 
     def standing(self, explain: bool = False) -> pd.DataFrame:
         """The latest forecast of every target that lies beyond its series' last cutoff."""
@@ -93,6 +127,8 @@ class Engine:
         keys, times = {"unique_id": [int(name) for name in ids] if whole_numbers else ids}, spec.layout.times
         log = pd.DataFrame(keys | {"cutoff": times.decode(cutoff), "ds": times.decode(ds), "y": y})
         frame = with_results(log, spec.columns(issued, y, calibrated, memo), self.settings.feedback)
+        if explain and self.mixer:
+            frame = frame.merge(self.mixer.standing(explain)[[*KEYS, *self.mixer.corrector.explains]], "left", KEYS)
         return frame.sort_values(["unique_id", "ds"], ignore_index=True)
 
     def assess(self, level: float | None, quantile: float | None) -> LiveResult:
@@ -131,6 +167,33 @@ class Engine:
         values = [of_pool(pool) for pool in self.pools]
         numbers = zip(ids, map(self.pool_of.get, ids), strict=True)
         return [unknown if k is None else values[k][self.pools[k].members[name]] for name, k in numbers]
+
+    def _mixed(
+        self,
+        log: pd.DataFrame | Logs | None,
+        actuals: pd.DataFrame | None,
+        explain: bool,
+        executor: Executor,
+        keep: bool,
+    ) -> tuple["Engine | None", pd.DataFrame | None]:
+        """The mixer after an update, if there is one by then, and the one log to correct."""
+        if log is None:
+            return self.mixer and self.mixer.update(None, actuals, executor=executor, keep=keep).engine, None
+        logs = {"one log": log} if isinstance(log, pd.DataFrame) else log
+        if len(logs) == 1 and self.mixer is None:
+            return None, next(iter(logs.values()))
+        levels = self.layout.given if self.layout else combined_levels(logs.values())
+        mixer = self.mixer or _new_mixer((), levels)
+        known = cast(Mixture, mixer.corrector).models
+        logs = under_known_names(logs, known)
+        if new := tuple(name for name in logs if name not in known):
+            pools = tuple(pool.copy() for pool in mixer.pools)
+            for pool in pools:
+                pool.pending = cast(Mixture, pool.corrector).admit(new, pool.pending)
+                pool.set_layout(pool.layout)
+            mixer = replace(mixer, corrector=Mixture(known + new, len(levels)), pools=pools)
+        update = mixer.update(align(logs, known + new, levels), actuals, explain=explain, executor=executor, keep=keep)
+        return update.engine, mixed(update.result)
 
     def _spec(
         self,
@@ -191,6 +254,8 @@ class Engine:
         of_use = len(tasks.actuals.y) if spec.keep else diagnostics.rows["matched"]
         if log is not None and actuals is not None and not of_use:
             check_matches(log.sample.assign(y=np.nan), actuals)
+        if isinstance(self.corrector, Mixture):  # the engine that follows meets the same rows
+            diagnostics = Diagnostics(remarks=diagnostics.remarks)
         diagnostics.report()
         kept = _without_silent(dict(enumerate(engine.pools)) | updated, updated, spec.activity)
         return replace(self, layout=spec.layout, pools=kept, activity=spec.activity.latest())
@@ -253,6 +318,15 @@ class _Tasks:
         start, end = np.searchsorted(self.actuals.series, self.by_pool.pools[k : k + 2])
         series, ds, y = (values[start:end] for values in self.actuals)
         return PoolTask(number, self.pools.get(number), self.members[number], first, Outcomes(series - first, ds, y))
+
+
+def _new_mixer(models: tuple[str, ...], levels: tuple[float, ...]) -> Engine:
+    """Weights have origin feedback, which either feedback allows, so that a mixture is final once it is issued."""
+    return Engine(Mixture(models, len(levels)), Settings(asked=levels, floor=False))
+
+
+def _with_mixture(log: pd.DataFrame, results: dict[str, np.ndarray]) -> pd.DataFrame:
+    return mixed(with_results(log, results, "origin"))
 
 
 def _without_silent(pools: dict[int, Pool], fresh: Collection[int], activity: Activity) -> tuple[Pool, ...]:

@@ -25,6 +25,7 @@ from tsfm_calib.atomic import replacing
 from tsfm_calib.auditing.record import LiveRecord
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.history import Activity
+from tsfm_calib.calibration.mixture import Mixture
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import LogLayout, Settings, output_levels
@@ -36,6 +37,8 @@ MAGIC = b"tsfm-calib state "
 VERSION = 2
 CHECKSUM_SIZE = 32
 MOST_UNCOMPRESSED = 2**23  # bytes of all arrays. A smaller state is left as it is, and so keeps one size
+
+MIXER = "mixer/"  # begins the names of the arrays of the engine that combines models
 
 Header, Arrays = dict[str, Any], dict[str, np.ndarray]
 
@@ -180,6 +183,9 @@ def pack(engine: Engine) -> tuple[Header, Arrays]:
         parts = {"corrector": pool.corrector.state, "memory": pool.memory, "pending": pending}
         for part, named in (parts | {"record": pool.record.to_arrays() if pool.record else {}}).items():
             arrays |= {f"{number}/{part}/{name}": values for name, values in named.items()}
+    if engine.mixer:
+        header["mixer"], own = pack(engine.mixer)
+        arrays |= {MIXER + key: values for key, values in own.items()}
     return header, arrays
 
 
@@ -210,7 +216,11 @@ def unpack(header: Header, arrays: Arrays, corrector: Corrector) -> Engine:
         pools.append(pool)
     day = (layout and layout.times.day) or 1
     activity = Activity(parts["panel", "activity"]["days"], header["active_days"], day)
-    return Engine(corrector, settings, layout, tuple(pools), activity)
+    mixer = None
+    if stored := header.get("mixer"):
+        own = {key.removeprefix(MIXER): values for key, values in arrays.items() if key.startswith(MIXER)}
+        mixer = unpack(stored, own, Mixture(tuple(stored["options"]["models"]), stored["options"]["width"]))
+    return Engine(corrector, settings, layout, tuple(pools), activity, mixer)
 
 
 def _from_version_1(header: Header, parts: dict[tuple[str, str], Arrays]) -> Header:

@@ -1,0 +1,342 @@
+"""The weighted mean of several models' quantiles, with weights that are learned online from matured pinball loss.
+
+Each outcome adds a quadratic approximation of its pinball loss, as a function of the weights, to three sums: the
+panel's, its step's and its series'. As in the online Newton step of Hazan, Agarwal and Kale, it is taken about the
+mixture m that was issued. With d = (the models' quantiles at level p) - m, in units of the mixture's spread,
+
+    loss(w) = sum over p of ([y < m] - p) d.w + density(p) (d.w)^2 / 2.
+
+The panel leaves equal weights, and a step or a series leaves the panel's, only as far as its own sum shows a gain
+beyond chance. A model that is absent counts as equal to the mixture, so nothing is learned for or against it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows, publish
+from tsfm_calib.jit import inline_kernel, noalloc_kernel
+from tsfm_calib.levels import normal_scores
+from tsfm_calib.messages import printable
+
+WEIGHT = "weight_"  # and a model's name: a column that `explain` adds
+MEMORY = 1000  # target times
+RIDGE = 3.0  # pulls weights towards those that they start from
+CHANCE = 0.75  # the gain in a sum that chance explains, for each model
+MOST_TYPICAL = 50.0  # no row counts for the panel or a step as more than so many typical ones
+RATE = 0.1  # of the running means of errors and of what is typical
+ORIGIN = -1  # the column of the memo, after the weights, that numbers a row's origin within its series
+TYPICAL, LOG_SUM, COUNT = range(3)  # the log of a typical row's curvature, and its terms at the latest target time
+
+
+class Loss(NamedTuple):
+    """K sums of losses of M weights, and the weights that each calls for."""
+
+    curvature: np.ndarray  # (K, M, M)
+    slope: np.ndarray  # (K, M)
+    target: np.ndarray  # (K,) time of the latest outcome
+    weights: np.ndarray  # (K, M) not saved
+    solved: np.ndarray  # (K,) for which tick and set of models they hold; not saved
+
+
+class _State(NamedTuple):
+    panel: Loss
+    steps: Loss
+    series: Loss
+    typical: np.ndarray  # (3,)
+    error: np.ndarray  # (S, H) running mean of the mixture's absolute error
+    origins: np.ndarray  # (S,) their number so far
+    cutoff: np.ndarray  # (S,) the latest
+
+
+class _Row(NamedTuple):
+    """The levels, and room to work on one row."""
+
+    levels: np.ndarray  # (Q,)
+    scores: np.ndarray  # (Q,) normal
+    density: np.ndarray  # (Q,) of the standard normal there
+    present: np.ndarray  # (M,)
+    equal: np.ndarray  # (M,) weights of the models that are present
+    members: np.ndarray  # (M, Q)
+    mixed: np.ndarray  # (Q,)
+    curvature: np.ndarray  # (M, M)
+    slope: np.ndarray  # (M,)
+
+
+def member_column(model: int, level: int) -> str:
+    """The column of an aligned log that holds a model's quantile, by their positions."""
+    return f"member{model}at{level}."
+
+
+@dataclass
+class Mixture(Corrector):
+    """Turns a log from `combination.align` into the mixture of its `models`, each of which has `width` levels."""
+
+    models: tuple[str, ...] = ()
+    width: int = 0
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(member_column(m, k) for m in range(len(self.models)) for k in range(self.width))
+
+    @property
+    def explains(self) -> tuple[str, ...]:
+        return tuple(WEIGHT + name for name in self.models)
+
+    @property
+    def memo_width(self) -> int:
+        return len(self.models) + 1
+
+    @property
+    def series_arrays(self) -> tuple[str, ...]:
+        return "series_curvature", "series_slope", "series_target", "error", "origins", "cutoff"
+
+    def admit(self, models: tuple[str, ...], pending: Rows) -> Rows:
+        """Add `models`. Returns the `pending` rows, from which they are absent."""
+        self.models += models
+        features = np.pad(pending.features, [(0, 0), (0, len(models) * self.width)], constant_values=np.nan)
+        return pending._replace(features=features, memo=np.insert(pending.memo, [ORIGIN] * len(models), 0, axis=1))
+
+    def describe(self) -> list[str]:
+        count = len(self.models)
+        panel = self._loss("panel", 1)
+        _solve(panel, 0, np.full(count, 1 / count), np.ones(count, bool), 1)
+        weights = (f"{printable(name)} {w:.2f}" for name, w in zip(self.models, panel.weights[0], strict=True))
+        return [f"The panel's latest weights of the models: {', '.join(weights)}."]
+
+    def run(self, schedule: EventSchedule) -> None:
+        series, count, scores = len(self.ids), len(self.models), normal_scores(self.levels)
+        state = _State(
+            panel=self._loss("panel", 1),
+            steps=self._loss("step", self.steps),
+            series=self._loss("series", series),
+            typical=self.array("typical", 3, fill=np.nan),
+            error=self.array("error", series, self.steps),
+            origins=self.array("origins", series, dtype=np.int64),
+            cutoff=self.array("cutoff", series, dtype=np.int64),
+        )
+        row = _Row(
+            levels=self.levels,
+            scores=scores,
+            density=np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi),
+            present=np.zeros(count, bool),
+            equal=np.zeros(count),
+            members=np.zeros((count, self.width)),
+            mixed=np.zeros(self.width),
+            curvature=np.zeros((count, count)),
+            slope=np.zeros(count),
+        )
+        _replay(schedule, state, row)
+
+    def _loss(self, scope: str, size: int) -> Loss:
+        count = len(self.models)
+        return Loss(
+            curvature=self.array(f"{scope}_curvature", size, count, count),
+            slope=self.array(f"{scope}_slope", size, count),
+            target=self.array(f"{scope}_target", size, dtype=np.int64),
+            weights=np.zeros((size, count)),
+            solved=np.zeros(size, np.int64),
+        )
+
+
+@noalloc_kernel
+def _replay(schedule: EventSchedule, state: _State, row: _Row) -> None:
+    rows, stamp = schedule.rows, 0
+    for tick in schedule.ticks:
+        for i in schedule.learn[tick[0] : tick[1]]:
+            _read_members(rows, i, row)
+            _learn(rows, i, state, row)
+        stamp += 1
+        for i in schedule.issue[tick[2] : tick[3]]:
+            stamp += _read_members(rows, i, row)
+            _weigh(rows, i, state, row, stamp)
+            _mix(row, rows.memo[i], _error_scale(rows, i, state))
+            for k in range(len(row.mixed)):
+                rows.issued[i, k] = row.mixed[k]
+            publish(rows, i)
+            s = rows.series[i]
+            state.origins[s] += rows.cutoff[i] != state.cutoff[s]
+            state.cutoff[s], rows.memo[i, ORIGIN] = rows.cutoff[i], state.origins[s]
+
+
+@inline_kernel
+def _read_members(rows: Rows, i: int, row: _Row) -> bool:
+    """Fill in `row.members` and `row.present`. Returns whether other models are present than in the last row."""
+    count, width = row.members.shape
+    changed = False
+    for m in range(count):
+        present = False
+        for k in range(width):
+            row.members[m, k] = rows.features[i, m * width + k]
+            present |= not np.isnan(row.members[m, k])
+        changed |= present != row.present[m]
+        row.present[m] = present
+    return changed
+
+
+@inline_kernel
+def _error_scale(rows: Rows, i: int, state: _State) -> float:
+    """The standard deviation that past errors imply, for rows that have point forecasts alone."""
+    error = state.error[rows.series[i], rows.step[i]]
+    return np.sqrt(np.pi / 2) * error if error > 0 else rows.scale[i]
+
+
+@noalloc_kernel
+def _mix(row: _Row, weights: np.ndarray, scale: float) -> None:
+    """Fill in `row.mixed`. A model with one value borrows the shape of the others' mixture, or else a normal one."""
+    count, width = row.members.shape
+    shape, total = row.mixed, 0.0
+    for k in range(width):
+        shape[k] = 0.0
+    for m in range(count):
+        if row.present[m] and not np.isnan(row.members[m, 0] + row.members[m, -1]):
+            total += weights[m] + 1e-9
+            for k in range(width):
+                shape[k] += (weights[m] + 1e-9) * row.members[m, k]
+    for k in range(width):
+        shape[k] = shape[k] / total if total > 0 else scale * row.scores[k]
+    for m in range(count):
+        if row.present[m] and np.isnan(row.members[m, 0] + row.members[m, -1]):
+            own = 0
+            while np.isnan(row.members[m, own]):
+                own += 1
+            value = row.members[m, own]
+            for k in range(width):
+                row.members[m, k] = value + (shape[k] - shape[own])
+    # Summed as differences from the heaviest model, so that values on which the models agree stay exact.
+    heaviest = 0
+    for m in range(count):
+        heaviest = m if weights[m] > weights[heaviest] else heaviest
+    for k in range(width):
+        change = 0.0
+        for m in range(count):
+            if row.present[m]:
+                change += weights[m] * (row.members[m, k] - row.members[heaviest, k])
+        row.mixed[k] = row.members[heaviest, k] + change
+
+
+@inline_kernel
+def _learn(rows: Rows, i: int, state: _State, row: _Row) -> None:
+    s, step, scale = rows.series[i], rows.step[i], _error_scale(rows, i, state)
+    _mix(row, rows.memo[i], scale)
+    middle = 0
+    for k in range(len(row.scores)):
+        middle = k if abs(row.scores[k]) < abs(row.scores[middle]) else middle
+    error, usual = abs(rows.y[i] - row.mixed[middle]), state.error[s, step]
+    state.error[s, step] = usual + RATE * (min(error, usual / RATE) - usual) if usual > 0 else error
+
+    size = _approximate(row, rows.memo[i], rows.y[i], scale)
+    if not 0 < size < np.inf:
+        return
+    typical = state.typical
+    if np.isnan(typical[COUNT]):
+        typical[LOG_SUM] = typical[COUNT] = 0
+    elif rows.ds[i] != state.panel.target[0]:
+        change = typical[LOG_SUM] / typical[COUNT]
+        typical[TYPICAL] = change if np.isnan(typical[TYPICAL]) else (1 - RATE) * typical[TYPICAL] + RATE * change
+        typical[LOG_SUM] = typical[COUNT] = 0
+    typical[LOG_SUM] += np.log(size)
+    typical[COUNT] += 1
+    # Without this, a model that is far off on one series would be dropped from all.
+    share = 1.0 if np.isnan(typical[TYPICAL]) else min(MOST_TYPICAL * np.exp(typical[TYPICAL]) / size, 1.0)
+    # Errors say less than their number suggests where origins overlap, and so do the steps of one origin.
+    overlap = state.origins[s] - rows.memo[i, ORIGIN] + 1
+    weight = 1 / np.sqrt(overlap * rows.delay[i])
+    _add(state.panel, 0, row, rows.ds[i], share * weight)
+    _add(state.steps, step, row, rows.ds[i], share / overlap)
+    _add(state.series, s, row, rows.ds[i], weight)
+
+
+@inline_kernel
+def _approximate(row: _Row, weights: np.ndarray, y: float, scale: float) -> float:
+    """Fill in the slope and curvature of the row's loss, and return the curvature's trace."""
+    count, width = row.members.shape
+    disagreement = size = 0.0
+    for m in range(count):
+        row.slope[m] = 0.0
+        for other in range(count):
+            row.curvature[m, other] = 0.0
+        for k in range(width):
+            row.members[m, k] = row.members[m, k] - row.mixed[k] if row.present[m] else 0.0
+            disagreement += weights[m] * abs(row.members[m, k]) / width
+    spread = (row.mixed[-1] - row.mixed[0]) / (row.scores[-1] - row.scores[0]) if width > 1 else 0.0
+    unit = max(spread if spread > 0 else scale, disagreement)
+    if not unit > 0:
+        return 0.0
+    for k in range(width):
+        error = (y - row.mixed[k]) / unit
+        below = min(max(0.5 - 10 * error, 0.0), 1.0)  # a ramp, so that rounding cannot decide a tie
+        density = row.density[k] / max(abs(error) / 2, 1.0)  # far from the outcome the loss is nearly straight
+        for m in range(count):
+            change = row.members[m, k] / unit / width
+            row.slope[m] += (below - row.levels[k]) * change
+            for other in range(count):
+                row.curvature[m, other] += density * change * (row.members[other, k] / unit)
+    for m in range(count):
+        size += row.curvature[m, m]
+    return size
+
+
+@noalloc_kernel
+def _add(loss: Loss, at: int, row: _Row, ds: int, weight: float) -> None:
+    kept = 1.0 if ds == loss.target[at] else 1 - 1 / MEMORY
+    loss.target[at] = ds
+    for m in range(len(row.slope)):
+        loss.slope[at, m] = kept * loss.slope[at, m] + weight * row.slope[m]
+        for other in range(len(row.slope)):
+            loss.curvature[at, m, other] = kept * loss.curvature[at, m, other] + weight * row.curvature[m, other]
+
+
+@inline_kernel
+def _weigh(rows: Rows, i: int, state: _State, row: _Row, stamp: int) -> None:
+    """Put the row's weights in its memo: its series', moved as its step moves the panel's."""
+    count, present, total = len(row.present), 0, 0.0
+    for m in range(count):
+        present += row.present[m]
+    for m in range(count):
+        row.equal[m] = row.present[m] / present
+    h, s = rows.step[i], rows.series[i]
+    panel, step, series = state.panel.weights[0], state.steps.weights[h], state.series.weights[s]
+    _solve(state.panel, 0, row.equal, row.present, stamp)
+    _solve(state.steps, h, panel, row.present, stamp)
+    _solve(state.series, s, panel, row.present, stamp)
+    for m in range(count):
+        # A step cannot bring back a model that the series has dropped.
+        share = series[m] / panel[m] if series[m] < panel[m] else 1.0
+        rows.memo[i, m] = max(series[m] + share * (step[m] - panel[m]), 0.0) + 1e-12 * series[m]
+        total += rows.memo[i, m]
+    for m in range(count):
+        rows.memo[i, m] /= total
+
+
+@noalloc_kernel
+def _solve(loss: Loss, at: int, start: np.ndarray, present: np.ndarray, stamp: int) -> None:
+    """Set the weights of the `present` models: from `start` towards the best, as far as the gain exceeds chance."""
+    weights, curvature, slope, count = loss.weights[at], loss.curvature[at], loss.slope[at], len(start)
+    if loss.solved[at] == stamp:
+        return
+    loss.solved[at], chance, gain = stamp, 0.0, 0.0
+    for m in range(count):
+        weights[m] = start[m]
+    for _ in range(100):  # weight passes between two models at a time, which keeps the sum at 1
+        moved = 0.0
+        for a in range(count):
+            for b in range(a):
+                if present[a] and present[b]:
+                    rise = slope[a] - slope[b] + RIDGE * (weights[a] - start[a] - weights[b] + start[b])
+                    for m in range(count):
+                        rise += (curvature[a, m] - curvature[b, m]) * weights[m]
+                    bend = max(curvature[a, a] + curvature[b, b] - 2 * curvature[a, b], 0.0) + 2 * RIDGE
+                    change = min(max(-rise / bend, -weights[a]), weights[b])
+                    weights[a], weights[b], moved = weights[a] + change, weights[b] - change, moved + abs(change)
+        if moved < 1e-9:
+            break
+    for a in range(count):
+        chance += CHANCE * present[a]
+        gain += slope[a] * (start[a] - weights[a])
+        for b in range(count):
+            gain += curvature[a, b] * (start[a] * start[b] - weights[a] * weights[b]) / 2
+    left = (chance / gain) ** 2 if gain > chance else 1.0
+    for m in range(count):
+        weights[m] = (1 - left) * weights[m] + left * start[m]
