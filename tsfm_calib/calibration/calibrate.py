@@ -3,14 +3,16 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
+
+import pandas as pd
 
 from tsfm_calib.calibration.calibrator import open_calibrator, read_forecasts
 from tsfm_calib.calibration.combination import are_several, first_source, only_source, scan_logs
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.correctors import Method
-from tsfm_calib.executor import open_executor
+from tsfm_calib.executor import Executor, open_executor
 from tsfm_calib.io import OutputOptions, Reading
 from tsfm_calib.io.naming import InputForecasts
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
@@ -114,38 +116,39 @@ def calibrate(
     options = CalibrationOptions(
         method, feedback, level, quantile, lower, upper, floor, option, seed, explain, None, covariates, holidays
     )
+    engine, as_input = Engine(options.corrector, options.settings), naming == "input" and log is not None
 
     with open_executor(workers, scheduler, threads) as executor:
-        as_input = naming == "input" and log is not None
-        if out is not None and state is None and not as_input:
-            frugal = executor.frugal()
-            if are_several(log, reading):
-                if logs := scan_logs(log, actuals, reading, frugal):
-                    Engine(options.corrector, options.settings).combine_in_pieces(logs, out, naming, explain, frugal)
-                    return Path(out)
-            elif large := ParquetPartitions.scan(
-                first_source(log), actuals, reading, frugal, executor.remote, options.settings.covariates or ()
-            ):
-                Engine(options.corrector, options.settings).calibrate_in_pieces(large, out, naming, explain, frugal)
-                return Path(out)
-        given = (
-            InputForecasts(only_source(log), actuals, reading, options.settings, several=state is None)
-            if as_input
-            else None
-        )
-        frames = () if given else read_forecasts(log, actuals, reading)
+        to_file = out is not None and state is None and not as_input
+        if to_file and _in_pieces(engine, log, actuals, reading, output, explain, executor):
+            return Path(cast(str, out))
         with open_calibrator(options, state, executor) as calibrator:
 
-            def correct(forecasts: Any, outcomes: Any) -> Any:
+            def correct(forecasts: Any, outcomes: Any) -> pd.DataFrame:
                 if state is not None:
                     return calibrator.update(forecasts, actuals=outcomes)
-                fresh = Engine(options.corrector, options.settings)
-                return fresh.update(forecasts, outcomes, explain=explain, executor=executor, keep=False).result
+                return engine.update(forecasts, outcomes, explain=explain, executor=executor, keep=False).result
 
-            if given:
+            if as_input:
+                given = InputForecasts(only_source(log), actuals, reading, options.settings, several=state is None)
                 result, table = given.corrected(correct)
             else:
-                table = correct(*frames)
+                table = correct(*read_forecasts(log, actuals, reading))
                 result = output.returned(table, actuals if log is None else first_source(log))
             output.write(table)
     return result
+
+
+def _in_pieces(
+    engine: Engine, log: Any, actuals: Any, reading: Reading, output: OutputOptions, explain: bool, executor: Executor
+) -> bool:
+    """Calibrate Parquet that is large, or goes to a cluster, without holding it. False if it is to be read whole."""
+    out, frugal = cast(str, output.out), executor.frugal()
+    if are_several(log, reading):
+        if logs := scan_logs(log, actuals, reading, frugal):
+            engine.combine_in_pieces(logs, out, output.naming, explain, frugal)
+        return bool(logs)
+    covariates = engine.settings.covariates or ()
+    if large := ParquetPartitions.scan(first_source(log), actuals, reading, frugal, executor.remote, covariates):
+        engine.calibrate_in_pieces(large, out, output.naming, explain, frugal)
+    return bool(large)

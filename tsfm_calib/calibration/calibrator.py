@@ -160,9 +160,8 @@ class Calibrator:
             raise InputError("There is nothing to update with: give a forecast log, actuals, or both.")
         output, reading = self._output if naming is None else OutputOptions(naming=naming), self._reading | reading
         if output.naming == "input" and log is not None:
-            return InputForecasts(only_source(log), actuals, reading, self.engine.settings, several=False).corrected(
-                self._learn
-            )[0]
+            given = InputForecasts(only_source(log), actuals, reading, self.engine.settings, several=False)
+            return given.corrected(self._learn)[0]
         result = self._learn(*read_forecasts(log, actuals, reading))
         self._like = like_input(pd.DataFrame(), actuals if log is None else first_source(log))
         return output.returned(result, self._like)
