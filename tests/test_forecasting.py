@@ -1,4 +1,5 @@
 import sys
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -240,6 +241,68 @@ def test_a_newcomer_to_a_large_state_costs_one_call(overconfident, tmp_path):
     forecast(table.query("unique_id < 100 and ds < 59"), model=overconfident(), **job)
     forecast(table, model=(model := overconfident()), **job)
     assert len(model.windows) == 101
+
+
+def last_value(history, horizon):
+    return history[-1] + np.sqrt(np.arange(1, horizon + 1))[:, None] * norm.ppf(np.arange(1, 10) / 10)
+
+
+def far_off(history, horizon):
+    return last_value(history, horizon) + 30
+
+
+def test_of_two_models_the_good_one_gets_the_weight(walks, tmp_path):
+    table, audits = walks(300, 300), []
+    job = {"horizon": 2, "method": "native", "on_audit": audits.append}
+    future = forecast(table, model=[far_off, last_value], report=tmp_path / "report.html", **job)
+    alone = forecast(table, model=last_value, **job)
+    assert list(future) == list(alone)
+    assert_allclose(future["0.5"], alone["0.5"], atol=0.5)
+    assert audits[0].before.pinball_loss == pytest.approx(audits[0].pinball_loss)  # the mixture, uncorrected
+    assert "far_off" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("failure", ["raises", "gives NaN"])
+@pytest.mark.parametrize("spared", [-100, 100], ids=["on one series", "on all"])
+def test_where_one_model_fails_the_other_stands_in(failure, spared, walks, overconfident, caplog):
+    class Fragile(overconfident):
+        def predict(self, windows, horizon):
+            point, quantiles = super().predict(windows, horizon)
+            bad = np.array([window.series == "s1" or window.history[-1] < spared for window in windows])
+            if bad.any() and failure == "raises":
+                raise RuntimeError("singular matrix")
+            return np.where(bad[:, None], np.nan, point), quantiles
+
+    table, job = walks(60, 60), {"horizon": 2, "method": "native", "origins": 10}
+    future = forecast(table, model={"fragile": Fragile(), "sound": last_value}, **job)
+    assert_allclose(future["0.9"][2:], forecast(table, model=last_value, **job)["0.9"][2:])
+    assert "The model fragile gave no finite forecast" in caplog.text and "seasonal naive" not in caplog.text
+    assert ("singular matrix" in caplog.text) == (failure == "raises")
+
+
+def test_one_model_is_in_memory_at_a_time(walks, overconfident):
+    alive, most = weakref.WeakSet(), []
+
+    class Large(overconfident):
+        def __init__(self):
+            super().__init__()
+            alive.add(self)
+            most.append(len(alive))
+
+    forecast(walks(60), horizon=2, model={"one": Large, "other": Large}, method="native", origins=3)
+    assert most == [1, 1]
+
+
+def test_models_may_join_and_leave_a_state(walks, overconfident, tmp_path):
+    table, job = walks(150), {"horizon": 2, "method": "aci", "state": tmp_path / "state"}
+    forecast(until(table, 3), model=[last_value, far_off], **job)
+    for days_ago, models in (2, [far_off, last_value]), (1, [last_value, model := overconfident()]), (0, last_value):
+        future = forecast(until(table, days_ago), model=models, **job)
+        assert future["calibrated"].all()
+        assert_allclose(future["0.5"], until(table, days_ago)["y"].iloc[-1], atol=1.5)
+    assert len(model.windows) == 1
+    with pytest.raises(InputError, match="the model"):
+        forecast(table, model=["seasonal-naive", "linear"], **job)
 
 
 def test_the_demo_without_its_extra(cli, tmp_path, monkeypatch):

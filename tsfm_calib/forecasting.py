@@ -27,13 +27,14 @@ from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.calibrator import Calibrator, open_calibrator
 from tsfm_calib.calibration.compiling import compiling
 from tsfm_calib.calibration.engine import Engine
+from tsfm_calib.calibration.mixture import WEIGHT
 from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings, output_levels
 from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.io import OutputOptions, read_series
 from tsfm_calib.io.naming import check_series_naming, like_series
 from tsfm_calib.keywords import FOR_SERIES, Reading, documents
-from tsfm_calib.levels import DECILES, Numbers, quantile_columns
+from tsfm_calib.levels import DECILES, KEYS, Numbers, quantile_columns
 from tsfm_calib.messages import InputError, note
 from tsfm_calib.models import DEFAULT_MODEL, find_model
 from tsfm_calib.models.base import Window
@@ -183,10 +184,10 @@ def forecast(
     models = model_specs(model, checkpoint, context, device, seed, model_option)
     for spec in (spec for spec in models.values() if isinstance(spec.model, str)):
         require_installed(find_model(spec.model), f"The model {spec.name}")  # before the others have run
-    several = len(models) > 1
-    label = "several models" if several else next(iter(models.values())).label
+    labels = [spec.label for spec in models.values()]
     settings: dict[str, Any] = {"covariates": options.covariates.names, "holidays": holidays, "backtested": True}
-    settings["model"] = f"{label} horizon={horizon}"  # even the first steps of some models depend on the horizon
+    # Even the first steps of some models depend on the horizon.
+    settings["model"] = " + ".join(f"{label} horizon={horizon}" for label in labels)
     correction = CalibrationOptions(method, feedback, level, quantile, lower, upper, floor, option, seed, **settings)
     table = read_series(df, covariates=options.covariates.columns, **reading)
     panel = options.arrange(table)
@@ -194,7 +195,7 @@ def forecast(
     if holidays is not None and not panel.codec.dated:
         raise InputError("--holidays needs dates, but the series' times are integers. Give dates, or leave it out.")
     drawn = chosen_series((one.id for one in panel.series), series)
-    if label == DEFAULT_MODEL:
+    if labels == [DEFAULT_MODEL]:
         note("The default model is tiny. Larger ones exist, such as --model chronos-2: `tsfm-calib list` shows them.")
 
     with open_calibrator(correction, state) as calibrator, ExitStack() as caches:
@@ -213,7 +214,7 @@ def forecast(
         chart.save(plot)
     if chart and report is not None:
         data = Path(df).name if isinstance(df, str | os.PathLike) else "a table in memory"
-        subject = {"data": data, "model": ", ".join(models) if several else label, "method": method_name(method)}
+        subject = {"data": data, "model": ", ".join(models if labels[1:] else labels), "method": method_name(method)}
         shown: Any = live or past
         introduced(shown, lead=chart.for_report(), **subject).report(report, title="Forecast")
     future = future if own is None else with_model_band(future, own)
@@ -243,13 +244,11 @@ class _ForecastRun:
         due, parts, own, found = np.flatnonzero(~status.idle), status.standing(), None, None
         logs, origins = self._run_models(*self._plan(due))
         if logs:
-            before = next(iter(logs.values()))
-            after = self.calibrator.update(
-                before if self.alone else logs, actuals=status.outcomes(origins), missing="none"
-            )
-            future, after = self._split_at_ends(after.drop(columns=list(self.options.covariates.estimate)))
-            own, before = self._split_at_ends(before)
-            parts.insert(0, future)
+            corrected = self.calibrator.update(logs, actuals=status.outcomes(origins), missing="none")
+            future, after = self._split_at_ends(corrected)
+            own, before = self._split_at_ends(self.calibrator.uncorrected)
+            weights = [name for name in future if name.startswith(WEIGHT) and name not in self.options.covariates.names]
+            parts.insert(0, future.drop(columns=[*self.options.covariates.estimate, *weights]))
             found = _audit(before, after)
             due = np.setdiff1d(due, panel.indices(future["unique_id"]))
         if len(due):
@@ -391,7 +390,8 @@ def _naive_forecasts(
 
 
 def _in_order(panel: SeriesPanel, parts: list[pd.DataFrame]) -> pd.DataFrame:
-    future = pd.concat(parts, ignore_index=True)
+    future, first = pd.concat(parts, ignore_index=True), [*KEYS, "y", "point"]
+    future = future.reindex(columns=first + [name for name in future if name not in first])
     return future.take(np.argsort(panel.indices(future["unique_id"]), kind="stable")).reset_index(drop=True)
 
 

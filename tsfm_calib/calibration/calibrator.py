@@ -126,6 +126,7 @@ class Calibrator:
 
     def _start(self, options: CalibrationOptions, executor: Executor) -> None:
         self.engine = Engine(options.corrector, options.settings)  # for the library's other verbs, not for users
+        self.uncorrected: pd.DataFrame | None = None  # likewise: that of the last `Update`, for `forecast`
         self._explain, self._backtested, self._executor = options.explain, options.backtested, executor
         self._cluster, self._reading = (None, None), Reading()
         self._output = OutputOptions()
@@ -177,6 +178,7 @@ class Calibrator:
             update = self._apply(self.engine, *frames)
             self._before, self.engine = self.engine, update.engine
             self._lineage = [self._lineage[1], _child(self._lineage[1], fingerprint)]
+        self.uncorrected = update.uncorrected if self._backtested else None
         return update.result
 
     @documents(FOR_LOGS)
@@ -310,8 +312,10 @@ def open_calibrator(
         if file.exists():
             calibrator._read(file, options.corrector, option_keys(options.option))
             saved = calibrator.engine
-            # A log does not say which model made it.
-            check_same_job(file, saved, replace(options.settings, model=options.model or saved.settings.model))
+            # A log does not say which model made it, and one of several, named "a + b", may join or leave.
+            shared = set((options.model or "").split(" + ")) & set((saved.settings.model or "").split(" + "))
+            model = options.model if options.model and not shared else saved.settings.model
+            check_same_job(file, saved, replace(options.settings, model=model))
         else:
             note(f"There is no state {file} yet: starting a new one.")
         lineage = calibrator._lineage

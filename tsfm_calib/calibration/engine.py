@@ -48,6 +48,7 @@ FEWEST_PARTITIONS = 16  # so that a small log with a costly corrector keeps seve
 class Update(NamedTuple):
     engine: "Engine"
     result: pd.DataFrame  # the log, calibrated; the standing forecasts if no log was sent
+    uncorrected: pd.DataFrame | None = None  # that log as the corrector got it: of several models, their mixture
 
 
 @dataclass(frozen=True)
@@ -74,16 +75,16 @@ class Engine:
         """Take in forecasts, outcomes or both. Without `keep`, what is learned is dropped, to save memory.
 
         If the log is `backtested`, only the last origin of a new series counts as published. The logs of several
-        models, by name, are first mixed into one.
+        models, by name, are first mixed into one; if `backtested`, it has their weights.
         """
-        mixer, log = self._mixed(log, actuals, explain, executor, keep)
+        mixer, log = self._mixed(log, actuals, explain or backtested, executor, keep)
         spec = self._spec(log, actuals, explain, keep)._replace(backtested=backtested)
         source = None if log is None else FramePartitions(log)
         results = FrameResults(spec.empty_columns(0 if log is None else len(log)))
         engine = replace(self._run(spec, source, actuals, results, executor), mixer=mixer)
         if log is None:
             return Update(engine, engine.standing(explain))
-        return Update(engine, with_results(log, results.columns, self.settings.feedback))
+        return Update(engine, with_results(log, results.columns, self.settings.feedback), log)
 
     def calibrate_in_pieces(
         self, log: ParquetPartitions, out: str | os.PathLike[str], naming: str, explain: bool, executor: Executor
