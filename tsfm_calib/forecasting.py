@@ -218,7 +218,7 @@ def forecast(
         shown: Any = live or past
         introduced(shown, lead=chart.for_report(), **subject).report(report, title="Forecast")
     future = future if own is None else with_model_band(future, own)
-    return like_series(future, output, df, reading, by_origin=False)
+    return like_series(future, output, df, reading, options.covariates.columns, by_origin=False)
 
 
 @dataclass

@@ -128,3 +128,23 @@ def test_covariates_reach_a_global_model(table):
     model = models.LinearRegressionModel(lags_future_covariates=[0])
     log = backtest(table.assign(x=table["y"] / 2), horizon=2, origins=2, model=model, covariates=["x"])
     np.testing.assert_allclose(log["point"], log["y"])
+
+
+def test_a_model_sees_the_dates(sales):
+    weekly = pd.Series(10.0 * sales.index.dayofweek, sales.index)
+    encoders = {"datetime_attribute": {"future": ["dayofweek"]}}
+    model = models.LinearRegressionModel(lags_future_covariates=[0], add_encoders=encoders)
+    log = backtest(weekly, horizon=3, origins=2, model=model)
+    np.testing.assert_allclose(log["point"], log["y"], atol=1e-6)
+
+
+def test_an_ensemble_of_local_models(sales):
+    model = models.NaiveEnsembleModel([models.NaiveMean(), models.NaiveSeasonal(1)])
+    log = backtest(sales, horizon=1, origins=1, model=model)
+    assert log["point"].item() == pytest.approx((sales[:-1].mean() + sales.iloc[-2]) / 2)
+
+
+@pytest.mark.parametrize("keywords", [{"covariates": ["north"]}, {"target": ["south"]}])
+def test_forecasts_are_named_after_the_component_that_was_forecast(keywords, wide):
+    [made] = backtest(TimeSeries.from_dataframe(wide), horizon=1, origins=1, model="linear", naming="input", **keywords)
+    assert list(made.components) == ["south"]

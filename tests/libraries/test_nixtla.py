@@ -90,3 +90,29 @@ def test_a_model_without_intervals_gets_them_and_resumes(table, tmp_path):
         assert (future["0.1"] < future["0.9"]).all()
     with pytest.raises(InputError, match="model"):
         forecast(gappy, horizon=2, **keywords | {"model": models.CrostonSBA()})
+
+
+def test_a_series_on_which_the_model_fails_is_left_out(table, caplog):
+    short = pd.concat([table.head(4).assign(unique_id="new"), table])
+    log = backtest(short, horizon=1, origins=2, model=models.AutoETS())
+    assert set(log["unique_id"]) == {"north", "south"}
+    assert "AutoETS failed, first on the series new" in caplog.text
+
+
+def test_the_command_takes_a_class(table, cli, tmp_path):
+    table.to_csv(tmp_path / "sales.csv", index=False)
+    flags = [
+        "--horizon",
+        1,
+        "--origins",
+        1,
+        "--model",
+        "statsforecast.models:SeasonalNaive",
+        "--out",
+        tmp_path / "log.csv",
+    ]
+    assert "season_length" in cli("backtest", tmp_path / "sales.csv", *flags).err
+    options = ["--model-option", "season_length=7", "--model-option", "levels=0.05,0.95"]
+    assert cli("backtest", tmp_path / "sales.csv", *flags, *options).status == 0
+    log = pd.read_csv(tmp_path / "log.csv")
+    assert log["point"].iloc[-1] == pytest.approx(table["y"].iloc[-8]) and "0.95" in log

@@ -107,3 +107,15 @@ def test_covariates_reach_a_pipeline(table):
     known = table.assign(x=table["y"] / 2)
     log = backtest(known, horizon=2, origins=1, model=YfromX(LinearRegression()), covariates=["x"])
     np.testing.assert_allclose(log["point"], log["y"])
+
+
+@pytest.mark.parametrize(
+    "frequency", ["15min", "h", "B", "W", "MS", "QS", "2MS", pd.offsets.MonthEnd(), pd.offsets.SemiMonthEnd()]
+)
+def test_dates_change_nothing_for_a_model_that_ignores_them(frequency, sales):
+    from sktime.forecasting.theta import ThetaForecaster
+
+    dated = sales.set_axis(pd.date_range("2024-03-29", periods=90, freq=frequency, tz="Europe/Paris"))
+    for model in (NaiveForecaster(sp=3), ThetaForecaster(deseasonalize=False)):
+        logs = [backtest(one, horizon=2, origins=1, model=model) for one in (dated, sales.to_numpy())]
+        np.testing.assert_allclose(logs[0]["0.9"], logs[1]["0.9"])

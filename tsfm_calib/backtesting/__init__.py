@@ -142,7 +142,7 @@ def backtest(
             forecasts = backtester.run(batches, store, executor).without_failures(panel)
             log = forecasts.with_levels(asked).to_log(panel, options.covariates.known)
             output.write(log)
-    return folder or like_series(log, output, df, reading, by_origin=True)
+    return folder or like_series(log, output, df, reading, options.covariates.columns, by_origin=True)
 
 
 def _origins(panel: SeriesPanel, model: ModelSpec, options: BacktestOptions) -> np.ndarray:

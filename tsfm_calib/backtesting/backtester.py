@@ -20,7 +20,7 @@ from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.series import Series, SeriesPanel
 from tsfm_calib.executor import SERIAL, Executor
 from tsfm_calib.messages import InputError, abbreviate, note
-from tsfm_calib.models.base import Forecaster, Window
+from tsfm_calib.models.base import DatedWindow, Forecaster, Window
 from tsfm_calib.models.spec import ModelSpec
 
 MOST_DEFAULT_FITS = 20
@@ -121,9 +121,16 @@ class Backtester:
             series, end = self.panel.series[index], position + 1
             start, seed = max(0, end - (self.traits.context or end)), self._seed(series, position)
             covariates = self._shown(self.covariates.around, series, start, end, self.horizon, seed)
-            # A copy, so that a model can neither change the series nor reach its future through a view.
-            windows.append(Window(series.y[start:end].copy(), covariates, str(series.id), series.season, seed))
+            windows.append(self._window(series, start, end, covariates, seed))
         return windows
+
+    def _window(self, series: Series, start: int, end: int, covariates: np.ndarray | None, seed: int = 0) -> Window:
+        # A copy, so that a model can neither change the series nor reach its future through a view.
+        window = Window(series.y[start:end].copy(), covariates, str(series.id), series.season, seed)
+        if self.panel.codec.dated and getattr(self.model.forecaster, "takes_times", False):
+            window = DatedWindow(*window)
+            window.times = self.panel.codec.decode(series.times[start : end + self.horizon])
+        return window
 
     def estimates(self, origins: np.ndarray) -> dict[str, Any]:
         """For each covariate whose future is not known, a column of the log with what stood in for it."""
@@ -145,7 +152,7 @@ class Backtester:
         """A copy of the model, fitted on every series as far as it was known at the time `split`."""
         if self._fitted is None or self._fitted[0] != split:
             known = [
-                Window(one.y[:end].copy(), self._shown(self.covariates.past, one, 0, end), str(one.id), one.season)
+                self._window(one, 0, end, self._shown(self.covariates.past, one, 0, end))
                 for one in self.panel.series
                 if (end := min(len(one.y), int(np.searchsorted(one.times, split, "right"))))
             ]

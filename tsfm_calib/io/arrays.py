@@ -54,7 +54,7 @@ def from_arrays(quantiles: Any, *, levels: Any, y: Any = None, stride: int = 1) 
         )
     is_panel, shape = values.ndim == 4, values.shape[:-1]
     series, origin, step = np.indices(shape if is_panel else (1, *shape)).reshape(3, -1)
-    log = {
+    log: dict[str, Any] = {
         "unique_id": series if is_panel else ONLY_SERIES,
         "cutoff": origin * stride,
         "ds": origin * stride + step + 1,

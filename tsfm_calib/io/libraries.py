@@ -85,6 +85,8 @@ def read_object(source: Any, reading: Reading) -> Table:
         return _read_dataset(source, reading)
     if is_darts_series(source):
         return _read_darts_series(source, reading)
+    if _owns_darts(source):
+        raise InputError("The TimeSeries hold forecasts, where series are needed. Give the values that were observed.")
     return library.read(source, reading) if (library := library_of(source)) else read_frame(source, reading)
 
 
@@ -151,7 +153,8 @@ def _series_numbers(starts: Sequence[Any]) -> list[int]:
     runs = np.bincount(numbers)
     if runs.min() < runs.max() or runs[0] == 1:
         return list(range(len(starts)))
-    note(f"The forecasts name no series. By their times, they are {runs[0]:,} origins each of {len(runs):,} series.")
+    whose = "one series" if len(runs) == 1 else f"each of {len(runs):,} series"
+    note(f"The forecasts name no series. By their times, they are {runs[0]:,} origins of {whose}.")
     return numbers.tolist()
 
 
@@ -178,7 +181,8 @@ def _is_time_series(thing: Any) -> bool:
 
 
 def _owns_darts(source: Any) -> bool:
-    return _is_time_series(source) or _all(source, lambda one: _is_time_series(one) or _all(one, _is_time_series))
+    members = (series for one in _each(source) for series in _each(one))
+    return _is_time_series(next(members, None)) and all(map(_is_time_series, members))
 
 
 def is_darts_series(source: Any) -> bool:
@@ -238,13 +242,13 @@ def _read_darts(source: Any, reading: Reading) -> Table:
     group = [series for one in _each(source) for series in _each(one)]
     if (ids := _static_ids(group, reading)) is None:
         if any(isinstance(one, list | tuple) for one in _each(source)):
-            ids = _numbered([place for place, one in enumerate(source) for _ in _each(one)])
+            ids = [name for name, one in zip(_numbered(range(len(source))), source, strict=True) for _ in _each(one)]
         elif "cutoff" in reading or str(reading.get("ahead", "-")).isdigit():  # then no series has two of them
             ids = _numbered(range(len(group)))
         else:
             ids = _numbered(_series_numbers([series.start_time() for series in group]))
-    if _is_time_series(source) and not _states_origin(reading):
-        note("The TimeSeries is taken as one forecast. If it holds the last points of many, give --ahead.")
+    if len(set(ids)) == len(ids) and not _states_origin(reading):
+        note("Each TimeSeries is taken as one forecast. If it holds the last points of many, give --ahead.")
     blocks = []
     for name, series in zip(ids, group, strict=True):
         values, times, variables = series.all_values(copy=False), series.time_index, _darts_variables(series)
@@ -272,21 +276,25 @@ def _restore_darts(source: Any, corrected: Corrected) -> Any:
     return source.with_values(values) if len(components) == source.n_components else _as_darts(source, components)
 
 
-def darts_forecasts(log: pd.DataFrame, source: Any, reading: Reading, by_origin: bool) -> Any:
+def darts_forecasts(
+    log: pd.DataFrame, source: Any, reading: Reading, covariates: Sequence[str], by_origin: bool
+) -> Any:
     """Forecasts of the TimeSeries in `source`, as `predict` or `historical_forecasts` of darts would give quantiles."""
     columns = quantile_columns(log.columns)
     rows = log.groupby(log["unique_id"].astype(str).to_numpy()).indices
     results = []
     for name, series in zip(_darts_ids(_each(source), reading), _each(source), strict=True):
         ids = {_named(name, variable, 2): variable for variable in series.components}
-        ids[name] = reading.get("target") if reading.get("target") in list(ids.values()) else series.components[0]
+        named = Table(pd.DataFrame(columns=series.components), "the TimeSeries", reading)
+        targets = named.named("target") if named.fits("target") else []
+        ids[name] = next(iter(targets or series.components.drop([named.find(one) for one in covariates])))
         own = log.iloc[[row for one in ids for row in rows.get(one, ())]]
         forecasts = []
         for _, made in own.groupby("cutoff"):
-            components = {}
+            components: dict[str, np.ndarray] = {}
             for one, part in made.groupby(made["unique_id"].astype(str), sort=False):
-                named = {_darts_component(ids[one], level): column for level, column in columns.items()}
-                components |= {key: part[column].to_numpy() for key, column in (named or {ids[one]: "point"}).items()}
+                wanted = {_darts_component(ids[one], level): column for level, column in columns.items()}
+                components |= {key: part[column].to_numpy() for key, column in (wanted or {ids[one]: "point"}).items()}
             forecasts.append(_as_darts(series, components, pd.Index(part["ds"], name=series.time_index.name)))
         results.append(forecasts if by_origin else next(iter(forecasts), None))
     return _like(source, results)
@@ -326,7 +334,7 @@ def _are_frames(source: Any) -> bool:
 def _is_dataset(source: Any) -> bool:
     if type(source).__module__.startswith("gluonts.") and isinstance(source, Iterable):
         return True
-    return _all(source, lambda one: isinstance(one, Mapping) and "start" in one and np.ndim(one.get("target")) > 0)
+    return _all(source, lambda one: isinstance(one, Mapping) and "start" in one and np.ndim(one.get("target", 0)) > 0)
 
 
 def _gluonts_parts(source: Any) -> tuple[list, Any]:

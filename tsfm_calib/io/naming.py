@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -147,10 +147,18 @@ def check_series_naming(output: OutputOptions, series: Any) -> None:
         )
 
 
-def like_series(log: pd.DataFrame, output: OutputOptions, series: Any, reading: Reading, *, by_origin: bool) -> Any:
+def like_series(
+    log: pd.DataFrame,
+    output: OutputOptions,
+    series: Any,
+    reading: Reading,
+    covariates: Sequence[str],
+    *,
+    by_origin: bool,
+) -> Any:
     """The forecasts of `series` as a verb returns them. For darts, `by_origin` makes a list of each series' own."""
     if output.naming == "input":
-        return libraries.darts_forecasts(log, series, checked(reading), by_origin)
+        return libraries.darts_forecasts(log, series, checked(reading), covariates, by_origin)
     return output.returned(log, series)
 
 

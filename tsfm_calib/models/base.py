@@ -16,6 +16,12 @@ class Window(NamedTuple):
     seed: int = 0  # a function of the run's seed, the series and the cutoff, for models that sample
 
 
+class DatedWindow(Window):
+    """A window for the models of other libraries, some of which read the calendar."""
+
+    times: Any  # (T + H,) a pandas index
+
+
 @runtime_checkable
 class Forecaster(Protocol):
     """A model that forecasts B windows at once.

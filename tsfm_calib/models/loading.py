@@ -11,7 +11,7 @@ import numpy as np
 from tsfm_calib.levels import DECILES, DIGITS
 from tsfm_calib.messages import InputError, abbreviate
 from tsfm_calib.models.base import Forecaster, Window
-from tsfm_calib.models.libraries import WRAPPERS
+from tsfm_calib.models.libraries import WRAPPERS, built
 from tsfm_calib.models.regression import Regression
 from tsfm_calib.registry import Registry, option_keys, options_of, require_installed, typed_options
 
@@ -53,6 +53,7 @@ def load_model(
     """
     owner = f"The model {model_name(model)}"
     found = find_model(model) if isinstance(model, str) else model
+    found, option = built(found, option)
     wrapper = wrapper_of(found)
     if checkpoint is not None and not (isinstance(found, type) and "checkpoint" in options_of(found)):
         raise InputError(f"{owner} has no weights to load: leave out --checkpoint, or choose another --model.")

@@ -52,7 +52,7 @@ class Regression:
         for key in options.keys() - own.keys() - known.keys():
             raise InputError(f"The model has no option {key!r}. Its options: lags, strategy, rows, {', '.join(known)}.")
         seeds = {key: model.seed for key, value in known.items() if key.endswith("random_state") and value is None}
-        model.regressor.set_params(**seeds | {key: _literal(options[key]) for key in options.keys() - own.keys()})
+        model.regressor.set_params(**seeds | {key: literal(options[key]) for key in options.keys() - own.keys()})
         return model
 
     def fit(self, windows: Sequence[Window], horizon: int) -> None:
@@ -190,7 +190,7 @@ def _has_many_outputs(regressor: Any) -> bool:
     return hasattr(regressor, "_get_tags") and regressor._get_tags()["multioutput"]  # scikit-learn before 1.6
 
 
-def _literal(value: Any) -> Any:
+def literal(value: Any) -> Any:
     """Text from the command line as the number, tuple or None that it spells."""
     with suppress(ValueError, SyntaxError):
         return ast.literal_eval(value) if isinstance(value, str) else value
