@@ -90,13 +90,18 @@ def checked(keywords: Mapping[str, Any]) -> Reading:
         "".encode(codecs.lookup(given.get("encoding", "utf-8")).name)
     except (LookupError, TypeError):
         raise InputError(f"--encoding {given['encoding']} is unknown: give one such as utf-8 or cp1252.") from None
+    if "frequency" in given:
+        from tsfm_calib.frequency import check_frequency  # late, as the command's help is built from this module
+
+        given["frequency"] = getattr(given["frequency"], "freqstr", given["frequency"])
+        check_frequency(given["frequency"])
     if "timezone" in given:
         _check_zone(given["timezone"])
     return cast(Reading, dict(sorted(given.items())))
 
 
 def _check_zone(zone: object) -> None:
-    import pandas as pd  # late, as the command's help is built from this module
+    import pandas as pd
 
     try:
         pd.Timestamp(0, tz=str(zone))

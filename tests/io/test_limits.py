@@ -4,6 +4,8 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from tsfm_calib import limits
@@ -50,3 +52,20 @@ def test_limits_on_shape(limit, content, saved, monkeypatch):
     monkeypatch.setattr(limits, limit, 3)
     with pytest.raises(InputError, match="the limit is 3"):
         read_series(saved(content))
+
+
+def test_a_small_parquet_file_of_vast_size_is_refused_by_its_metadata(tmp_path, monkeypatch):
+    zeros = pa.array(np.zeros(1_000_000, np.int8))
+    table = pa.table({"ds": zeros, "y": zeros} | {f"x{at}": zeros for at in range(58)})
+    pq.write_table(table, tmp_path / "vast.parquet")
+    monkeypatch.setattr(pq.ParquetFile, "read", None)
+    with pytest.raises(InputError, match="60,000,000 cells"):
+        read_series(tmp_path / "vast.parquet")
+
+
+def test_one_long_text_in_every_row_is_measured(tmp_path, monkeypatch):
+    ids = pa.DictionaryArray.from_arrays(np.zeros(100_000, np.int32), ["a" * 30_000])
+    pq.write_table(pa.table({"unique_id": ids, "y": np.zeros(100_000)}), tmp_path / "long.parquet", store_schema=False)
+    monkeypatch.setattr(pq.ParquetFile, "read", None)
+    with pytest.raises(InputError, match="3,000,000,000 bytes of text"):
+        read_series(tmp_path / "long.parquet")

@@ -1,7 +1,5 @@
 """Forecasts as other tools write them."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,16 +147,6 @@ def test_sample_paths_wide_and_long(log):
     long = wide.melt(["unique_id", "cutoff", "ds", "y"], var_name="path")
     for table in (wide, long):
         np.testing.assert_allclose(read_log(table)[["0.05", "0.5"]].T, np.quantile(samples, [0.05, 0.5], axis=1))
-
-
-def test_gluonts_objects(assert_same):
-    start = pd.Period("2024-03-01", "D")
-    sampled = SimpleNamespace(item_id="a", start_date=start, samples=np.arange(11.0)[:, None] + [0, 100])
-    times = {"cutoff": pd.to_datetime(["2024-02-29"] * 2), "ds": pd.to_datetime(["2024-03-01", "2024-03-02"])}
-    assert_same(read_log(iter([sampled])), times | {"unique_id": ["a", "a"], "0.1": [1, 101]})
-    array = np.array([[1.0, 2], [3, 4], [5, 6]])
-    keyed = SimpleNamespace(item_id=None, start_date=start, forecast_array=array, forecast_keys=["p10", "mean", "p90"])
-    assert_same(read_log(keyed), times | {"0.1": [1, 2], "point": [3, 4], "0.9": [5, 6]})
 
 
 HUB = """reference_date,location,horizon,target,target_end_date,output_type,output_type_id,value

@@ -11,8 +11,10 @@ A table passes one way, through three stages that `reading` calls in turn:
 """
 
 from tsfm_calib.io.frames import like_input
-from tsfm_calib.io.outcomes import check_matches, with_actuals
+from tsfm_calib.io.outcomes import aligned, check_matches, with_actuals
 from tsfm_calib.io.reading import (
+    log_name,
+    named_sources,
     read_actuals,
     read_log,
     read_log_and_actuals,
@@ -27,10 +29,13 @@ from tsfm_calib.keywords import Reading
 __all__ = [
     "OutputOptions",
     "Reading",
+    "aligned",
     "check_matches",
     "check_out",
     "check_report",
     "like_input",
+    "log_name",
+    "named_sources",
     "read_actuals",
     "read_log",
     "read_log_and_actuals",

@@ -6,7 +6,7 @@ Text that a spreadsheet would run as a formula, or that trimming would change, i
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from tsfm_calib import limits
 from tsfm_calib.io import names
 from tsfm_calib.io.dates import looks_like_date
 from tsfm_calib.io.frames import check_names, flat_name
-from tsfm_calib.io.numbers import looks_like_number
+from tsfm_calib.io.numbers import is_missing, looks_like_number
 from tsfm_calib.io.table import text_array
 from tsfm_calib.messages import InputError, abbreviate, note
 
@@ -26,7 +26,7 @@ HEAD_ROWS = 500
 UNIT = re.compile(r"[\[(].*[\])]|\d+[sdn]|[^a-z]*|yyyy.*|units?", re.IGNORECASE)
 Row = list[str]
 TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)
-MOST_FOOTER_ROWS = 20
+MOST_FOOTER_ROWS = 50
 RISKY = r"(?s)^'*([=+\-@]|[\s\p{Z}]|.*[\s\p{Z}]$)"
 NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
 
@@ -36,6 +36,7 @@ class Heading(NamedTuple):
     start: int  # the first row of data
     skipped: int  # rows of titles, comments and units
     found: bool = True
+    levels: dict[str, tuple[str, ...]] = {}  # noqa: RUF012  each column's names, in a header of several rows
 
 
 def find_heading(rows: list[Row]) -> Heading:
@@ -61,9 +62,31 @@ def find_heading(rows: list[Row]) -> Heading:
             return Heading([""] * width, first, used.index(first), found=False)
     header = max(above or live[:1], key=lambda at: (*_likeness(rows[at]), at if any(kinds) else -at))
     start = header + 1
-    while start < len(rows) and start <= header + 2 and _is_units(rows[start], kinds):
+    while start < len(rows) and start <= header + 3 and _is_units(rows[start], kinds):
         start += 1
-    return Heading(rows[header], start, sum(at < start for at in used) - 1)
+    several = _several_rows(rows, header, start, kinds)
+    return several or Heading(rows[header], start, sum(at < start for at in used) - 1)
+
+
+def _several_rows(rows: list[Row], header: int, start: int, kinds: list[str | None]) -> Heading | None:
+    """A header of several rows: one that ends with the name of the index alone, as pandas and yfinance write it, or
+    one whose rows are all needed to tell the columns apart. `header` is one of them; the data begin at `start`.
+    """
+    width = max(map(_width, rows[header : start + 1]))
+    block = [(row + [""] * width)[:width] for row in rows[max(header - 2, 0) : start]]
+    index = block.pop() if width > 1 and block[-1][0] and _filled(block[-1]) == 1 and kinds[0] == "date" else None
+    levels = list(takewhile(lambda row: any(row[1:]) and not any(map(looks_like_date, row)), block[::-1]))[::-1]
+    named = [cell for cell in rows[header] if cell]
+    if len(levels) < 2 - bool(index) or not (index or len(set(named)) < len(named)):
+        return None
+    for row in levels[:-1]:  # a merged cell is saved in its first column
+        row[1:] = accumulate(row[1:], lambda before, cell: cell or before)
+    parts = [tuple(filter(None, column)) for column in zip(*levels, strict=True)]
+    parts[0] = (index[0],) if index else parts[0][-1:]
+    titles = [flat_name(own) for own in parts]
+    skipped = sum(map(any, rows[:start])) - len(levels) - bool(index)
+    by_title = {title: own for title, own in zip(titles, parts, strict=True) if len(own) > 1}
+    return Heading(titles, start, skipped, levels=by_title) if len(set(titles)) == len(titles) else None
 
 
 def _possible_headers(rows: list[Row], among: list[int], kinds: list[str | None]) -> list[int]:
@@ -72,7 +95,8 @@ def _possible_headers(rows: list[Row], among: list[int], kinds: list[str | None]
     above: list[int] = []
     for at in among:
         faults = 1 if above and "date" not in kinds else 0  # that a row of data may have
-        if _misfits(rows[at], kinds) <= faults and (above or not _counts_up(rows[at])):
+        below_titles = all(_width(rows[other]) < _width(rows[at]) for other in above)
+        if _misfits(rows[at], kinds) <= faults and not (below_titles and _counts_up(rows[at])):
             break
         above.append(at)
     return above
@@ -83,7 +107,7 @@ def _is_comment(row: Row) -> bool:
 
 
 def _kind(cell: str) -> str | None:
-    if cell.lower() in names.MISSING:
+    if is_missing(cell):
         return None
     return "number" if looks_like_number(cell) else "date" if looks_like_date(cell) else "word"
 
@@ -109,11 +133,13 @@ def _has_usual_names(row: Row, kinds: list[str | None]) -> bool:
 
 
 def _counts_up(row: Row) -> bool:
-    """Whether a first row names its columns 1, 2, 3 or by years, after a name or an empty corner."""
+    """Whether a first row names its columns 1, 2, 3, by years or by codes, after a name or an empty corner."""
     steps = [cell for cell in row[1:] if cell.isdecimal()]
     if len(steps) < 2 or _kind(row[0]) in ("number", "date"):
         return False
-    return all(int(after) - int(before) == 1 for before, after in pairwise(steps))
+    jumps = {int(after) - int(before) for before, after in pairwise(steps)}
+    are_times = len(set(map(len, steps))) == 1 and all(re.fullmatch(r"(19|20)\d{2,6}", step) for step in steps)
+    return jumps == {1} or (are_times and len(steps) > 2 and (min(jumps) > 0 or jumps == {-1}))
 
 
 def _likeness(row: Row) -> tuple[int, ...]:
@@ -144,7 +170,10 @@ def _stacked(rows: list[Row], top: int) -> Heading | None:
     if start < len(rows) and not any(rows[start][corner:]):
         index, start = (rows[start] + index)[:corner], start + 1
     unnamed = ["time" if at == corner - 1 else "" if at else "id" for at in range(corner)]
-    return Heading([name or default for name, default in zip(index, unnamed, strict=True)] + columns, start, 0)
+    levels = dict(zip(columns, list(zip(*rows[top : top + 2], strict=False))[corner:], strict=True))
+    return Heading(
+        [name or default for name, default in zip(index, unnamed, strict=True)] + columns, start, 0, levels=levels
+    )
 
 
 def _filled(row: Row) -> int:
@@ -167,6 +196,8 @@ def as_columns(rows: list[Row], lines: Sequence[int], heading: Heading, name: st
             continue
         if row and row[0].startswith("#"):
             row[:] = ["#"]
+        elif len(row) > width and line > lines[-1] - MOST_FOOTER_ROWS and _is_prose(row):
+            row[:] = [", ".join(row)]
         elif "".join(row[width:]).strip():
             raise InputError(
                 f"In {name}, {unit} {line:,} has {len(row):,} cells but the header has {width:,}. "
@@ -197,7 +228,9 @@ def as_frame(columns: list[pa.Array], lines: np.ndarray, heading: Heading, name:
         first, second = (cells for _, cells in named[:2])
         no_data["of comment"] = _flags(pc.starts_with(first, "#")) & (filled == 1)
         no_data["repeating the header"] = _flags(pc.and_(pc.equal(first, named[0][0]), pc.equal(second, named[1][0])))
-    no_data["of totals or notes at the end"] = _footer(frame, np.logical_or.reduce(list(no_data.values())))
+    no_data["of totals or notes at the end"] = _footer(
+        frame, np.logical_or.reduce(list(no_data.values())), no_data["empty"]
+    )
     if len(named) == 1:  # an empty line of a lone column is a missing value
         no_data["empty"] &= np.arange(len(frame)) > np.flatnonzero(filled).max(initial=-1)
 
@@ -217,18 +250,34 @@ def _flags(mask: pa.Array) -> np.ndarray:
     return mask.fill_null(False).to_numpy(False)
 
 
-def _footer(frame: pd.DataFrame, passed: np.ndarray) -> np.ndarray:
-    """The last rows, as long as each is a lone remark or a total with no date."""
-    footer = np.zeros(len(frame), bool)
-    for at in np.flatnonzero(~passed)[:0:-1][:MOST_FOOTER_ROWS]:
-        row = frame.iloc[at, :50]
-        cells = row.dropna().tolist() or [""]
-        remark = len(cells) == 1 < len(row) and " " in cells[0] and not looks_like_date(cells[0])
-        labels = [column for column, cell in row.dropna().items() if TOTAL.fullmatch(cell)]
-        total = labels and (frame[labels[0]] == row[labels[0]]).sum() == 1 and not any(map(looks_like_date, cells))
-        if not (remark or total or cells == ["```"]):
+def _is_prose(row: Row) -> bool:
+    """Whether a row is a sentence that its commas have split."""
+    return " " in row[0] and not looks_like_date(row[0]) and sum(map(looks_like_number, row)) <= len(row) // 3
+
+
+def _footer(frame: pd.DataFrame, passed: np.ndarray, empty: np.ndarray) -> np.ndarray:
+    """The last rows, as long as each is a lone remark, a total with no date, or of a legend below an empty row."""
+    live = np.flatnonzero(~passed)
+
+    def cells(places: np.ndarray) -> list[Row]:
+        return frame.iloc[places, :50].fillna("").to_numpy().tolist()
+
+    kinds = _column_kinds(cells(live[: len(live) // 2 + 1][-10:]) or [[]])
+    footer, waiting = np.zeros(len(frame), bool), []
+    last = live[1:][: -MOST_FOOTER_ROWS - 1 : -1]
+    for at, row in zip(last, cells(last), strict=True):
+        filled, is_dated = [cell for cell in row if cell], any(map(looks_like_date, row[:10]))
+        remark = len(filled) == 1 < len(row) and " " in filled[0] and not is_dated
+        labels = [(column, cell) for column, cell in zip(frame.columns, row, strict=False) if TOTAL.fullmatch(cell)]
+        total = labels and (frame[labels[0][0]] == labels[0][1]).sum() == 1 and not is_dated
+        leading = next((_kind(cell) == kind for cell, kind in zip(row, kinds, strict=False) if kind), True)
+        legend = len(row) > 1 and not leading and "word" in map(_kind, row) and (_misfits(row, kinds) or not filled[1:])
+        is_plain = remark or total or filled == ["```"]
+        if not (is_plain or legend):
             break
-        footer[at] = True
+        waiting.append(at)
+        if empty[at - 1] or (is_plain and len(waiting) == 1):
+            footer[waiting], waiting = True, []
     return footer
 
 

@@ -1,4 +1,4 @@
-"""CSV and its relatives: the encoding, the separator, and the split into cells."""
+"""CSV, its relatives and Monash .tsf: the encoding, the separator, and the split into cells."""
 
 import codecs
 import csv
@@ -6,18 +6,22 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from tsfm_calib import limits
+from tsfm_calib.frequency import Frequency
 from tsfm_calib.io.cells import HEAD_ROWS, Heading, Row, as_columns, as_frame, find_heading
-from tsfm_calib.io.table import Table
-from tsfm_calib.keywords import Reading
+from tsfm_calib.io.dates import parse_date
+from tsfm_calib.io.table import Table, spread, text_array
+from tsfm_calib.keywords import Reading, checked
 from tsfm_calib.messages import InputError, note
 
 SEPARATORS = "\t;|, "  # of those that fit equally well, the first: a comma may be a decimal mark
@@ -36,6 +40,8 @@ def read_delimited(data: bytes, name: str, reading: Reading) -> Table:
     data = _as_utf8(data, name, reading.get("encoding"))
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if re.search(rb"(?m)^@data\s*$", data[:100_000]) and re.search(rb"(?m)^@attribute ", data[:100_000]):
+        return _read_tsf(data.decode(), name, reading)
     head = [line.decode() for line in islice(io.BytesIO(data), HEAD_ROWS)]
     _check_head(head, name)
     separator = _separator(head)
@@ -57,7 +63,7 @@ def read_delimited(data: bytes, name: str, reading: Reading) -> Table:
         lines = above + 1 + np.arange(len(columns[0]))
     if separator == ";" and heading.names[-1].endswith(","):
         columns[-1], heading.names[-1] = _before_commas(columns[-1], name), heading.names[-1].rstrip(",")
-    return Table(as_frame(columns, lines, heading, name), name, reading, "line", separator)
+    return Table(as_frame(columns, lines, heading, name), name, reading, "line", separator, levels=heading.levels)
 
 
 def _head_rows(head: list[str], separator: str, name: str) -> tuple[list[Row], list[int]]:
@@ -150,6 +156,55 @@ def _ragged_columns(
             "Close it, or check that the file is whole."
         ) from None
     return as_columns(rows, lines[:-1], heading, name, "line"), np.array(lines[:-1], int)
+
+
+def _read_tsf(text: str, name: str, reading: Reading) -> Table:
+    """The format of the Monash archive: declarations, and then each series in a line, as `name:start:1,2,?,4`."""
+    head, body = re.split(r"(?m)^@data\s*?$", text, maxsplit=1)
+    attributes = re.findall(r"(?m)^@attribute (\S+) (\S+)", head)
+    stated = [*re.findall(r"(?m)^@frequency (\S+)", head), ""][0]
+    frequency = reading.get(
+        "frequency", stated.replace("half_hourly", "30min").replace("minutely", "min").replace("_", "")
+    )
+    labels = [at for at, (_, kind) in enumerate(attributes) if kind != "date"]
+    start = next((at for at, (_, kind) in enumerate(attributes) if kind == "date"), None) if frequency else None
+    lines, ids, times, values = [], [], [], []
+    for line, row in enumerate(body.split("\n"), head.count("\n") + 1):
+        if not row.strip() or row.startswith("#"):
+            continue
+        *fields, cells = row.strip().split(":")
+        if len(fields) != len(attributes):
+            raise InputError(
+                f"In {name}, line {line:,} has {len(fields)} attributes, but {len(attributes)} are declared."
+            )
+        values.append(pa.array(cells.split(","), pa.large_string()))
+        lines.append(line)
+        ids.append([fields[at] for at in labels])
+        steps = np.arange(len(values[-1]))
+        times.append(
+            steps + 1 if start is None else _tsf_times(fields[start], frequency, steps, f"In {name}, line {line:,}")
+        )
+    if not lines:
+        raise InputError(f"{name} has a header but no rows. Check the export that made it.")
+    rows = np.arange(len(lines)).repeat([len(own) for own in values])
+    first_tells = len({own[0] for own in ids if own}) == len(ids)
+    series = ["/".join(own[:1] if first_tells else own) or f"T{at + 1}" for at, own in enumerate(ids)]
+    columns = {
+        "unique_id": spread(series, rows),
+        "ds": np.concatenate(times),
+        "y": text_array(pa.chunked_array(values)),
+    }
+    if frequency and start is None:  # the times are counted, and the frequency gives their season
+        with suppress(InputError):
+            reading = checked(reading | {"frequency": frequency})
+    return Table(pd.DataFrame(columns, np.array(lines)[rows]), name, reading, "line", ",", layout="Monash")
+
+
+def _tsf_times(start: str, frequency: str, steps: np.ndarray, place: str) -> np.ndarray:
+    if (first := parse_date(start, "%Y-%m-%d %H-%M-%S")) is None:
+        raise InputError(f"{place} starts at {start!r}. Write it as 2010-07-01 00-30-00.")
+    times = pd.DatetimeIndex(np.array([first], "M8[us]"))
+    return Frequency.of(times, frequency).shift(times.repeat(len(steps)), steps).to_numpy()
 
 
 def _as_utf8(data: bytes, name: str, encoding: str | None) -> bytes:

@@ -1,37 +1,79 @@
-"""One date or time, as people write it."""
+"""One date, time or range of times, as people write it."""
 
 import re
 import unicodedata
 from datetime import datetime, timedelta, timezone
 
+import numpy as np
 from dateutil import parser
+
+from tsfm_calib.io.periods import MONTHS, Code, as_periods, full_year, parse_code, season_years
 
 # Hours from UTC. CST is taken as the American one; IST and BST, which have several meanings, are left out.
 OFFSETS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
 OFFSETS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 OFFSETS |= {"AKST": -9, "AKDT": -8, "HST": -10, "AEST": 10, "AEDT": 11}
-MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 THREE_PARTS = re.compile(r"(\d{4}|\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{4}|\d\d?)\.?(?:[ T_,]+(.+))?")
 CLOCK = re.compile(
     r"(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)? ?(?:([ap])\.?m\.?)? ?(z|[a-z]{3,4})? ?(?:([-+])(\d\d?):?(\d\d)?)?",
     re.IGNORECASE,
 )
-PERIODS = [
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (
-        r"(?P<year>\d{4})[-/ ]?(?:-|/|M)(?P<month>\d\d?)",
-        r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
-        r"(?P<year>\d{4})[-/ ]?Q(?P<quarter>[1-4])",
-        r"Q(?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})",
-        r"(?P<year>\d{4})[-/ ]?W(?P<week>\d\d?)",
-        rf"(?P<name>{'|'.join(MONTHS)})[a-z]*[-/ ,]+(?P<year>\d{{4}})",
-        rf"(?P<name>{'|'.join(MONTHS)})[a-z]*-(?P<year>\d\d)",
-    )
-]
+WEEK_DATE = re.compile(r"(\d{4})-?W(\d\d)-?(\d)")
+RANGE_MARK = re.compile(r"\s*(?:--|\.\.|[-/~_,\N{EN DASH}\N{EM DASH}]|\b(?:to|bis)\b)\s*")
+SPACED_RANGE = re.compile(r"(.+?)(?: - | to | ?\N{EN DASH} ?)(.+)")
+DAYS_OF_A_MONTH = re.compile(r"([a-z]+\.? )?(\d\d?) ?[-\N{EN DASH}] ?(\d\d?)(,? (?:[a-z]+\.?,? )?\d{4})", re.IGNORECASE)
+HOURS = re.compile(r"(.*?(\d\d?):(\d\d))-(\d\d?):(\d\d)")
 
 
 def looks_like_date(text: str) -> bool:
-    return 6 <= len(text) <= 60 and not text.isdigit() and any(parse_date(text, order) for order in ("dmy", "mdy"))
+    """Whether a text that is no plain number spells a time, a period or a range of them."""
+    if not 4 <= len(text) <= 80 or text.isdigit():
+        return False
+    if code := parse_code(text):
+        is_period = 1000 <= code.year < 3000 and (code.number <= 53 or text[-3:].isdigit())
+        return is_period or bool(season_years([text]))
+    start = (split_range(text) or [text])[0]
+    is_date = len(start) >= 6 and any(parse_date(start, order) for order in ("dmy", "mdy"))
+    return is_date or bool(season_years([text]))
+
+
+def split_range(text: str) -> tuple[str, str] | None:
+    """The start and the end of a text such as "01.01.2024 00:00 - 01.01.2024 00:15" or "Jan 1 - Jan 7, 2024"."""
+    text = re.sub(r" ?\([A-Z]{3,4}\)", "", text).strip("[]() ")
+    for mark in RANGE_MARK.finditer(text, 6):
+        start, end = text[: mark.start()], text[mark.end() :]
+        if _shape(start) == _shape(end) and not re.search(r"^\d+:|^\d{1,7}$", end):
+            return start, end
+    if days := DAYS_OF_A_MONTH.fullmatch(text):
+        return f"{days[1] or ''}{days[2]}{days[4]}", f"{days[1] or ''}{days[3]}{days[4]}"
+    if not (found := SPACED_RANGE.fullmatch(text)):
+        return None
+    start, end = found.groups()
+    if CLOCK.fullmatch(end) and (day := re.match(r"(.{6,}?[ T])\d\d?:\d\d", start)):
+        return start, day[1] + end
+    if (
+        (year := re.search(r"\d{4}$", end))
+        and re.search("[a-z]", start, re.IGNORECASE)
+        and not re.search(r"\d{4}", start)
+    ):
+        turns = "dec" in start.lower() and "jan" in end.lower()
+        return f"{start} {int(year[0]) - turns}", end
+    return None
+
+
+def spaced_hours(texts: list[str]) -> list[str]:
+    """07:00-08:00 may be a time with an offset. It is spaced, as a range, if the texts all span the same length."""
+    if len(texts) < 2 or not HOURS.fullmatch(texts[0]):
+        return texts
+    found = [match for text in texts if (match := HOURS.fullmatch(text))]
+    lengths = {(60 * (int(one[4]) - int(one[2])) + int(one[5]) - int(one[3])) % 1440 for one in found}
+    if len(found) < len(texts) or len(lengths) > 1 or len({one.group(4, 5) for one in found}) < 2:
+        return texts
+    return [f"{one[1]} - {one[4]}:{one[5]}" for one in found]
+
+
+def _shape(text: str) -> str:
+    return re.sub(r"[^\W\d_]+", "a", re.sub(r"\d+", "0", text)).replace("+", "-")
 
 
 def parse_date(text: str, order: str) -> datetime | None:
@@ -43,10 +85,11 @@ def parse_date(text: str, order: str) -> datetime | None:
     try:
         if "%" in order:
             return _by_pattern(text, order)
-        text = re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", text)  # a week, as pandas writes it
+        if week := WEEK_DATE.fullmatch(text):
+            return datetime.fromisocalendar(*map(int, week.groups()))
         if parts := THREE_PARTS.fullmatch(text):
             return at_time(_day(parts[1], parts[3], parts[4], order), parts[5])
-        return _period(text) or _in_words(text)
+        return _first_day(code) if (code := parse_code(text)) else _in_words(text)
     except (ValueError, OverflowError, re.error):
         return None
 
@@ -70,6 +113,9 @@ def at_time(day: datetime, clock: str | None) -> datetime:
 
 def _by_pattern(text: str, pattern: str) -> datetime:
     try:
+        if re.search("%[UVW]", pattern) and not re.search("%[aAuwd]", pattern):  # a week is its first day
+            year = "%G" if "%V" in pattern else "%Y"
+            return datetime.strptime(f"{text} {int('%U' not in pattern)}", f"{pattern.replace('%Y', year)} %w")
         return datetime.strptime(text, pattern)
     except ValueError:  # the pattern may be meant for the other of two files
         return datetime.fromisoformat(text if "-" in text else "")
@@ -78,36 +124,22 @@ def _by_pattern(text: str, pattern: str) -> datetime:
 def _day(first: str, second: str, third: str, order: str) -> datetime:
     order = "ymd" if len(first) == 4 else order
     parts = dict(zip(order, (first, second, third), strict=True))
-    return datetime(_year(parts["y"]), int(parts["m"]), int(parts["d"]))
+    return datetime(full_year(parts["y"]), int(parts["m"]), int(parts["d"]))
 
 
-def _year(digits: str) -> int:
-    """Two digits mean 1969 to 2068, as in POSIX."""
-    if len(digits) not in (2, 4):
-        raise ValueError(digits)
-    return int(digits) if len(digits) == 4 else 1969 + (int(digits) - 69) % 100
-
-
-def _period(text: str) -> datetime | None:
-    """The first day of a month, a quarter or an ISO week."""
-    parts = next((found.groupdict() for pattern in PERIODS if (found := pattern.fullmatch(text))), None)
-    if parts is None:
-        return None
-    year = _year(parts["year"])
-    if "week" in parts:
-        return datetime.fromisocalendar(year, int(parts["week"]), 1)
-    if "quarter" in parts:
-        return datetime(year, 3 * int(parts["quarter"]) - 2, 1)
-    return datetime(year, MONTHS.index(parts["name"].lower()) + 1 if "name" in parts else int(parts["month"]), 1)
+def _first_day(code: Code) -> datetime | None:
+    """Of a period that stands among other spellings, where a bare number is a month."""
+    periods = as_periods([code._replace(unit=code.unit or "month")])
+    return None if periods is None or np.isnat(periods.starts[0]) else periods.starts[0].astype("M8[us]").item()
 
 
 def _in_words(text: str) -> datetime | None:
-    if re.fullmatch(r"\d{8}[T ][\d:]+(Z|[-+][\d:]+)?", text):
+    if re.fullmatch(r"\d{8}([T ][\d:]+(Z|[-+][\d:]+)?)?", text):
         return datetime.fromisoformat(text)
     if not re.search("|".join(MONTHS), text, re.IGNORECASE):
         return None
     if short := re.fullmatch(r"(\d\d?[- ][a-z]+[- ])(\d\d)", text, re.IGNORECASE):
-        text = f"{short[1]}{_year(short[2])}"
+        text = f"{short[1]}{full_year(short[2])}"
     moment = parser.parse(text, default=datetime(4, 1, 1), tzinfos=_zone)
     return moment if moment.year != 4 else None  # the text has no year
 

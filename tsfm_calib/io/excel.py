@@ -33,7 +33,7 @@ def read_workbook(data: bytes, name: str, reading: Reading) -> Table:
     body = rows[first + heading.start :]
     lines = range(len(rows) - len(body) + 1, len(rows) + 1)
     columns = as_columns(body, lines, heading, name, "row")
-    return Table(as_frame(columns, np.array(lines, int), heading, name), name, reading, "row")
+    return Table(as_frame(columns, np.array(lines, int), heading, name), name, reading, "row", levels=heading.levels)
 
 
 def _chosen_sheet(data: bytes, name: str, wanted: str | None) -> list[Row]:

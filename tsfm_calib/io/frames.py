@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tsfm_calib.io import names
-from tsfm_calib.io.table import Table, from_arrow
+from tsfm_calib.io.table import WAS_READ, Table, from_arrow
 from tsfm_calib.keywords import Reading
 from tsfm_calib.messages import InputError, abbreviate
 
@@ -95,6 +95,7 @@ def _with_index(table: Table) -> Table:
 def like_input(frame: pd.DataFrame, source: Any) -> Any:
     """A result as a polars frame if `source` was one, and otherwise as a pandas frame."""
     frame.attrs.pop(READ_WITH, None)
+    frame.attrs.pop(WAS_READ, None)
     if not type(source).__module__.startswith("polars"):
         return frame
     import polars as pl

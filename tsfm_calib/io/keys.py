@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -11,34 +12,63 @@ import pandas as pd
 from tsfm_calib.io import names
 from tsfm_calib.io.dates import CLOCK
 from tsfm_calib.io.numbers import is_numeric
+from tsfm_calib.io.periods import MONTHS, season_years
 from tsfm_calib.io.table import Table, sample, spread
 from tsfm_calib.io.timestamps import is_dated, lacks_time
 from tsfm_calib.messages import InputError, abbreviate, note
 
 ONLY_SERIES = "series"  # the id where a table names none
 ROW_NUMBER = "row"  # as --time
+DIGIT_CODE = r"(19|20)\d{3,6}"  # 20241 to 20240131
+PART_ORDER = ["year", "half", "quarter", "period", "month", "dekad", "week", "day", "weekday", "hour", "minute"]
+PART_DAYS = {"week": 7, "dekad": 10}  # within a month
 
 
 def time_columns(table: Table, taken: Sequence[str] = ()) -> list[str]:
     """The column of times, or those that spell one together. None if nothing looks like one."""
-    if "time" in table.reading:
-        return [] if counts_rows(table) else table.named("time")
     frame = table.frame
-    if "ds" in frame:
-        return ["ds"]
-    calendar = [next(table.usual([part], taken), "") for part in ("year", "month", "day", "hour", "minute")]
+    if "time" in table.reading:
+        named = [] if counts_rows(table) else table.named("time")
+        return _with_year(table, named[0], taken) if len(named) == 1 else named
+    if "ds" in frame or "time" in table.roles:
+        return [table.roles.get("time", "ds")]
     usual = [name for name in table.usual(names.TIME, taken) if not _is_clock(frame[name])]
     dated = [name for name in usual if is_dated(frame[name])]
     dated = dated or [name for name in frame.columns[:50] if name not in taken and is_dated(frame[name])]
     if len(dated) > 1 and dated[0] not in usual:
-        raise InputError(f"In {table.name}, the time may be {abbreviate(dated)}. Name its column with --time.")
-    if dated:
-        clocks = [name for name in frame.columns[:50] if name not in taken and _is_clock(frame[name])]
-        whole_days = not any(":" in str(time).replace("00:00:00", "") for time in sample(frame[dated[0]], 20))
-        return dated[:1] + (clocks[:1] if whole_days else [])
-    if all(calendar[:2]):
-        return calendar[: [*calendar, ""].index("")]
-    return usual[:1]
+        dated = _range_start(dated) or dated
+        if len(dated) > 1:
+            raise InputError(f"In {table.name}, the time may be {abbreviate(dated)}. Name its column with --time.")
+    parts = _date_parts(table, taken)
+    spelled = _spelling(frame, parts)
+    if dated and dated[0] not in spelled:  # a year such as 2019/20 looks like a date itself
+        return dated[:1] + _time_of_day(table, dated[0], parts, taken)
+    coded = [name for name in usual if all(re.fullmatch(DIGIT_CODE, str(code)) for code in sample(frame[name]) or [""])]
+    if coded and not {"month", "day"} <= parts.keys():
+        return coded[:1] + _time_of_day(table, coded[0], parts, taken)
+    return spelled or usual[:1]
+
+
+def _range_start(dated: list[str]) -> list[str]:
+    """The first of two columns that are named as the ends of a range."""
+    words = ("start|begin|from|von|anfang", "end|to$|until|bis")
+    is_range = len(dated) == 2 and all(re.search(*pair, re.IGNORECASE) for pair in zip(words, dated, strict=True))
+    return dated[:1] if is_range else []
+
+
+def _time_of_day(table: Table, date: str, parts: dict[str, str], taken: Sequence[str]) -> list[str]:
+    """The columns of a clock time, or of the hour and minute, beside one of whole days."""
+    frame = table.frame
+    if any(":" in str(time).replace("00:00:00", "") for time in sample(frame[date], 20)):
+        return []
+    if clocks := [name for name in frame.columns[:50] if name not in taken and _is_clock(frame[name])]:
+        return clocks[:1]
+    if "hour" not in parts or "duplicates" in table.reading:
+        return []
+    # The hour of a daily peak is no part of the time: the days must repeat.
+    others = [*table.usual([*names.ID, *names.CUTOFF]), *filter(table.find, table.asked("id"))]
+    repeats = _repeats([frame[table.find(name)].array for name in (date, *others)])
+    return [parts[part] for part in ("hour", "minute") if part in parts] if 2 * repeats >= len(frame) else []
 
 
 def counts_rows(table: Table) -> bool:
@@ -49,27 +79,129 @@ def _is_clock(column: pd.Series) -> bool:
     if column.dtype.kind != "O":
         return False
     few = [str(text) for text in sample(column, 5)]
-    return bool(few) and all(":" in text and CLOCK.fullmatch(text) for text in few)
+    return bool(few) and all(":" in text and CLOCK.fullmatch(text.split(" - ")[0]) for text in few)
+
+
+def _part_numbers(column: pd.Series) -> np.ndarray:
+    """The numbers in cells such as 3, Q3, Week 3, March or 2019/20; NaN for any other."""
+
+    def number(text: str) -> float:
+        if found := re.fullmatch(r"[a-z ]*(\d{1,4})(\.0|[-/]\d\d|[-/]\d{4})?", text):
+            return int(found[1]) if len(found[1]) == 4 or found[2] in (None, ".0") else np.nan
+        return MONTHS.index(text[:3]) + 1 if text[:3] in MONTHS and text.rstrip(".").isalpha() else np.nan
+
+    codes, distinct = pd.factorize(column)
+    return np.array([*(number(str(cell).lower()) for cell in distinct[:3000]), np.nan])[np.minimum(codes, 3000)]
+
+
+def _date_parts(table: Table, taken: Sequence[str]) -> dict[str, str]:
+    """The columns that hold a part of a date, by that part. Each has such a name, and numbers in its range."""
+    found: dict[tuple[str, str], str] = {}
+    for name in sorted(table.frame.columns[:100], key=len):
+        if name not in taken and (part := names.date_part(name)) and table.frame[name].dtype.kind != "M":
+            numbers = _part_numbers(table.frame[name])
+            if np.mean((numbers <= names.PARTS[part[0]][1]) & (numbers >= 1000 * (part[0] == "year"))) > 0.8:
+                found.setdefault(part, name)
+    prefix = next((prefix for part, prefix in found if part == "year"), "")
+    return {part: name for (part, own), name in reversed(found.items()) if own in ("", prefix)}
+
+
+def _spelling(frame: pd.DataFrame, parts: dict[str, str]) -> list[str]:
+    """The finest date that a year and other `parts` spell."""
+    if "year" not in parts:
+        return []
+    numbers = {part: _part_numbers(frame[name]) for part, name in parts.items()}
+    tops = {part: np.nanmax(own) for part, own in numbers.items() if not _counts_on(numbers["year"], own)}
+    in_month = {"day": 31, "week": 6 if len(set(numbers.get("month", ()))) > 1 else 0, "dekad": 3}
+    choices = [["month", part] for part, most in in_month.items() if tops.get(part, np.inf) <= most]
+    choices += [["day of year"], *([["week", "day"]] if tops.get("day", np.inf) <= 7 else [])]
+    choices += [[part] for part in ("day", "week", "dekad", "month", "quarter", "half", "period")]
+    chosen = next((one for one in choices if set(one) <= tops.keys() and (one != ["day"] or tops["day"] > 31)), None)
+    if chosen == ["month", "day"]:
+        chosen += takewhile(parts.__contains__, ("hour", "minute"))
+    return [parts[part] for part in ("year", *chosen)] if chosen else []
+
+
+def _counts_on(years: np.ndarray, numbers: np.ndarray) -> bool:
+    """Whether the numbers run on through every turn of the year, as a count of all periods does."""
+    ends = pd.Series(numbers).groupby(years).agg(["min", "max"]).to_numpy()
+    return len(ends) > 1 and bool((ends[1:, 0] == ends[:-1, 1] + 1).all())
+
+
+def _with_year(table: Table, name: str, taken: Sequence[str]) -> list[str]:
+    """The column that --time names, and the other parts of its date if it is a week or the like of several years."""
+    parts = _date_parts(table, taken) if (names.date_part(name) or ["year"])[0] != "year" else {}
+    spelled = _spelling(table.frame, parts)
+    if name not in spelled or table.frame[spelled[0]].nunique() < 2:
+        return [name]
+    note(f"{name} is only a part of a date in {table.name}, so the time is taken from {abbreviate(spelled)}.")
+    return spelled
 
 
 def with_one_time(table: Table, columns: list[str]) -> tuple[Table, str]:
-    """The table with a single column for a date and a clock time, or for year, month, day, hour and minute."""
+    """The table with a single column for a date and a clock time, or for a year and the finer parts of a date."""
     if len(columns) == 1:
         return table, columns[0]
     if len(columns) > 5:
         raise InputError(
             f"--time names {abbreviate(columns)}. Give one column, a date and a time, or year, month and day."
         )
-    parts = [table.frame[name].astype("string").str.removesuffix(".0") for name in columns]
-    if is_dated(table.frame[columns[0]]):
-        parts[0], marks = parts[0].str.removesuffix(" 00:00:00"), " :::"
+    frame = table.frame
+    parts = [(names.date_part(name) or [""])[0] for name in columns]
+    if "year" in parts and set(parts) <= set(PART_ORDER):
+        by_size = np.argsort([PART_ORDER.index(part) for part in parts], kind="stable")
+        parts, columns = [parts[at] for at in by_size], [columns[at] for at in by_size]
+    cells = [frame[name].astype("string").str.removesuffix(".0") for name in columns]
+    if np.isnan(_part_numbers(frame[columns[0]])).mean() > 0.5:  # a date, and then the time of day
+        cells[0], marks = cells[0].str.removesuffix(" 00:00:00"), " :::"
+        cells[0] = cells[0].str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
     else:
-        marks = "-- :"
-    text = parts[0]
-    for mark, part in zip(marks, parts[1:], strict=False):
-        text = text + mark + part.str.zfill(2)
+        cells, marks = _dated_cells(table, columns, parts, cells)
+    text = cells[0]
+    for mark, cell in zip(marks, cells[1:], strict=False):
+        text = text + mark + cell.str.zfill(2)
     name = " + ".join(columns)
-    return table.holding(table.frame.assign(**{name: text})), name
+    return table.holding(frame.assign(**{name: text})), name
+
+
+def _dated_cells(
+    table: Table, columns: list[str], parts: list[str], cells: list[pd.Series]
+) -> tuple[list[pd.Series], Sequence[str]]:
+    """A year and the finer parts as the pieces of a code or a date, and the marks between those."""
+
+    def text(numbers: np.ndarray, otherwise: pd.Series) -> pd.Series:
+        return pd.Series(numbers, otherwise.index).astype("Int64").astype("string").fillna(otherwise)
+
+    years, numbers = (_part_numbers(table.frame[name]) for name in columns[:2])
+    cells[0] = text(_calendar_years(table, columns, years, numbers), cells[0])
+    if len(columns) == 2:
+        return cells, " "
+    cells[1] = text(numbers, cells[1])
+    if parts[1] == "week":
+        return [cells[0], cells[1].str.zfill(2) + "-" + cells[2]], ["-W"]
+    if parts[1] != "month" and parts[1]:
+        raise InputError(f"--time names {abbreviate(columns)}. Give a year with one period, or with a month and a day.")
+    cells[2] = text(1 + PART_DAYS.get(parts[2], 1) * (_part_numbers(table.frame[columns[2]]) - 1), cells[2])
+    return cells, "-- :"
+
+
+def _calendar_years(table: Table, columns: list[str], years: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """The years, mended where they are seasons such as 2019/20, which run from week 40 to week 39."""
+    years_on, steps = np.diff(years), np.diff(numbers)
+    turns = np.flatnonzero((years_on == 1) & (steps > 0))
+    wraps = np.flatnonzero((years_on == 0) & (steps < 0) & (numbers[1:] == 1))
+    is_season = bool(season_years(table.frame[columns[0]].dropna().astype(str).unique()))
+    if not len(wraps) or np.isin(steps, (0, 1)).mean() < 0.7:  # no order to go by
+        return years
+    if is_season:
+        starts = numbers[np.flatnonzero(years_on == 1) + 1]
+        return years + (numbers < (starts.min() if len(starts) else numbers[0]))
+    if len(turns):
+        raise InputError(
+            f"In {table.name}, {columns[0]} changes at {table.place(turns[0] + 1)}, in the middle of the count of "
+            f"{columns[1]}, so it is not the year of the calendar. Add a column of dates, or give --time {ROW_NUMBER}."
+        )
+    return years
 
 
 def check_filled(table: Table, name: str, what: str) -> None:

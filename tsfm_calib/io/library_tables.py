@@ -78,7 +78,7 @@ def _with_future_cutoffs(table: Table) -> Table:
     future = lacks_time(frame["cutoff"])
     if not future.any() or future.all() or lacks_time(frame["ds"]).any() or numbers(table, "y")[future].notna().any():
         return table
-    rank = pd.factorize(read_times(table, ["ds"])[0], sort=True)[0]
+    rank = pd.factorize(read_times(table, ["ds"]).columns[0], sort=True)[0]
     row_of = np.unique(rank, return_index=True)[1]  # a row for each time
     ids = table.named("id") or list(table.usual(names.ID))[:1]
     series = frame.groupby(ids, observed=True, dropna=False).ngroup().to_numpy() if ids else np.zeros(len(frame), int)

@@ -1,25 +1,39 @@
 """Forecast logs: `unique_id`, `cutoff`, `ds`, `y`, quantiles named by level, and other columns carried through."""
 
 import re
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from tsfm_calib import formatting
 from tsfm_calib.frequency import Frequency
 from tsfm_calib.io import keys, names
+from tsfm_calib.io.layouts import with_layout
 from tsfm_calib.io.long import long_columns, model_column, rows_of_one_model, stacked_models, widened
-from tsfm_calib.io.numbers import carried, is_numeric, numbers
+from tsfm_calib.io.numbers import carried, is_numeric, numbers, stray_in_log, without_codes
 from tsfm_calib.io.quantiles import ChosenModel, candidates, choose, forecasts_among, quantiles
-from tsfm_calib.io.table import Table, spread
-from tsfm_calib.io.timestamps import check_same_clock, in_zone, parse_times, read_times, with_zone_column
+from tsfm_calib.io.table import WAS_READ, Table, spread
+from tsfm_calib.io.timestamps import (
+    check_same_clock,
+    has_period_codes,
+    in_zone,
+    is_dated,
+    parse_times,
+    read_times,
+    with_zone_column,
+)
 from tsfm_calib.keywords import COLUMN_KEYWORDS
 from tsfm_calib.levels import KEYS, quantile_columns
 from tsfm_calib.limits import MAX_HORIZON
 from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.times import TimeCodec
 
 TOOLS = {"-lo-": "Nixtla", "-q-0.": "TimesFM", "yhat_lower": "Prophet", "_q0.": "darts"}
+EARLIEST_DAY = -719_162, -106_751  # that time stamps can hold, and those in nanoseconds; in days from 1970
+COMPARED_ROWS = 20_000  # the first, among which outcomes that disagree are looked for
 
 
 class ParsedLog(NamedTuple):
@@ -29,11 +43,16 @@ class ParsedLog(NamedTuple):
     id_columns: list[str]  # those of the source that name a series
     tasks: dict[str, str]  # hubverse task columns that have one value, and that value
     chosen: ChosenModel  # the source's columns of forecasts
+    table: Table  # the source, with one row for each forecast
+    periods: pd.Series | None  # if the targets are periods: their ends, by their starts
+    unit: str | None  # if they are numbered periods
 
 
 def holds_forecasts(table: Table) -> bool:
     """Whether a table is a log, and not a table of series."""
     if {"cutoff", "ahead", "interval", "forecaster"} & table.reading.keys() or long_columns(table):
+        return True
+    if {"window", "point"} & table.roles.keys():
         return True
     if any(table.usual(name for name in names.CUTOFF if name != "origin")):
         return True
@@ -58,6 +77,13 @@ def needs_whole(head: Table) -> str | None:
         return "it has a row for each level or path"
     if "ahead" in head.reading:
         return "--ahead needs all the times of a series"
+    if with_layout(head).roles:
+        return "its cutoffs and series follow from its layout"
+    if any(
+        has_period_codes(head, head.column(name, "--time"))
+        for name in [*head.usual(names.TIME), *filter(head.find, head.asked("time"))]
+    ):
+        return "the kind of its periods shows only in all their numbers"
     if "timezone" in head.reading and not (stamps and all(hasattr(kind, "tz") for kind in stamps)):
         return "--timezone needs both rows of an hour that comes twice"
     if "forecaster" in head.reading and model_column(head):
@@ -72,11 +98,16 @@ def needs_whole(head: Table) -> str | None:
 
 def parse_log(table: Table) -> ParsedLog:
     """One model's forecasts as a standard log. Rows keep their order."""
+    return with_counted_cutoffs(parse_forecasts(table), None)
+
+
+def parse_forecasts(table: Table) -> ParsedLog:
+    """`parse_log`, but that cutoffs which must be counted back from the targets wait for `with_counted_cutoffs`."""
     if isinstance(wanted := table.reading.get("forecaster"), list):
         raise InputError(f"--forecaster names {abbreviate(wanted)}, but one log is read here. Choose one.")
     if {*KEYS, "y", "calibrated"} <= set(table.frame.columns):
         table = _without_foreign_keywords(table)
-    table = widened(rows_of_one_model(table))
+    table = widened(rows_of_one_model(with_layout(table)))
     if not holds_forecasts(table) and not any(table.usual(names.POINT)) and not forecasts_among(table.frame.columns):
         raise InputError(
             f"{table.name} is not a forecast log: it has no cutoff, and no quantile columns such as 0.1 and 0.9. "
@@ -93,7 +124,7 @@ def parse_log(table: Table) -> ParsedLog:
     for name, what in ((time, "time"), (origin, "cutoff")):
         if name is not None:
             keys.check_filled(table, name, what)
-    moments = read_times(table, [time] if origin is None else [time, origin])
+    moments, periods, unit = read_times(table, [time] if origin is None else [time, origin])
     taken = [*timing, time, origin or ""]
     id_columns = keys.id_columns(table, moments, taken)
     series = keys.ids(table, id_columns)
@@ -101,9 +132,9 @@ def parse_log(table: Table) -> ParsedLog:
     chosen = choose(table, [*taken, *id_columns, outcome or ""])
     levels = quantiles(table, chosen.forecast)
 
-    made = {"unique_id": series, **_cutoff_and_ds(table, origin, series, moments)}
-    made["y"] = _outcomes(table, outcome)
-    made |= {"point": numbers(table, chosen.point)} if chosen.point else {}
+    made = {"unique_id": series, **_cutoff_and_ds(table, origin, series, moments, unit)}
+    point = {"point": numbers(table, chosen.point)} if chosen.point else {}
+    made |= {"y": _outcomes(table, outcome, [*levels.values(), *point.values()]), **point}
     sources = {"unique_id": abbreviate(id_columns), "cutoff": origin, "ds": time, "y": outcome, "point": chosen.point}
     used = {*sources.values(), *chosen.forecast.columns, *chosen.unused}
     others = {_free_name(name, made, table): carried(table, name) for name in original if name not in used}
@@ -115,7 +146,8 @@ def parse_log(table: Table) -> ParsedLog:
     _say_layout(table, sources, chosen, list(levels))
     index = table.frame.index if table.keeps_index else None
     frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index, copy=False)
-    return ParsedLog(frame, id_columns, table.tasks, chosen)
+    _tell_disagreement(table, frame)
+    return ParsedLog(frame, id_columns, table.tasks, chosen, table, periods, unit)
 
 
 def _without_foreign_keywords(table: Table) -> Table:
@@ -132,20 +164,41 @@ def _outcome_column(table: Table, taken: list[str]) -> str | None:
         if len(named) > 1:
             raise InputError(f"--target names {abbreviate(named)}, but a forecast log has one column of outcomes.")
         return named[0]
+    if "target" in table.roles:
+        return table.roles["target"]
     usual = table.usual([*names.OUTCOME, "value"], taken)
     return next((name for name in usual if names.plain(name) == "y" or is_numeric(table.frame[name])), None)
 
 
-def _outcomes(table: Table, name: str | None) -> pd.Series:
+def _outcomes(table: Table, name: str | None, forecasts: list[pd.Series]) -> pd.Series:
     if name is None:
         return pd.Series(np.nan, table.frame.index)
-    return table.frame[name] if table.frame[name].dtype in (np.int32, np.int64) else numbers(table, name)
+    values = table.frame[name] if table.frame[name].dtype in (np.int32, np.int64) else numbers(table, name)
+    return without_codes(table, values, name, partial(stray_in_log, forecasts))
 
 
-def _cutoff_and_ds(table: Table, origin: str | None, series: pd.Series, moments: list[pd.Series]) -> dict:
+def _tell_disagreement(table: Table, log: pd.DataFrame) -> None:
+    """Say if forecasts of one target have different outcomes. Each keeps its own, as it may be what was known then."""
+    if table.start or WAS_READ in table.frame.attrs:
+        return
+    head = log.iloc[:COMPARED_ROWS]
+    y = pd.Series(head["y"].to_numpy(float))
+    first = y.groupby([pd.factorize(head[key])[0] for key in ("unique_id", "ds")]).transform("first")
+    if (differs := ~np.isclose(y, first, rtol=1e-5, atol=0) & y.notna().to_numpy()).any():
+        row = int(differs.argmax())
+        note(
+            f"In {table.name}, the outcome differs within series {head['unique_id'].iloc[row]} at "
+            f"{formatting.moment(head['ds'].iloc[row])}: it is {first[row]:.10g}, and {y[row]:.10g} in "
+            f"{table.place(row)}. Each forecast is judged by its own; --actuals gives one for all."
+        )
+
+
+def _cutoff_and_ds(
+    table: Table, origin: str | None, series: pd.Series, moments: list[pd.Series], unit: str | None
+) -> dict:
     ds = in_zone(table, moments[0] if origin else with_zone_column(table, moments[0]), [series, *moments[1:]])
     if origin is None:
-        cutoff = _stated_cutoffs(table, series, ds)
+        cutoff = ds if _is_counted(table) else _stated_cutoffs(table, ds, unit)
     else:
         cutoff = in_zone(table, moments[1], [series, moments[0]])
         if table.layout == "hubverse" and "cutoff" not in table.reading:
@@ -205,22 +258,31 @@ def _cutoff_column(table: Table) -> str | None:
     return None if "ahead" in table.reading else column
 
 
-def _stated_cutoffs(table: Table, series: pd.Series, ds: pd.Series) -> pd.Series:
-    """The cutoffs that --cutoff or --ahead give."""
-    if "ahead" in table.reading:
-        return _by_steps(table, series, ds)
+def _stated_cutoffs(table: Table, ds: pd.Series, unit: str | None) -> pd.Series:
+    """The cutoffs that --cutoff gives as a time. `unit` is that of the log's numbered periods."""
     if "cutoff" not in table.reading:
         raise InputError(
             f"{table.name} has no cutoff: it does not say when its forecasts were made. Name the column of origins "
             "with --cutoff, or give the last time that the model saw (--cutoff 2024-01-31), or the periods by which "
             "each row looks ahead (--ahead 1; --ahead 1-24 for forecasts of 24 rows each)."
         )
-    given = str(table.reading["cutoff"])
-    pattern = table.reading.get("date_format")
-    moment = parse_times(pa.array([given]), pattern, lambda _: f"--cutoff is {given!r}")
+    given = table.reading["cutoff"]
+    if isinstance(given, pd.Period):
+        moment = pd.DatetimeIndex([given.start_time])
+    else:
+        moment = parse_times(
+            pa.array([str(given)]), table.reading, lambda _: f"--cutoff is {str(given)!r}", unit
+        ).values
     if isinstance(moment, pd.DatetimeIndex) and moment.tz is None and getattr(ds.dtype, "tz", None):
         moment = moment.tz_localize(ds.dt.tz, ambiguous=[True], nonexistent="shift_backward")
     return pd.Series(moment.repeat(len(ds)), ds.index)
+
+
+def _is_counted(table: Table) -> bool:
+    """Whether the cutoffs lie so many periods before the targets, by --ahead or before a layout's windows."""
+    return "ahead" in table.reading or (
+        "window" in table.roles and "cutoff" not in table.reading and _cutoff_column(table) is None
+    )
 
 
 def _steps(ahead: object) -> tuple[int, int]:
@@ -231,36 +293,96 @@ def _steps(ahead: object) -> tuple[int, int]:
     return first, last
 
 
-def _by_steps(table: Table, series: pd.Series, ds: pd.Series) -> pd.Series:
-    """A period is a time that the series has in the file, so closed days do not count."""
-    first, last = _steps(table.reading["ahead"])
-    rows = last - first + 1
-    cutoff, shared = ds.copy(), pd.Index(ds.unique()).sort_values()
-    codes, ids = pd.factorize(series)
-    for code, own in ds.groupby(codes).indices.items():
-        targets = pd.Index(ds.array[own])
-        known = targets.unique().sort_values()
-        places = known.get_indexer(targets)
-        runs = places.reshape(-1, rows) if len(own) % rows == 0 else None
-        if runs is None or (np.ptp(runs, axis=1) != rows - 1).any() or len(set(runs.min(axis=1))) < len(runs):
-            raise InputError(
-                f"By --ahead {table.reading['ahead']}, each forecast is {rows:,} rows of successive times from an "
-                f"origin of its own, but the {len(own):,} rows of series {ids[code]} are not. Check it and --id, "
-                "or add a cutoff column."
-            )
-        calendar = _before(table, known[:1], known if len(known) > 1 else shared, first).append(known)
-        cutoff.iloc[own] = calendar[runs.min(axis=1).repeat(rows)]
-    return cutoff
+def with_counted_cutoffs(log: ParsedLog, actuals: pd.DataFrame | None) -> ParsedLog:
+    """`log` with the cutoffs that lie so many periods before each forecast's first target.
+
+    A period is a time that the series has in the actuals, or else in the log, so closed days do not count.
+    """
+    table, frame = log.table, log.frame
+    if not _is_counted(table):
+        return log
+    first, last = _steps(table.reading.get("ahead", 1))
+    codec = TimeCodec.of(frame["ds"], exact=True)
+    ticks, name = codec.encode(frame["ds"]), table.reading.get("frequency")
+    starts = _window_starts(log, codec) if "window" in table.roles and (first < last or first == 1) else None
+    observed = {} if actuals is None or not len(actuals) else _times_by_series(actuals, codec)
+    calendar = cache(lambda times: Frequency.of_ticks(np.frombuffer(times, np.int64), codec, name))
+    cutoff, shared = np.empty_like(ticks), np.unique(ticks)
+    for series, rows in frame.groupby(frame["unique_id"].astype(str).to_numpy(), sort=False).indices.items():
+        own = np.unique(ticks[rows])
+        start = _run_starts(table, series, ticks[rows], last - first + 1) if starts is None else starts[rows]
+        known = observed.get(series, own)
+        within = own[(known[0] <= own) & (own <= known[-1])]
+        # Actuals that are finer than the steps within a forecast, or lack its times, have another calendar.
+        is_finer = (
+            (start != ticks[rows]).any() and len(within) > 1 and np.median(np.diff(known.searchsorted(within))) > 1
+        )
+        if len(known) < 2 or is_finer or not np.isin(within, known).any():
+            known = own if len(own) > 1 else shared
+        if codec.dated and len(known) < 2 and name is None:
+            raise InputError(f"{table.name} has one time only, so no frequency. Give --frequency, or the --cutoff.")
+        cutoff[rows] = _counted_back(start, first, known, calendar(known.tobytes()), by_rule=name is not None)
+    if codec.day and cutoff.min() < EARLIEST_DAY[frame["ds"].dt.unit == "ns"] * codec.day:
+        raise InputError(f"{first:,} periods before {frame['ds'].min()} is too early for a date. Check --ahead.")
+    frame = frame.assign(cutoff=codec.decode(cutoff))
+    if "ahead" not in table.reading:
+        note(f"The cutoff of each forecast in {table.name} is one period before its {table.roles['window']}.")
+    elif not observed and name is None:
+        _tell_lead(table, frame, first)
+    return log._replace(frame=frame)
 
 
-def _before(table: Table, start: pd.Index, known: pd.Index, count: int) -> pd.Index:
-    """The `count` times before the one in `start`, on the calendar of `known`."""
-    if isinstance(known, pd.DatetimeIndex) and len(known) < 2:
-        raise InputError(f"{table.name} has one time only, so no frequency for --ahead. Give the time as --cutoff.")
-    try:
-        return Frequency.of(known).shift(start.repeat(count), np.arange(-count, 0))
-    except (ValueError, OverflowError):
-        raise InputError(f"{count:,} periods before {start[0]} is too early for a date. Check --ahead.") from None
+def _times_by_series(actuals: pd.DataFrame, codec: TimeCodec) -> dict[str, np.ndarray]:
+    ticks = codec.encode(actuals["ds"])
+    groups = actuals.groupby(actuals["unique_id"].astype(str).to_numpy(), sort=False).indices
+    return {series: np.unique(ticks[rows]) for series, rows in groups.items()}
+
+
+def _window_starts(log: ParsedLog, codec: TimeCodec) -> np.ndarray:
+    """Each row's first target: the time in its layout's column of windows, or the first that shares its number."""
+    table, window = log.table, log.table.roles["window"]
+    keys.check_filled(table, window, "window")
+    if is_dated(table.frame[window]):
+        series = pd.Series(log.frame["unique_id"].array, table.frame.index)
+        start = in_zone(table, read_times(table, [window]).columns[0], [series, log.frame["ds"]])
+        check_same_clock(start, log.frame["ds"], f"In {table.name}, the times of {window}", "the target times")
+        return codec.encode(start)
+    groups = [pd.factorize(column)[0] for column in (log.frame["unique_id"], table.frame[window])]
+    return pd.Series(codec.encode(log.frame["ds"])).groupby(groups).transform("min").to_numpy()
+
+
+def _run_starts(table: Table, series: str, targets: np.ndarray, rows: int) -> np.ndarray:
+    """Each row's first target, where the forecasts of a series are so many `rows` each."""
+    known, places = np.unique(targets, return_inverse=True)
+    runs = places.reshape(-1, rows) if len(targets) % rows == 0 else None
+    if runs is None or (np.ptp(runs, axis=1) != rows - 1).any() or len(set(runs.min(axis=1))) < len(runs):
+        raise InputError(
+            f"By --ahead {table.reading['ahead']}, each forecast is {rows:,} rows of successive times from an "
+            f"origin of its own, but the {len(targets):,} rows of series {series} are not. Check it and --id, "
+            "or add a cutoff column."
+        )
+    return known[runs.min(axis=1).repeat(rows)]
+
+
+def _counted_back(starts: np.ndarray, count: int, known: np.ndarray, frequency: Frequency, by_rule: bool) -> np.ndarray:
+    """The ticks `count` periods before `starts`: among the `known` ones, and by the calendar outside them."""
+    places = known.searchsorted(starts) - count
+    outside = by_rule | (starts > known[-1]) | (starts < known[0])
+    anchors = np.where(outside, starts, known[np.maximum(places, 0).clip(max=len(known) - 1)])
+    back = np.where(outside, -count, np.minimum(places, 0))
+    return np.where(back < 0, frequency.after(anchors, back), anchors)
+
+
+def _tell_lead(table: Table, log: pd.DataFrame, first: int) -> None:
+    """Forecasts that were kept at a stride make the log's own periods too long, and only the user can tell."""
+    lead = (log["ds"] - log["cutoff"]).min()
+    if isinstance(lead, pd.Timedelta):
+        days = lead / pd.Timedelta(days=1)
+        lead = f"{days:g} days" if days >= 1 else f"{24 * days:.3g} hours"
+    note(
+        f"By the times in {table.name}, step {first:,} lies {lead} after its cutoff. If the series has times between "
+        "those, give --actuals or --frequency."
+    )
 
 
 def _hub_cutoffs(table: Table, column: str, origin: pd.Series, ds: pd.Series) -> pd.Series:

@@ -69,7 +69,11 @@ def widened(table: Table) -> Table:
     shared = [column for column in table.frame.columns if column not in (which, value, type_column)]
     if not shared:
         raise InputError(f"{table.name} does not say which time each value is for. {table.listing}")
-    rows = table.frame.groupby(shared, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+    outcome = next(iter([*filter(None, map(table.find, table.asked("target"))), *table.usual(names.OUTCOME)]), None)
+    outcome = outcome if outcome in shared and len(shared) > 1 and is_numeric(table.frame[outcome]) else None
+    same = [column for column in shared if column != outcome]
+    rows = table.frame.groupby(same, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+    table = _with_one_outcome(table, outcome, rows) if outcome else table
     frame = table.frame[shared].take(np.unique(rows, return_index=True)[1])
     values = numbers(table, value).to_numpy()
     columns: dict[str, np.ndarray] = {}
@@ -83,6 +87,24 @@ def widened(table: Table) -> Table:
     layout = "hubverse" if type_column else f"one row for each {default}"
     table = table.holding(frame, layout=layout, keeps_index=False)
     return _with_tasks(table, shared) if type_column else table
+
+
+def _with_one_outcome(table: Table, outcome: str, rows: np.ndarray) -> Table:
+    """The table with each forecast's outcome in all its rows. They must not differ."""
+    values = numbers(table, outcome)
+    first = values.groupby(rows).transform("first")
+    if (differs := ((values != first) & values.notna()).to_numpy()).any():
+        row, frame = int(differs.argmax()), table.frame
+        other = int(np.argmax((rows == rows[row]) & values.notna().to_numpy()))
+        series = [*table.named("id"), *table.usual(names.ID)][:1]
+        time = [*table.named("time"), *table.usual(names.TIME)][:1]
+        which = [f"{word} {frame[name].iloc[row]}" for word, own in (("series", series), ("at", time)) for name in own]
+        raise InputError(
+            f"In {table.name}, the outcome differs within {' '.join(which) or 'one forecast'}: {outcome} is "
+            f"{values.iloc[other]:.10g} ({table.place(other)}) and {values.iloc[row]:.10g} ({table.place(row)}). "
+            "Mend the one that is wrong."
+        )
+    return table.holding(table.frame.assign(**{outcome: first.to_numpy()}))
 
 
 def _useful_rows(table: Table, type_column: str | None, default: str) -> tuple[Table, np.ndarray]:

@@ -11,7 +11,8 @@ def _listed(text: str) -> list[str]:
 # In order of preference, as `plain` spells them.
 ID = _listed("uniqueid itemid seriesid id series seriesname timeseriesid item location sku ticker symbol")
 DATE = _listed("targetenddate targetdate targettime validtime timestamp datetime date")
-TIME = ["ds", *DATE, *_listed("time period month week day quarter year t step index")]
+CODE = _listed("yearweek yearmonth yearquarter yyyymmdd yyyyww yyyymm yyyyqq yyyyq epiweek isoweek")
+TIME = ["ds", *DATE, *_listed("time period month week day quarter year"), *CODE, *_listed("t step index")]
 CUTOFF = _listed(
     "cutoff cutoffdate cutofftime origin origindate origintime forecastorigin referencedate issuedate issuetime "
     "forecastdate"
@@ -21,7 +22,25 @@ TARGET = [*OUTCOME, "value", "values"]
 POINT = _listed("point yhat mean predictions prediction forecast ypred pred predicted pointforecast")
 MODEL = ["modelid", "model", "modelname"]
 ZONE = ["timezone", "tz", "tzcd"]
+REVISION = _listed("asof asofdate vintage vintagedate realtimestart issue revision revisiondate")
 KNOWN = {*ID, *TIME, *CUTOFF, *TARGET, *POINT}
+
+# The parts of a date that may have a column each: their names, and their largest numbers. The first that fits counts.
+PARTS = {
+    "weekday": ("day ?of ?week|weekday|dow", 7),
+    "day of year": ("day ?of ?year|doy|yday|julian ?day", 366),
+    "minute": ("minute", 59),
+    "hour": ("hour|hr|hh", 24),
+    "day": ("day|dy|dd|tag|jour|dia", 366),
+    "week": ("week|wk|ww|kw|woche|kalenderwoche|semaine|semana", 53),
+    "dekad": ("dekad", 36),
+    "month": ("month|mnth|mon|mo|mm|monat|mois|mes", 12),
+    "quarter": ("quarter|qtr|q|quartal|trimestre", 4),
+    "half": ("half|half ?year|semester", 2),
+    "period": ("period", 53),
+    "year": ("year|yr|yyyy|fy|season|jahr|ann[ée]e|a[ñn]o", 2999),
+}
+QUALIFIERS = "iso|mmwr|epi|fiscal|calendar"
 
 # Columns named with these words are different measures of one thing, not one measure of different things.
 MEASURES = _listed(
@@ -32,7 +51,7 @@ MEASURES = _listed(
 
 MISSING = {
     *("", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "...", "?", "\\n"),
-    *_listed("na n/a n.a. n.a nan -nan <na> nat null (null) none nil missing"),
+    *_listed("na n/a n/e n.a. n.a nan -nan <na> nat null (null) none nil missing"),
     *_listed("#n/a #na #value! #div/0! #ref! #num! #name? #null!"),
 }
 
@@ -40,6 +59,16 @@ MISSING = {
 def plain(name: object) -> str:
     """A name without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def date_part(name: str) -> tuple[str, str] | None:
+    """The part of a date that a column is named after, and the words before that: ("week", "order") for OrderWeekNo."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).casefold().strip()
+    for part, (spellings, _) in PARTS.items():
+        ending = "no|nr|num|number|name|id|ending|of ?(?:the )?(?:year|month|day)"
+        if found := re.fullmatch(rf"(?:(.*?) )??(?:(?:{QUALIFIERS}) ?)?(?:{spellings})(?: ?(?:{ending}))?", words):
+            return part, found[1] or ""
+    return None
 
 
 def measures(name: str) -> frozenset[str]:

@@ -1,10 +1,11 @@
-"""Numbers as people write them."""
+"""Numbers as people write them, and the codes that stand for missing ones."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsfm_calib.io.names import MISSING
-from tsfm_calib.io.table import Table, as_text, sample
-from tsfm_calib.messages import InputError, note
+from tsfm_calib.io.table import WAS_READ, Table, as_text, sample
+from tsfm_calib.messages import InputError, abbreviate, note
 
 # The digits of a number, by its decimal mark. Groups of two are those of lakh and crore.
 GRAMMAR = {
@@ -29,17 +30,30 @@ SYMBOLS = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'", "\N{INFINITY}": "inf"}
     | dict.fromkeys("$€£¥₹%")
 )
+BOUND = re.compile(r"([<>\N{LESS-THAN OR EQUAL TO}\N{GREATER-THAN OR EQUAL TO}])=? ?")
+# Runs of nines, which stand for missing values in many files: 99, -999, 99.99 and so on.
+NINES = [
+    sign * float(f"{'9' * whole}.{'9' * fraction}")
+    for sign in (1, -1)
+    for whole in range(1, 10)
+    for fraction in range(whole == 1, 5)
+]
 
 
 def looks_like_number(text: str) -> bool:
-    return bool(_marks(_bare(text)))
+    return bool(_marks(BOUND.sub("", _bare(text), 1)))
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell among numbers stands for no value: a word such as NA, or punctuation alone."""
+    return text.strip().lower() in MISSING or bool(re.fullmatch(r"[^\w\N{INFINITY}]+", text))
 
 
 def is_numeric(column: pd.Series) -> bool:
     """Whether a column holds numbers, perhaps with a few faults."""
     if column.dtype.kind != "O":
         return column.dtype.kind in "fiu" and bool(column.notna().any())
-    texts = [text for text in map(str, sample(column, 20)) if text.strip().lower() not in MISSING]
+    texts = [text for text in map(str, sample(column, 20)) if not is_missing(text) and text not in ("x", "X")]
     return 2 * sum(map(looks_like_number, texts)) > len(texts)
 
 
@@ -51,21 +65,34 @@ def numbers(table: Table, name: str) -> pd.Series:
     if column.dtype.kind in "fiub":
         return pd.Series(column.to_numpy(float, na_value=np.nan), column.index)
     cells = as_text(column)
+    if words := [code.lower() for code in _named_codes(table) if not looks_like_number(code)]:
+        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(words, cells.type)), None, cells)
     with suppress(pa.ArrowInvalid):
         return pd.Series(_plainly(table, cells), column.index)
     distinct = pc.unique(cells).drop_null()
     codes = pc.index_in(cells, distinct).fill_null(-1).to_numpy()
     texts = [_bare(text) for text in distinct.to_pylist()]
+    bounds = {at: found[1] for at, text in enumerate(texts) if (found := BOUND.match(text))}
+    texts = [BOUND.sub("", text, 1) for text in texts] if bounds else texts
 
     def where(at: int) -> str:
         return table.cell(name, int(np.argmax(codes == at)))
 
     mark = _decimal_mark(table, texts, where)
-    values = [_value(text, mark) for text in texts]
+    values: list[Any] = [_value(text, mark) for text in texts]
     if None in values:
         reason = f" with the decimal mark {mark!r} (--decimal)" if _marks(texts[values.index(None)]) else ""
         raise InputError(
-            f"{where(values.index(None))}, which is not a number{reason}. Mend the cell, or leave it empty."
+            f"{where(values.index(None))}, which is not a number{reason}. Mend the cell, or name it with "
+            "--missing if it stands for no value."
+        )
+    if bounds:
+        for at, sign in bounds.items():
+            values[at] /= 2 if sign in "<\N{LESS-THAN OR EQUAL TO}" and values[at] > 0 else 1
+        first, count = min(bounds), np.isin(codes, list(bounds)).sum()
+        note(
+            f"{where(first)}, which is read as {values[first]:g}. In all {count:,} such cells, a value below a limit "
+            "is half of it, and one above is the limit."
         )
     if errors := [at for at, text in enumerate(texts) if text.startswith("#")]:
         note(f"{where(errors[0])}. It counts as missing, as do all {np.isin(codes, errors).sum():,} such cells.")
@@ -91,7 +118,7 @@ def carried(table: Table, name: str) -> pd.Series:
     if table.unit is None or column.dtype.kind != "O":
         return column
     cells = as_text(column)
-    if pc.any(pc.match_substring_regex(cells, r"^(\+|0[\dxX]|\d{19})|[%$€£¥₹]")).as_py():  # a code, or has a unit
+    if pc.any(pc.match_substring_regex(cells, r"^(\+|0[\dxX]|\d{19})|[%$€£¥₹<>]")).as_py():  # a code, or has a unit
         return column
     for kind in (pa.int64(), pa.bool_()):
         with suppress(pa.ArrowInvalid):
@@ -106,8 +133,8 @@ def carried(table: Table, name: str) -> pd.Series:
 def _bare(text: str) -> str:
     """Without a currency or percent sign, and with a plain minus in front."""
     text = text.strip().lower()
-    if text in MISSING:
-        return text
+    if text == "x" or is_missing(text):  # statistical offices put an x for a value that they withhold
+        return text if text in MISSING else ""
     text = unicodedata.normalize("NFKC", text).translate(SYMBOLS).strip().removeprefix("+")
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1].strip()
@@ -144,3 +171,84 @@ def _decimal_mark(table: Table, texts: list[str], where: Callable[[int], str]) -
         return mark
     readings = " or ".join(f"{_value(texts[either[0]], mark):g} (--decimal {mark})" for mark in ".,")
     raise InputError(f"{where(either[0])}, which may be {readings}. Say which.")
+
+
+# Codes for missing values
+
+
+def _named_codes(table: Table) -> list[str]:
+    given = table.reading.get("missing", [])
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    texts = ["none" if code is False else str(code).strip() for code in listed]
+    texts = ["none"] if "missing" in table.reading and not texts else texts
+    return [part.strip() for text in texts for part in ([text] if looks_like_number(text) else text.split(","))]
+
+
+def without_codes(
+    table: Table, values: pd.Series, name: str, is_stray: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> pd.Series:
+    """`values` with NaN for the numbers that `--missing` names, and for runs of nines that lie far from the rest.
+
+    `is_stray(numbers, rows)` says which of the `rows` that hold runs of nines lie far.
+    """
+    named = _named_codes(table)
+    if values.dtype.kind not in "fi" or (WAS_READ in table.frame.attrs and not named):
+        return values
+    numbers = values.to_numpy(None if isinstance(values.dtype, np.dtype) else float)
+
+    def holding(codes: Iterable[float]) -> np.ndarray:
+        wanted = np.array([code for code in codes if numbers.dtype.kind == "f" or code % 1 == 0])
+        return np.flatnonzero(pc.is_in(pa.array(numbers), pa.array(wanted.astype(numbers.dtype))).to_numpy(False))
+
+    codes = [_value(text, _marks(text)[0]) for text in map(_bare, named) if _marks(text)]
+    rows = holding(code for code in codes if code is not None) if codes else np.zeros(0, int)
+    if len(rows):
+        note(f"In {table.name}, {len(rows):,} values of {name} count as missing, by --missing.")
+        numbers = numbers.astype(np.result_type(numbers, np.float32))
+        numbers[rows] = np.nan
+    if "none" not in map(str.lower, named) and len(nines := holding(NINES)):
+        if len(nines := nines[is_stray(numbers, nines)]):
+            found = abbreviate(f"{code:.10g}" for code in np.unique(numbers[nines].astype(str)).astype(float))
+            note(
+                f"In {table.name}, {len(nines):,} values of {name} are {found}, far from the rest, and count as "
+                "missing. --missing none keeps them."
+            )
+        rows = np.append(rows, nines)
+    if not len(rows):
+        return values
+    numbers = numbers.astype(np.result_type(numbers, np.float32))
+    numbers[rows] = np.nan
+    return pd.Series(numbers, values.index)
+
+
+def stray_in_series(series: Any, numbers: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Which runs of nines lie far from the other values of the column, or repeatedly from those of their series."""
+    codes, others = numbers[rows].astype(float), np.where(np.isfinite(numbers), numbers, np.nan)
+    others[rows] = np.nan
+    owners = pd.factorize(series)[0]
+    own = pd.Series(others).groupby(owners).agg(["min", "max"]).to_numpy()[owners[rows]].T
+    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    repeated = pd.DataFrame({"series": owners[rows], "code": codes}).duplicated(keep=False).to_numpy()
+    is_long = np.abs(codes) >= 99.5
+    # A price of 9.99 lies far from the zeros of days with no sale, so the rest must vary, and not be all runs of nines.
+    varies = len(pd.unique(others)) > 3 or (codes < 0) | (codes >= 9999)
+    in_column = _lie_far(codes, low, high) & varies & (is_long | repeated | (codes < 0))
+    in_series = _lie_far(codes, *own) & ((codes < 0) | (is_long & repeated & (own[0] < own[1])))
+    alone = np.isnan(low) & (codes < -999.5)  # as in one day's actuals
+    return alone | in_column | (in_series & (is_long | repeated))
+
+
+def stray_in_log(forecasts: list[pd.Series], numbers: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Which long runs of nines lie far from their own forecasts. No other row counts, so none looks ahead."""
+    codes = numbers[rows].astype(float)
+    own = np.array([column.to_numpy()[rows] for column in forecasts], float)
+    low, high = np.fmin.reduce(own), np.fmax.reduce(own)
+    is_long = (codes < -99.5) | (codes > 999.5)
+    return is_long & _lie_far(codes, low - 2 * (high - low), high + 2 * (high - low))
+
+
+def _lie_far(codes: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """Whether `codes` lie beyond a range by more than its width, and twice as far from zero; or are alone negative."""
+    beyond = np.maximum(low - codes, codes - high) > high - low
+    larger = np.abs(codes) > 2 * np.maximum(np.abs(low), np.abs(high))
+    return (beyond & larger) | ((codes < 0) & (low >= 0) & (beyond | (codes < -99.5)))

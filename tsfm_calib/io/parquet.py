@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from tsfm_calib import limits
@@ -19,6 +20,9 @@ from tsfm_calib.keywords import Reading
 from tsfm_calib.messages import InputError
 
 PARQUET = b"PAR1"
+TEXT_TYPES = pa.string(), pa.large_string(), pa.binary(), pa.large_binary()
+CELLS_A_BYTE = 20  # of a large file, at most; sparse sales come to about 6
+BYTES_A_CELL = 24  # as it is read, typed and put in order
 
 
 def parquet_files(source: Any) -> list[Path]:
@@ -56,12 +60,47 @@ def parquet_errors(name: str) -> Iterator[None]:
 
 def read_parquet(place: Path | None, parts: list[Any], name: str, reading: Reading) -> Table:
     with parquet_errors(name):
-        limits.check_size(f"{name} has {{}} cells", parquet_cells(parts), limits.MAX_CELLS, "Split it by series.")
+        _check_room(parts, name)
         pieces = [with_partition(pq.ParquetFile(part).read(), part, place) for part in parts]
         table = pa.concat_tables(pieces, promote_options="permissive")
     if not len(table):
         raise InputError(f"{name} has no rows. Check the export that made it.")
     return read_frame(table, reading, name)
+
+
+def _check_room(parts: list[Any], name: str) -> None:
+    """Refuse a table that would not fit in memory. Repeated values take almost no room in the file."""
+    hint = "Split it by series. `calibrate --out` and `audit` take a log in the standard layout in pieces."
+    cells, packed = (
+        parquet_cells(parts),
+        sum(one.stat().st_size if isinstance(one, Path) else one.size() for one in parts),
+    )
+    most = min(limits.MAX_CELLS, max(limits.MAX_CELLS // 20, CELLS_A_BYTE * packed), _memory() // BYTES_A_CELL)
+    limits.check_size(f"{name} has {{}} cells in {packed:,} bytes", cells, most, hint)
+    if cells > packed:  # so one long text may stand in every row
+        size = sum(map(_text_bytes, parts))
+        limits.check_size(f"{name} holds {{}} bytes of text", size, max(limits.MAX_UNPACKED, 16 * most), hint)
+
+
+def _text_bytes(part: Any) -> int:
+    texts = [one.name for one in pq.read_schema(part) if one.type in TEXT_TYPES]
+    batches = pq.ParquetFile(part, read_dictionary=texts).iter_batches(1 << 20, columns=texts) if texts else ()
+    columns = (column for batch in batches for column in batch.columns)
+    return sum(pc.sum(pc.binary_length(one.dictionary).take(one.indices)).as_py() or 0 for one in columns)
+
+
+def _memory() -> int:
+    """The bytes that this process may use, as far as the system tells."""
+    known = [2**62]
+    with suppress(AttributeError, ValueError, OSError):
+        known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):  # in a container
+        known.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):
+        import resource
+
+        known.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(size for size in known if size > 0)
 
 
 def with_partition(table: pa.Table, part: Any, folder: Path | None) -> pa.Table:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from tsfm_calib import limits
 from tsfm_calib.io import names
+from tsfm_calib.io.layouts import stated_coverage
 from tsfm_calib.io.numbers import is_numeric, numbers
 from tsfm_calib.io.table import Table
 from tsfm_calib.levels import DECILES, DIGITS, as_numbers, interval_ends, level_name, quantile_columns
@@ -29,7 +30,7 @@ PATTERNS = [
         ("bound", rf"{MODEL}{SIDE}[-_ .]?{NUMBER}%?"),
         ("bound", rf"{MODEL}{NUMBER}%?[-_ ]?{SIDE}"),
         ("bound", rf"{MODEL}(?:(?:ci|pi)[-_ ])?{SIDE}"),
-        ("sample", rf"{MODEL}(?P<letter>s|sample|path|draw)[-_ ]?(?P<number>\d+)"),
+        ("sample", rf"{MODEL}(?P<letter>s|sample|path|draw|boot)[-_ ]?(?P<number>\d+)"),
         ("median", rf"{MODEL}median"),
         ("quantile", r"(?P<model>.+?)[-_ ](?P<number>0\.\d+)"),
     )
@@ -154,6 +155,8 @@ def candidates(table: Table, keys: list[str]) -> dict[str, ForecastColumns]:
     if quantile_columns(columns):
         columns = [column for column in columns if column[:1] in "0123456789."]
     found = forecasts_among(columns)
+    if "lower" in table.roles and table.reading.get("forecaster") not in found:
+        return {"": ForecastColumns(bounds=[table.roles["lower"], table.roles["upper"]])}
     if not found and any(table.usual(names.POINT, keys)):
         return {"": ForecastColumns()}
     return found or {column: ForecastColumns() for column in columns if is_numeric(table.frame[column])}
@@ -173,6 +176,7 @@ def choose(table: Table, keys: list[str]) -> ChosenModel:
     forecast = found.get(model, ForecastColumns())
     free = [column for column in (model, *(other for other in found if other != model)) if column in table.frame]
     own = [model] if model in table.frame and model not in keys else []
+    own += [table.roles["point"]] if "point" in table.roles else []
     usual = [f"{names.plain(model)}{word}" for word in ("mean", "point") if model] + names.POINT
     if 0.5 in quantile_columns(forecast.columns):  # in a log that needs no renaming, others are only carried
         usual = ["point"]
@@ -216,7 +220,9 @@ def check_levels(table: Table, count: int) -> None:
 
 
 def _coverage(table: Table, bounds: list[str]) -> float:
-    given = as_numbers("--interval", table.reading.get("interval"))
+    given = as_numbers(
+        "--interval", table.reading["interval"] if "interval" in table.reading else stated_coverage(table)
+    )
     if not given:
         raise InputError(
             f"{table.name} does not say what share of outcomes {' and '.join(bounds)} are meant to cover. "

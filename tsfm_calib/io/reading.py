@@ -1,7 +1,7 @@
 """The readers that the verbs call. Each takes a path, "-" for standard input, or a frame, and gives a pandas frame."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
@@ -11,14 +11,12 @@ from tsfm_calib.io import libraries, logs, names
 from tsfm_calib.io.frames import READ_WITH
 from tsfm_calib.io.library_tables import reshaped, timed_alike, without_fitted_values
 from tsfm_calib.io.long import long_columns
-from tsfm_calib.io.outcomes import as_actuals, matched_actuals, share_keywords, with_actuals
-from tsfm_calib.io.series import as_series
+from tsfm_calib.io.outcomes import matched_actuals, share_keywords, with_actuals
+from tsfm_calib.io.series import parse_series
 from tsfm_calib.io.sources import load
-from tsfm_calib.io.table import Table
+from tsfm_calib.io.table import WAS_READ, Table
 from tsfm_calib.keywords import COLUMN_KEYWORDS, Reading, checked
 from tsfm_calib.messages import InputError, abbreviate
-
-SERIES_INFO = "tsfm_calib.series_info"  # in the attrs of a series table that was read
 
 
 class SeriesInfo(NamedTuple):
@@ -33,7 +31,7 @@ def read_series(source: Any, *, covariates: Sequence[str] = (), **reading: Unpac
 
 def series_info(frame: pd.DataFrame) -> SeriesInfo:
     """How a series table that one of the readers returned was read."""
-    return SeriesInfo(**frame.attrs.get(SERIES_INFO, {}))
+    return SeriesInfo(**frame.attrs.get(WAS_READ, {}))
 
 
 def read_log(source: Any, **reading: Unpack[Reading]) -> pd.DataFrame:
@@ -49,7 +47,7 @@ def read_actuals(source: Any, **reading: Unpack[Reading]) -> pd.DataFrame:
     table = load(source, reading)
     is_standard = {"unique_id", "ds", "y"} <= set(table.frame.columns)
     foreign = [key for key in COLUMN_KEYWORDS if is_standard and not table.fits(key)]
-    return _marked(as_actuals(table.without(foreign)), reading)
+    return _marked(parse_series(table.without(foreign), are_actuals=True).frame, reading, {})
 
 
 def read_log_and_actuals(
@@ -88,13 +86,18 @@ def read_logs(
             chosen = table.without(["forecaster"]) if model is None else _choosing(table, model)
             log, own = _paired(chosen, outcomes, reading)
             matched = own if matched is None else matched
-            stem = Path(Path(one).name.removesuffix(".gz")).stem if isinstance(one, str | os.PathLike) else None
-            name = f"{key}/{model}" if key and len(models) > 1 else key or model or stem or f"model{len(found) + 1}"
-            found[f"{name}-{len(found) + 1}" if name in found else name] = log
+            found[log_name(f"{key}/{model}" if key and len(models) > 1 else key, model, one, found)] = log
             unmet.pop(model or "", None)
     if unmet:
         raise InputError(f"--forecaster names {abbreviate(unmet)}, but none of the logs has such forecasts.")
     return found, matched
+
+
+def log_name(key: str | None, model: str | None, source: Any, taken: Collection[str]) -> str:
+    """A name that is not `taken`: a log's key, or else its model, its file, or its place."""
+    stem = Path(Path(source).name.removesuffix(".gz")).stem if isinstance(source, str | os.PathLike) else None
+    name = key or model or stem or f"model{len(taken) + 1}"
+    return f"{name}-{len(taken) + 1}" if name in taken else name
 
 
 def named_sources(source: Any) -> list[tuple[str | None, Any]]:
@@ -119,11 +122,9 @@ def wanted_models(table: Table) -> list[str]:
 
 
 def _series(table: Table, covariates: Sequence[str], reading: Reading) -> pd.DataFrame:
-    earlier = series_info(table.frame)
-    frame = as_series(table, covariates)
-    standard = {"unique_id", "ds", "y"} <= set(table.frame.columns)
-    frame.attrs[SERIES_INFO] = SeriesInfo(standard, table.reading.get("frequency", earlier.frequency))._asdict()
-    return _marked(frame, reading)
+    frame, _, standard = parse_series(table, covariates)
+    frequency = table.reading.get("frequency", series_info(table.frame).frequency)
+    return _marked(frame, reading, {"standard": standard, "frequency": frequency})
 
 
 def read_series_or_logs(
@@ -164,9 +165,10 @@ def parse_with_actuals(
         forecasts, outcomes = share_keywords(forecasts, outcomes)
         if "target" in outcomes.reading:  # a log with a row for each level has a column of values too
             forecasts = forecasts.without(["target"] if long_columns(forecasts) else [])
-    log = logs.parse_log(forecasts)
-    log = log._replace(frame=_marked(without_fitted_values(forecasts, log.frame), reading))
-    return log, None if outcomes is None else _marked(matched_actuals(outcomes, log), reading)
+    log = logs.parse_forecasts(forecasts)
+    actuals = None if outcomes is None else _marked(matched_actuals(outcomes, log), reading, {})
+    log = logs.with_counted_cutoffs(log, actuals)
+    return log._replace(frame=_marked(without_fitted_values(forecasts, log.frame), reading, {})), actuals
 
 
 def _paired(forecasts: Table, outcomes: Table | None, reading: Reading) -> tuple[pd.DataFrame, Any]:
@@ -178,8 +180,9 @@ def _choosing(table: Table, model: str) -> Table:
     return table.holding(table.frame, reading=table.reading | {"forecaster": model})
 
 
-def _marked(frame: pd.DataFrame, reading: Mapping[str, Any]) -> pd.DataFrame:
-    """Note on the frame that the keywords are spent, so that reading it again with them changes nothing."""
+def _marked(frame: pd.DataFrame, reading: Mapping[str, Any], info: dict[str, Any]) -> pd.DataFrame:
+    """Note on the frame that it was read and that the keywords are spent, so that reading it again changes nothing."""
+    frame.attrs[WAS_READ] = info
     if given := checked(reading):
         frame.attrs[READ_WITH] = repr(given)
     return frame

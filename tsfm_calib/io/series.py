@@ -5,81 +5,192 @@ The source may be long, or wide: with a column for each series, or a row for eac
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from tsfm_calib import formatting, limits
+from tsfm_calib.frequency import Frequency
 from tsfm_calib.io import keys, names
 from tsfm_calib.io.dates import looks_like_date
-from tsfm_calib.io.numbers import is_numeric, numbers
-from tsfm_calib.io.table import Table, as_text, spread, text_array
-from tsfm_calib.io.timestamps import in_zone, lacks_time, parse_times, read_times, with_zone_column
+from tsfm_calib.io.numbers import is_numeric, numbers, stray_in_series, without_codes
+from tsfm_calib.io.periods import IN_A_YEAR, MONTHS
+from tsfm_calib.io.table import WAS_READ, Table, as_text, spread, text_array
+from tsfm_calib.io.timestamps import (
+    in_zone,
+    lacks_time,
+    parse_times,
+    period_ends,
+    read_times,
+    unit_hint,
+    with_named_zone,
+    with_zone_column,
+)
 from tsfm_calib.levels import quantile_columns
-from tsfm_calib.messages import InputError, abbreviate, note
-from tsfm_calib.times import TimeCodec
+from tsfm_calib.messages import InputError, abbreviate, note, only_notes
+from tsfm_calib.times import TimeCodec, to_ticks
 
 EVERY_COLUMN = "all"  # as --target
 
 
-def as_series(table: Table, covariates: Sequence[str] = ()) -> pd.DataFrame:
+class ParsedSeries(NamedTuple):
+    frame: pd.DataFrame
+    periods: pd.Series | None = None  # if the times are periods: their ends, by their starts
+    standard: bool = False  # it came as `unique_id`, `ds` and `y`, and nothing had to be worked out
+
+
+def parse_series(table: Table, covariates: Sequence[str] = (), are_actuals: bool = False) -> ParsedSeries:
     """Three columns and the covariates. Other columns have no use, and are left out."""
     if table.frame.empty:
+        if are_actuals and {"unique_id", "ds", "y"} <= set(table.frame.columns):  # nothing has arrived yet
+            return ParsedSeries(table.frame[["unique_id", "ds", "y"]])
         raise InputError(f"There are no rows in {table.name}.")
     if table.find("cutoff") is not None and quantile_columns(table.frame.columns):
         note(f"{table.name} is a forecast log, and only its outcomes are used here. `calibrate` repairs its forecasts.")
+    table = _with_periods_stacked(table)
     extra = {name: table.column(name, "--covariate") for name in covariates}
     spoken_for = [*extra.values(), *(name for key in ("id", "target") for name in _present(table, key))]
-    timing = keys.time_columns(table, spoken_for)
-    if not timing and not {"time", "target"} & table.reading.keys() and (headers := _time_headers(table)):
+    revision = next(table.usual(names.REVISION, [*spoken_for, *_present(table, "time")]), "")
+    timing = keys.time_columns(table, [*spoken_for, revision])
+    if revision and not timing:
+        revision, timing = "", keys.time_columns(table, spoken_for)
+    is_corner = timing == [table.frame.columns[0]] and keys.is_label(table.frame[timing[0]])  # TIME, of the header
+    if (
+        (not timing or is_corner)
+        and not {"time", "target"} & table.reading.keys()
+        and (headers := _time_headers(table))
+    ):
         if extra:
             raise InputError(f"{table.name} has a row for each series, so no covariates. Save it in long form.")
-        frame = _from_rows(table, headers)
-        frame["ds"] = in_zone(table, frame["ds"], [frame["unique_id"]])
+        found = _from_rows(table, headers)
     else:
-        table, frame = _from_columns(table, timing, extra, spoken_for)
-    return _in_order(frame, table).reset_index(drop=True)
-
-
-def _present(table: Table, keyword: str) -> list[str]:
-    return [found for name in table.asked(keyword) if (found := table.find(name)) is not None]
+        table, found = _from_columns(table, timing, revision, extra, spoken_for, decode=not are_actuals)
+    frame = found.frame
+    for name in ("y", *extra):
+        if name == "y" or frame[name].nunique() > 2:  # --missing 0 does not mean a flag
+            values = frame[name]
+            if (kept := without_codes(table, values, name, partial(stray_in_series, frame["unique_id"]))) is not values:
+                frame = frame.assign(**{name: kept.to_numpy()})
+    frame = _in_order(frame, table).reset_index(drop=True)
+    return found._replace(frame=frame if are_actuals and "gaps" not in table.reading else _with_gaps(frame, table))
 
 
 def _from_columns(
-    table: Table, timing: list[str], extra: dict[str, str], spoken_for: list[str]
-) -> tuple[Table, pd.DataFrame]:
+    table: Table, timing: list[str], revision: str, extra: dict[str, str], spoken_for: list[str], decode: bool
+) -> tuple[Table, ParsedSeries]:
+    time, periods = "the row number", None
+    moments: list[pd.Series] = []
     if timing:
         table, time = keys.with_one_time(table, timing)
         table = _with_times_only(table, time)
-        moments = [with_zone_column(table, *read_times(table, [time]))]
-        timing = [*timing, time]
-    else:
-        time, moments = "the row number", []
-    id_columns = keys.id_columns(table, moments, [*timing, *spoken_for])
+        (wall,), periods, _ = read_times(table, [time], decode)
+        table, moments, timing = with_named_zone(table, time, wall), [with_zone_column(table, wall)], [*timing, time]
+    versions = _versions(table, revision)
+    id_columns = keys.id_columns(table, moments + versions, [*timing, *spoken_for, revision])
     if not timing and not keys.counts_rows(table) and table.frame.shape[1] > 1 + len(id_columns) + len(extra):
         raise InputError(
             f"{table.name} has no column of dates. Name the one that holds the time with --time, or give "
             f"--time {keys.ROW_NUMBER} if each row is the next period. {table.listing}"
         )
-    targets = _targets(table, [*timing, *id_columns, *extra.values()], bool(id_columns))
-    series = keys.ids(table, id_columns)
-    moment = in_zone(table, moments[0], [series]) if moments else series.groupby(pd.factorize(series)[0]).cumcount() + 1
+    targets = _targets(table, [*timing, *id_columns, *extra.values(), revision], bool(id_columns))
     if clash := {"unique_id", "ds", "y"} & set(extra) or set(targets) & set(extra.values()):
         raise InputError(
             f"{abbreviate(clash)} cannot be a covariate: it is the target, or has a key's name. Rename a copy."
         )
-    columns = {"unique_id": series, "ds": moment, "y": numbers(table, targets[0])}
-    columns |= {name: _covariate(table, column) for name, column in extra.items()}
-    frame = pd.DataFrame({name: column.array for name, column in columns.items()}, copy=False)
-    if len(targets) > 1:
-        frame = _stacked(frame, {name: numbers(table, name).array for name in targets}, bool(id_columns))
+    series, values = keys.ids(table, id_columns), [numbers(table, name).array for name in targets]
+    if moments:
+        _check_whole_time(table, time, series, moments[0])
+        empty = "timezone" in table.reading and np.isnan(values).all(axis=0)
+        moment = in_zone(table, moments[0], [series, *versions], empty)
+    else:
+        moment = series.groupby(pd.factorize(series)[0]).cumcount() + 1
+    columns = {"unique_id": series.array, "ds": moment.array, "y": values[0]}
+    frame = pd.DataFrame(columns | {name: _covariate(table, own).array for name, own in extra.items()}, copy=False)
+    kept = moment.notna().to_numpy() & (_is_newest(table, frame, revision, *versions) if versions else True)
+    labels = [_series_name(table, name) for name in targets]
+    if len(targets) > 1 or labels != targets:
+        frame = _stacked(frame, dict(zip(labels, values, strict=True)), bool(id_columns))
+    frame = frame if kept.all() else frame[np.tile(kept, len(targets))]
 
-    if (id_columns, time, targets) != (["unique_id"], "ds", ["y"]):
-        values = targets[0] if len(targets) == 1 else f"{abbreviate(targets)}, each a series (--target picks one)"
+    is_plain = (id_columns, time, targets) == (["unique_id"], "ds", ["y"])
+    if not is_plain:
+        read = targets[0] if len(targets) == 1 else f"{abbreviate(targets)}, each a series (--target picks one)"
         named = f"id from {abbreviate(id_columns)}; " if id_columns else ""
-        note(f"Read {table.name} as series: {named}time from {time}; target from {values}.")
-    return table, frame
+        note(f"Read {table.name} as series: {named}time from {time}; target from {read}.")
+    standard = is_plain and not table.layout and periods is None and _is_as_written(table.frame["ds"], moment)
+    return table, ParsedSeries(frame, periods, standard)
+
+
+def _is_as_written(cells: pd.Series, times: pd.Series) -> bool:
+    """Whether a column of times was typed already, or in ISO 8601 with at most one offset."""
+    if cells.dtype.kind != "O":
+        return cells.dtype.kind == times.dtype.kind
+    first, time = str(cells.iloc[0]), times.iloc[0]
+    return first[:10] == str(time)[:10] and "/" not in str(getattr(time, "tz", ""))
+
+
+def _check_whole_time(table: Table, time: str, series: pd.Series, numbers: pd.Series) -> None:
+    """Refuse weeks or months with no year whose count starts again, since sorting them would mix up the history."""
+    if numbers.dtype.kind == "M" or not names.date_part(time) or "duplicates" in table.reading:
+        return
+    steps = numbers.groupby(pd.factorize(series)[0]).diff().to_numpy()
+    restarts = (steps < -1) & (numbers.to_numpy() <= 1)
+    if restarts.any() and (steps == 1).sum() > 2 * (steps < 0).sum():
+        raise InputError(
+            f"In {table.name}, the count of {time} starts again at {table.place(int(restarts.argmax()))}, and no "
+            f"column says the year. Name both with --time, or give --time {keys.ROW_NUMBER} if the rows are in order. "
+            "If these are different series, name their column with --id."
+        )
+
+
+def _versions(table: Table, revision: str) -> list[pd.Series]:
+    """When each row was published, if a column such as `as_of` says so."""
+    if not revision or "duplicates" in table.reading or lacks_time(table.frame[revision]).any():
+        return []
+    with suppress(InputError), only_notes(lambda _: False):
+        return read_times(table, [revision]).columns
+    return []
+
+
+def _is_newest(table: Table, frame: pd.DataFrame, revision: str, version: pd.Series) -> np.ndarray:
+    ticks = pd.Series(to_ticks(version))
+    newest = (
+        ticks == ticks.groupby([pd.factorize(frame[key])[0] for key in ("unique_id", "ds")]).transform("max")
+    ).to_numpy()
+    if not newest.all():
+        note(f"{table.name} has revised values. The newest {revision} counts; {(~newest).sum():,} are older.")
+    return newest
+
+
+def _series_name(table: Table, target: str) -> str:
+    """Under a header of several rows, `--target Close` picks columns that are told apart by their other names."""
+    asked = set(map(names.plain, table.asked("target")))
+    rest = [part for part in table.levels.get(target, ()) if part and names.plain(part) not in asked]
+    return "/".join(rest) if len(asked) == 1 and 0 < len(rest) < len(table.levels[target]) else target
+
+
+def _with_periods_stacked(table: Table) -> Table:
+    """A row for each year with a column for each month or quarter, as a row for each of those."""
+    year = next((name for name in table.frame.columns[:5] if (names.date_part(name) or [""])[0] == "year"), None)
+    if year is None or {"time", "target"} & table.reading.keys():
+        return table
+    for unit, pattern in (("month", rf"({'|'.join(MONTHS)})[a-z]*\.?"), ("quarter", "(q|qtr|quarter) ?[1-4]")):
+        columns = [name for name in table.frame.columns if re.fullmatch(pattern, name, re.IGNORECASE)]
+        if len(columns) == IN_A_YEAR[unit]:
+            keys_first = table.frame.iloc[:, : table.frame.columns.get_loc(columns[0])]
+            rows, places = np.divmod(np.arange(len(keys_first) * len(columns)), len(columns))
+            values = np.column_stack([numbers(table, name) for name in columns]).ravel()
+            return table.holding(keys_first.take(rows).assign(**{unit: spread(columns, places), "value": values}))
+    return table
+
+
+def _present(table: Table, keyword: str) -> list[str]:
+    return [found for name in table.asked(keyword) if (found := table.find(name)) is not None]
 
 
 def _covariate(table: Table, name: str) -> pd.Series:
@@ -113,6 +224,7 @@ def _targets(table: Table, taken: list[str], has_ids: bool) -> list[str]:
         return named
     frame = table.frame
     usual = [name for name in table.usual(names.TARGET, taken) if name.lower() == "y" or is_numeric(frame[name])]
+    usual = [table.roles["target"]] if "target" in table.roles else usual
     if usual and not every:
         return usual[:1]
     free = [name for name in frame.columns if name not in taken and not _is_row_number(table, name)]
@@ -141,7 +253,7 @@ def _are_peers(columns: list[str]) -> bool:
     return len(set(map(names.measures, columns))) == 1
 
 
-def _stacked(frame: pd.DataFrame, targets: dict[str, pd.Series], has_ids: bool) -> pd.DataFrame:
+def _stacked(frame: pd.DataFrame, targets: dict[str, Any], has_ids: bool) -> pd.DataFrame:
     """`frame` once for each target, as a series of its own."""
     codes, distinct = pd.factorize(frame["unique_id"])
     labels = [f"{one}/{target}" if has_ids else target for target in targets for one in distinct]
@@ -153,20 +265,29 @@ def _stacked(frame: pd.DataFrame, targets: dict[str, pd.Series], has_ids: bool) 
 
 def _time_headers(table: Table) -> dict[str, str]:
     """The last columns, if they are named by dates or by a count (V2, V3; d_1, d_2; 2019, 2020), and those times."""
-    columns = list(table.frame.columns)
+    columns = [name for at, name in enumerate(table.frame.columns) if not at or not re.fullmatch(r"column \d+", name)]
     if looks_like_date(columns[-1]):
         dated = {column: column for column in columns if looks_like_date(column)}
         return dated if len(dated) > 1 else {}
+    codes = {
+        name: found[1]
+        for name in columns
+        if (found := re.fullmatch(rf"({keys.DIGIT_CODE}|[12]\d{{3}})( \[YR\d+\])?", name))
+    }
+    if len(codes) > 2 and columns[-1] in codes and len(codes) < len(columns):
+        steps_between = np.diff([int(code) for code in codes.values()])
+        if ((steps_between > 0).all() or (steps_between < 0).all()) and np.median(np.abs(steps_between)) <= 100:
+            return codes
     stem = columns[-1].rstrip("0123456789")
     steps = {column: column[len(stem) :] for column in columns if re.fullmatch(rf"{re.escape(stem)}\d+", column)}
     if columns[0] in steps and keys.is_label(table.frame[columns[0]]):  # M4 calls its column of ids V1
         del steps[columns[0]]
         steps = {column: str(step) for step, column in enumerate(steps, 1)}
     counted = len(steps) > 2 and all(int(after) - int(before) == 1 for before, after in pairwise(steps.values()))
-    return steps if counted and len(steps) < len(columns) and not columns[0].startswith("column ") else {}
+    return steps if counted and len(steps) < len(columns) else {}
 
 
-def _from_rows(table: Table, headers: dict[str, str]) -> pd.DataFrame:
+def _from_rows(table: Table, headers: dict[str, str]) -> ParsedSeries:
     """The long form of a table with a row for each series."""
     labels = [column for column in table.frame.columns if column not in headers]
     usual = [*table.usual(names.ID, headers), *labels]
@@ -174,20 +295,25 @@ def _from_rows(table: Table, headers: dict[str, str]) -> pd.DataFrame:
     if not id_columns and len(table.frame) > 1:
         raise InputError(f"{table.name} has a column for each time, but none that names the series. Add one.")
     titles = list(headers)
-    moments = parse_times(
+    moments, ends, _ = parse_times(
         pa.array(list(headers.values())),
-        table.reading.get("date_format"),
+        table.reading,
         lambda at: f"The header of {table.name} has {titles[at]!r}",
+        unit_hint(table, ""),
     )
     values = np.column_stack([numbers(table, column) for column in headers])
     # Shorter series end in empty cells, which are no periods of theirs.
+    order = moments.argsort()
+    moments, values, ends = moments[order], values[:, order], None if ends is None else ends[order]
     within = np.logical_or.accumulate(~np.isnan(values[:, ::-1]), axis=1)[:, ::-1]
     within[:, 0] = True
     rows, steps = np.nonzero(within)
     named = f", named by {abbreviate(id_columns)}," if id_columns else ""
     note(f"Read {table.name} as one series in each row{named} with the times {titles[0]} to {titles[-1]}.")
     series = keys.ids(table, id_columns).array.take(rows)
-    return pd.DataFrame({"unique_id": series, "ds": moments.take(steps), "y": values[rows, steps]}, rows)
+    frame = pd.DataFrame({"unique_id": series, "ds": moments.take(steps), "y": values[rows, steps]}, rows)
+    frame["ds"] = in_zone(table, frame["ds"], [frame["unique_id"]])
+    return ParsedSeries(frame, period_ends(moments, ends))
 
 
 def _in_order(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
@@ -242,3 +368,72 @@ def _conflict(frame: pd.DataFrame, differs: np.ndarray, fresh: np.ndarray, table
         + "If these are different series, name their column with --id. "
         + "Otherwise give --duplicates first, last, mean or sum."
     )
+
+
+# Periods with no row
+
+
+def _with_gaps(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    """`frame`, in order, with zeros in the periods with no row if `--gaps zero` says so; else they are counted."""
+    rule = table.reading.get("gaps")
+    if rule == "missing" or (rule is None and WAS_READ in table.frame.attrs):
+        return frame
+    moment, times = pd.factorize(frame["ds"], sort=True)
+    if len(times) < 2:
+        return frame
+    if (frequency := _shared_calendar(times, table.reading.get("frequency"))) is None:
+        if rule is None:
+            return frame
+        raise InputError(f"--gaps zero needs the calendar of {table.name}, but its times are uneven. Give --frequency.")
+    positions = frequency.positions(times)
+    owner, ids = pd.factorize(frame["unique_id"])
+    grouped = slice(None) if (owner[1:] >= owner[:-1]).all() else np.argsort(owner, kind="stable")
+    owner, position = owner[grouped], positions[moment[grouped]]
+    is_last = np.append(owner[1:] != owner[:-1], True)
+    absent = np.where(is_last, 0, np.diff(position, append=0) - 1)  # after each row
+    if rule is None:
+        _count_gaps(table, absent, owner, is_last, ids, frequency)
+        return frame
+
+    end = positions[moment[frame["y"].notna().to_numpy()].max(initial=0)]  # later rows hold only covariates
+    absent = np.clip(np.where(is_last, end - position, np.minimum(absent, end - position)), 0, None)
+    hint = "Check the times and --frequency."
+    limits.check_size(f"--gaps zero would add {{}} rows to {table.name}", absent.sum(), limits.MAX_PADDING, hint)
+    rows = np.arange(len(frame))[grouped].repeat(absent + 1)
+    later = np.arange(len(rows)) - (np.cumsum(absent + 1) - absent - 1).repeat(absent + 1)
+    full, added = frame.take(rows).reset_index(drop=True), later > 0
+    if added.any():
+        full.loc[added, "ds"] = frequency.shift(full["ds"][added], later[added])
+        full = full.assign(y=full["y"].mask(added, 0), **{name: full[name].mask(added) for name in full.columns[3:]})
+        last = formatting.moment(times[positions == end][0])
+        note(f"By --gaps zero, {added.sum():,} periods ({frequency}) not in {table.name} are 0, up to {last}.")
+    return full
+
+
+def _shared_calendar(times: pd.Index, name: Any) -> Frequency | None:
+    """The calendar of all the distinct `times` of a table, however few of its periods they fill."""
+    inferred = Frequency.of(times, name)
+    ticks = inferred.codec.encode(times)
+    if name is not None or (inferred.fits(times) and (inferred.holds(ticks) or len(times) > 50)):
+        return inferred
+    for plain in ("quarterly", "monthly", "weekly", "daily", "hourly") if times.dtype.kind == "M" else ("1",):
+        with suppress(InputError):  # two times in one period
+            if (frequency := Frequency.of(times, plain)).holds(ticks) and frequency.fits(times):
+                return frequency
+    return inferred if inferred.fits(times) else None
+
+
+def _count_gaps(
+    table: Table, absent: np.ndarray, owner: np.ndarray, is_last: np.ndarray, ids: pd.Index, frequency: Frequency
+) -> None:
+    if not absent.any():
+        return
+    steps = pd.Series(absent[~is_last] + 1).groupby(owner[~is_last]).agg(["min", "max", "sum", "size"])
+    own = steps[(steps["max"] > 1.25 * steps["min"]) | (steps["size"] == 1)]  # others have a longer period of their own
+    if count := (own["sum"] - own["size"]).sum():
+        shares = (own["sum"] - own["size"]) / (own["sum"] + 1)
+        worst = f" ({shares.max():.0%} in {ids[shares.idxmax()]})" if len(ids) > 1 else ""
+        note(
+            f"{count:,} periods ({frequency}) have no row in {table.name}: {count / (count + len(absent)):.0%} of all"
+            f"{worst}. They count as missing. If they are zeros, as on days with no sale, give --gaps zero."
+        )

@@ -17,6 +17,7 @@ import pyarrow as pa
 from tsfm_calib import limits
 from tsfm_calib.io.csv import read_delimited
 from tsfm_calib.io.excel import read_workbook
+from tsfm_calib.io.layouts import with_layout
 from tsfm_calib.io.libraries import read_object
 from tsfm_calib.io.parquet import PARQUET, folder_parts, read_parquet
 from tsfm_calib.io.table import Table
@@ -29,7 +30,10 @@ CHUNK = 1 << 22
 
 
 def load(source: Any, keywords: Mapping[str, Any]) -> Table:
-    reading = checked(keywords)
+    return with_layout(_from_source(source, checked(keywords)))
+
+
+def _from_source(source: Any, reading: Reading) -> Table:
     if isinstance(source, str | os.PathLike):
         return _from_path(os.fspath(source), reading)
     if isinstance(source, Iterator) and hasattr(source, "read"):

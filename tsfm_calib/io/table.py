@@ -16,6 +16,7 @@ from tsfm_calib.messages import InputError, abbreviate
 # Text stays in Arrow's memory. From pandas 3 on, that is the default.
 TEXT = pd.StringDtype("pyarrow") if pd.Series([""]).dtype == object else pd.Series([""]).dtype
 STORED_TEXT = pa.array(pd.array([""], TEXT)).type  # pandas 2.1 takes no other
+WAS_READ = "tsfm_calib.was_read"  # in the attrs of a frame whose missing values and gaps have been dealt with
 
 
 @dataclass
@@ -29,6 +30,7 @@ class Table:
     tasks: dict[str, str] = field(default_factory=dict)  # hubverse task columns that have one value, and that value
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each column's names in a header of several rows
     layout: str | None = None
+    roles: dict[str, str] = field(default_factory=dict)  # what a known layout says of it: see `layouts.Layout`
     keeps_index: bool = False  # the index is the user's own
     start: int = 0  # rows before these, if they are a piece of a larger table
 
@@ -64,8 +66,14 @@ class Table:
         """The column that the user means by `name`."""
         if str(name) in self.frame.columns:
             return str(name)
-        close = self._by_plain_name.get(plain(name), [])
+        close = self._by_plain_name.get(plain(name)) or self.under(name)
         return close[0] if len(close) == 1 else None
+
+    def under(self, name: object) -> list[str]:
+        """The columns that have `name` in one row of a header of several, as each ticker has a Close."""
+        return [
+            column for column, parts in self.levels.items() if plain(name) in map(plain, parts) and column in self.frame
+        ]
 
     def asked(self, keyword: str) -> list[str]:
         """The names that a keyword gives: one, a list, or several joined by commas."""
@@ -75,11 +83,15 @@ class Table:
 
     def fits(self, keyword: str) -> bool:
         """Whether the table has the columns that a keyword names."""
-        return all(map(self.find, self.asked(keyword)))
+        return all(self.find(name) or self.under(name) for name in self.asked(keyword))
 
     def named(self, keyword: str) -> list[str]:
         """The columns that a keyword names."""
-        return list(dict.fromkeys(self.column(name, f"--{keyword}") for name in self.asked(keyword)))
+        found = [[] if self.find(name) else self.under(name) for name in self.asked(keyword)]
+        found = [
+            own or [self.column(name, f"--{keyword}")] for name, own in zip(self.asked(keyword), found, strict=True)
+        ]
+        return list(dict.fromkeys(column for own in found for column in own))
 
     def column(self, name: str, flag: str) -> str:
         if (found := self.find(name)) is None:

@@ -1,27 +1,59 @@
 """Columns of times, as time stamps or whole numbers: one spelling for a whole table, and its time zone."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
-from typing import Any
+from datetime import UTC, datetime, timedelta
+from itertools import takewhile
+from typing import Any, NamedTuple, NoReturn
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tsfm_calib.frequency import Frequency
 from tsfm_calib.io import names
-from tsfm_calib.io.dates import OFFSETS, THREE_PARTS, looks_like_date, parse_date
+from tsfm_calib.io.dates import OFFSETS, THREE_PARTS, looks_like_date, parse_date, spaced_hours, split_range
 from tsfm_calib.io.names import DATE, MISSING, plain
+from tsfm_calib.io.periods import EPIWEEK, Code, Periods, as_periods, parse_code, season_years
 from tsfm_calib.io.table import Table, as_text, sample
+from tsfm_calib.keywords import Reading
 from tsfm_calib.messages import InputError, note
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-DIGIT_DATES = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+DIGIT_DATES = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 EXCEL_EPOCH = -25_569  # in days from 1970
 EXCEL_DAYS = 30_000, 55_000  # 1982 to 2050
 EPOCH_UNITS = 1e11, 1e14, 1e17  # above each, Unix times are in milliseconds, microseconds, nanoseconds
+# What the name of a column says of the periods that it counts.
+UNIT_WORDS = {EPIWEEK: "epi.?week|mmwr", "week": "week|wk|ww|kw|woche|seman|semain", "dekad": "dekad"}
+UNIT_WORDS |= {"quarter": "quart|qtr|trimest|(y|r| )qq?$", "half": "half|semest", "day": "day|doy|ddd|julian"}
+UNIT_WORDS |= {"month": "month|mm"}
+# Many zones share their offsets. Of those that fit, the first of these is taken, and otherwise any.
+USUAL_ZONES = [
+    *(f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles", "Halifax", "Sao_Paulo")),
+    *(f"Europe/{city}" for city in ("London", "Berlin", "Helsinki")),
+    *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland", "America/Anchorage", "America/Santiago"),
+]
+ZONES_IN_NAMES = {"CET/CEST": "Europe/Berlin", "EET/EEST": "Europe/Helsinki", "WET/WEST": "Europe/Lisbon"}
+
 Where = Callable[[int], str]
+
+
+class Times(NamedTuple):
+    """Distinct texts as times."""
+
+    values: pd.Index
+    ends: pd.Index | None = None  # if they are periods or ranges: the first moment after each
+    unit: str | None = None  # if they are numbered periods
+
+
+class TimeColumns(NamedTuple):
+    columns: list[pd.Series]
+    periods: pd.Series | None  # if the first column holds periods: their ends, by their distinct and rising starts
+    unit: str | None
 
 
 def is_dated(column: pd.Series) -> bool:
@@ -39,9 +71,25 @@ def lacks_time(column: pd.Series) -> np.ndarray:
     return empty
 
 
-def read_times(table: Table, names: Sequence[str]) -> list[pd.Series]:
-    """Columns with no empty cell as times. Those in text are read together, so that one spelling holds for all."""
-    found = {name: _typed(table, name) for name in names}
+def has_period_codes(table: Table, name: str) -> bool:
+    """Whether a column of times is of codes such as 202403, whose meaning depends on the others."""
+    column = table.frame[name]
+    if column.dtype.kind == "M" or (column.dtype.kind in "iu" and name == "ds"):
+        return False
+    return any(re.fullmatch(r"(19|20)\d\d\D{0,2}\d{1,3}", str(cell)) for cell in sample(column, 5))
+
+
+def read_times(table: Table, names: Sequence[str], decode: bool = False) -> TimeColumns:
+    """Columns with no empty cell as times. Those in text are read together, so that one spelling holds for all.
+
+    Integers in a column `ds` are steps. With `decode`, they are dates if they jump as 20240131 and 20240201 do.
+    """
+    found = {name: _typed(table, name, decode) for name in names}
+    first = table.frame[names[0]]
+    starts = ends = unit = None
+    if isinstance(first.dtype, pd.PeriodDtype):
+        spans = pd.PeriodIndex(first.unique())
+        starts, ends = spans.start_time, (spans + 1).start_time
     if texts := [name for name, column in found.items() if column is None]:
         columns = [table.frame[name] for name in texts]
         cells = pa.chunked_array([chunk for column in columns for chunk in as_text(column).chunks], pa.large_string())
@@ -52,14 +100,30 @@ def read_times(table: Table, names: Sequence[str]) -> list[pd.Series]:
             column, row = divmod(int(np.argmax(codes == at)), len(table.frame))
             return table.cell(texts[column], row)
 
-        pattern = table.reading.get("date_format") or _counted_dates(table, texts[0])
-        values = parse_times(distinct, pattern, where)
+        reading = table.reading | {"date_format": table.reading.get("date_format") or _counted_dates(table, texts[0])}
+        values, own_ends, unit = parse_times(distinct, reading, where, unit_hint(table, texts[0]))
         for name, own in zip(texts, np.split(codes, len(texts)), strict=True):
             found[name] = pd.Series(values.take(own), table.frame.index)
-    return list(found.values())
+        if texts[0] == names[0]:
+            starts, ends = values, own_ends
+    return TimeColumns(list(found.values()), period_ends(starts, ends), unit)
 
 
-def _typed(table: Table, name: str) -> pd.Series | None:
+def period_ends(starts: pd.Index | None, ends: pd.Index | None) -> pd.Series | None:
+    return None if ends is None else pd.Series(ends, starts).groupby(level=0).max()
+
+
+def unit_hint(table: Table, name: str) -> str | None:
+    """The kind of period that codes such as 202403 count, if the layout, `--frequency` or a column's name says."""
+    if "frequency" in table.reading:
+        season = Frequency.of(pd.Index([0, 1]), table.reading["frequency"]).season
+        if season in (2, 4, 12) or (season == 52 and "epi" not in name.lower() and "periods" not in table.roles):
+            return {2: "half", 4: "quarter", 12: "month", 52: "week"}[season]
+    named = (unit for unit, words in UNIT_WORDS.items() if re.search(words, name, re.IGNORECASE))
+    return table.roles.get("periods") or next(named, None)
+
+
+def _typed(table: Table, name: str, decode: bool) -> pd.Series | None:
     column = table.frame[name]
     if isinstance(column.dtype, pd.CategoricalDtype | pd.ArrowDtype) or column.dtype == object:
         with suppress(pa.ArrowException, OverflowError):
@@ -73,6 +137,10 @@ def _typed(table: Table, name: str) -> pd.Series | None:
     if column.dtype.kind == "M":
         return column
     if column.dtype.kind in "iu" and name in ("ds", "cutoff") and "date_format" not in table.reading:
+        if decode and re.fullmatch(r"(19|20)\d{3,12}", str(column.min())):
+            steps = np.diff(np.sort(column.unique()))
+            if len(steps) and steps.min() < steps.max():
+                return None
         return column if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" else column.astype(np.int64)
     return None
 
@@ -90,27 +158,71 @@ def _counted_dates(table: Table, name: str) -> str | None:
     return pattern
 
 
-def parse_times(distinct: pa.Array, pattern: str | None, where: Where) -> pd.Index:
-    """Distinct texts as times. `where` says where one of them was found."""
-    if "%" not in (pattern or ""):
+def parse_times(distinct: pa.Array, reading: Reading, where: Where, hint: str | None = None) -> Times:
+    """Distinct texts as times. `where` says where one of them was found; `hint` is that of `unit_hint`."""
+    pattern = reading.get("date_format")
+    by_pattern = "%" in (pattern or "")
+    if not by_pattern:
         with suppress(pa.ArrowInvalid):
-            return _from_numbers(distinct.cast(pa.float64()).to_numpy(False), distinct, pattern, where)
+            return _from_numbers(distinct.cast(pa.float64()).to_numpy(False), distinct, pattern, where, hint)
         with suppress(pa.ArrowInvalid):
-            return pd.DatetimeIndex(distinct.cast(pa.timestamp("us")).to_numpy(False))
-    texts = distinct.to_pylist()
-    order = pattern if pattern and pattern not in ("excel", "unix") else _order(texts, where)
+            return Times(pd.DatetimeIndex(distinct.cast(pa.timestamp("us")).to_numpy(False)))
+    texts = [text.strip() for text in distinct.to_pylist()]
+    if not by_pattern and (periods := _from_codes(texts, where, hint)):
+        return periods
+    texts, ends = spaced_hours(texts), []
+    if split_range(texts[0]) and not (by_pattern and parse_date(texts[0], str(pattern))):
+        ranges = [split_range(text) or (text, text) for text in texts]
+        texts, ends = ([pair[side] for pair in ranges] for side in (0, 1))
+    named = pattern if pattern not in ("excel", "unix") else None
+    order = named or _order(texts + ends, lambda at: where(at % len(texts)))
     moments = [parse_date(text, order) for text in texts]
     if None in moments:
         bad = [at for at, moment in enumerate(moments) if moment is None]
-        at = next((at for at in bad if not texts[at].isdigit()), bad[0])
-        raise InputError(
-            f"{where(at)}, which is not a date{f' as {pattern}' if pattern else ''} or a whole number like the rest. "
-            "Mend it, give its pattern with --date-format, or name another column with --time."
-        )
-    return _stamps(moments, where)
+        _refuse_time(where(next((at for at in bad if not texts[at].isdigit()), bad[0])), pattern)
+    stamps = _stamps(moments, where, "timezone" in reading)
+    return Times(stamps, stamps + _lengths(moments, ends, order) if ends else None)
 
 
-def _from_numbers(values: np.ndarray, texts: pa.Array, pattern: str | None, where: Where) -> pd.Index:
+def _refuse_time(cell: str, pattern: str | None = None) -> NoReturn:
+    raise InputError(
+        f"{cell}, which is not a date{f' as {pattern}' if pattern else ''} or a whole number like the rest. "
+        "Mend it, give its pattern with --date-format, or name another column with --time."
+    )
+
+
+def _lengths(starts: list[Any], ends: list[str], order: str) -> pd.TimedeltaIndex:
+    """Of ranges. One that ends with a day, and no time of day, takes in that day."""
+    lengths = []
+    for start, text in zip(starts, ends, strict=True):
+        end = parse_date(text, order) or start
+        lengths.append(end.replace(tzinfo=None) - start.replace(tzinfo=None) + timedelta(days=":" not in text))
+    return pd.TimedeltaIndex([length if length.days >= 0 else length % timedelta(days=1) for length in lengths])
+
+
+def _from_codes(texts: list[str], where: Where, hint: str | None) -> Times | None:
+    """Texts that are all numbered periods, as their first days; or all spans of years, as their first years."""
+    if hint in (None, "day") and (years := season_years(texts)):
+        note(f"{where(0)}: such spans are read as their first years.")
+        return Times(pd.Index(years))
+    codes = list(filter(None, takewhile(bool, map(parse_code, texts))))
+    is_iso = bool(re.fullmatch(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}", texts[0]))
+    if len(codes) < len(texts) or not (periods := as_periods(codes, hint, "iso" if is_iso else "other")):
+        return None
+    if np.isnat(periods.starts).any():
+        _refuse_time(where(int(np.isnat(periods.starts).argmax())))
+    is_evident = periods.unit in ("month", "quarter") and periods.unit in (codes[0].unit, hint or (is_iso and "month"))
+    return _period_times(periods, None if is_evident else f"{where(0)}: such codes")
+
+
+def _period_times(periods: Periods, subject: str | None) -> Times:
+    if subject:
+        note(f"{subject} are read as {periods.words}. This one begins on {periods.starts[0]}.")
+    starts, ends = (pd.DatetimeIndex(days.astype("M8[us]")) for days in periods[:2])
+    return Times(starts, ends, periods.unit)
+
+
+def _from_numbers(values: np.ndarray, texts: pa.Array, pattern: str | None, where: Where, hint: str | None) -> Times:
     def refuse(bad: np.ndarray, why: str) -> None:
         if bad.any():
             raise InputError(f"{where(int(bad.argmax()))}, which is {why}.")
@@ -122,15 +234,17 @@ def _from_numbers(values: np.ndarray, texts: pa.Array, pattern: str | None, wher
         else:
             seconds = values / 1000.0 ** np.searchsorted(EPOCH_UNITS, np.median(np.abs(values)))
         refuse(np.abs(seconds) > 6e10, f"not a date as {pattern}. Mend it, or change --date-format")
-        return pd.DatetimeIndex(np.rint(seconds * 1e6).astype(np.int64).view("M8[us]"))
+        return Times(pd.DatetimeIndex(np.rint(seconds * 1e6).astype(np.int64).view("M8[us]")))
     refuse(values % 1 != 0, "not a whole number. For a spreadsheet's dates give --date-format excel, or see --time")
     whole = texts.cast(pa.int64()).to_numpy() if np.abs(values).max(initial=0) > 2**53 else values.astype(np.int64)
     if len(whole) and (dates := _digit_dates(whole)) is not None:
         note(f"{where(0)}: such numbers are read as dates, this one as {dates[0]}.")
-        return dates
+        return Times(dates)
+    if len(whole) and (periods := _digit_periods(whole, hint)):
+        return _period_times(periods, f"{where(0)}: such numbers")
     if len(whole) and pattern is None and EXCEL_DAYS[0] < whole.min() <= whole.max() < EXCEL_DAYS[1]:
         note(f"{where(0)}: such numbers are read as steps. For a spreadsheet's dates, give --date-format excel.")
-    return pd.Index(whole)
+    return Times(pd.Index(whole))
 
 
 def _digit_dates(whole: np.ndarray) -> pd.Index | None:
@@ -140,6 +254,22 @@ def _digit_dates(whole: np.ndarray) -> pd.Index | None:
         with suppress(ValueError):
             return pd.to_datetime(whole.astype(str), format=DIGIT_DATES[digits]).as_unit("us")
     return None
+
+
+def _digit_periods(whole: np.ndarray, hint: str | None) -> Periods | None:
+    """Numbers such as 20241, 202452 or 2024365, if all are periods of the years 1900 to 2099."""
+    if not 19_000 < whole.min() <= whole.max() < 2_100_000 or len(whole) > 200 * 366:
+        return None
+    texts = whole.astype(str).tolist()
+    codes = [Code(int(text[:4]), int(text[4:])) for text in texts]
+    years = {code.year for code in codes}
+    # Six digits are usual. Others could as well be a count, unless the year turns or a name says otherwise.
+    if min(years) < 1900 or max(years) > 2099 or not (hint or len(years) > 1 or len(texts[0]) == 6):
+        return None
+    periods = as_periods(codes, hint, "digits")
+    if periods is None or np.isnat(periods.starts).any() or (whole.max() < 10**5 and periods.unit == "month"):
+        return None
+    return periods
 
 
 def _order(texts: list[str], where: Where) -> str:
@@ -175,18 +305,40 @@ def _order(texts: list[str], where: Where) -> str:
     return fits[0]
 
 
-def _stamps(moments: list[Any], where: Where) -> pd.Index:
-    """Times with one offset from UTC keep it; those with several are put in UTC."""
-    offsets = [moment.utcoffset() for moment in moments]
+def _stamps(moments: list[Any], where: Where, has_zone: bool) -> pd.DatetimeIndex:
+    """Times with one offset from UTC keep it. Those with several keep their clock, in a zone that has these offsets."""
+    found = [moment.utcoffset() for moment in moments]
     wall = np.array([datetime.replace(moment, tzinfo=None) for moment in moments], "M8[us]")
-    if set(offsets) <= {None}:
+    if set(found) <= {None}:
         return pd.DatetimeIndex(wall)
-    if None in offsets:
-        raise InputError(
-            f"{where(offsets.index(None))}, with no time zone, but other times have one. Give all or none."
-        )
-    zone = moments[0].tzinfo if len(set(offsets)) == 1 else UTC
-    return pd.DatetimeIndex(wall - np.array(offsets, "m8[us]")).tz_localize(UTC).tz_convert(zone)
+    if None in found:
+        raise InputError(f"{where(found.index(None))}, with no time zone, but other times have one. Give all or none.")
+    offsets = np.array(found, "m8[us]")
+    utc = pd.DatetimeIndex(wall - offsets).tz_localize(UTC)
+    if has_zone or len(set(found)) == 1:
+        return utc.tz_convert(moments[0].tzinfo)
+    if zone := _fitting_zone(utc, offsets):
+        note(f"{where(0)}: the offsets are those of {zone}, whose clock is kept. --timezone names another zone.")
+        return utc.tz_convert(zone)
+    if (wall == wall.astype("M8[D]")).all():
+        note(f"{where(0)}: the offsets fit no one zone, and all times are midnights, so they are read as days.")
+        return pd.DatetimeIndex(wall)
+    note(f"{where(0)}: the offsets fit no one zone, so the times are given in UTC. --timezone names another zone.")
+    return utc
+
+
+def _fitting_zone(utc: pd.DatetimeIndex, offsets: np.ndarray) -> str | None:
+    """A zone whose clocks are `offsets` ahead at the times `utc`."""
+    tried = [(utc[at].to_pydatetime(), offsets[at].item()) for at in np.unique(offsets, return_index=True)[1]]
+
+    def fits(name: str) -> bool:
+        with suppress(KeyError):  # pandas may not know a zone that the system does
+            if all(moment.astimezone(ZoneInfo(name)).utcoffset() == offset for moment, offset in tried):
+                return bool((utc.tz_convert(name).tz_localize(None) - utc.tz_localize(None) == offsets).all())
+        return False
+
+    usual = next(filter(fits, USUAL_ZONES), None)
+    return usual or next(filter(fits, sorted(name for name in available_timezones() if "/" in name)), None)
 
 
 def _zone_column(table: Table) -> str | None:
@@ -198,31 +350,47 @@ def _zone_column(table: Table) -> str | None:
 
 
 def with_zone_column(table: Table, wall: pd.Series) -> pd.Series:
+    """Local times placed by a column that tells summer from winter time, if the table has one."""
     if wall.dtype.kind != "M" or wall.dt.tz is not None or (name := _zone_column(table)) is None:
         return wall
     if (wall == wall.dt.normalize()).all():  # days are the same in any zone
         return wall
-    zone = table.reading.get("timezone", "UTC")
+    offsets = table.frame[name].astype(object).map(OFFSETS).to_numpy(np.int64).astype("m8[h]").astype("m8[us]")
+    utc = (wall - offsets).dt.tz_localize("UTC")
+    zone = table.reading.get("timezone") or (offsets.any() and _fitting_zone(pd.DatetimeIndex(utc), offsets)) or "UTC"
     note(f"The times of {table.name} are placed by its column {name}, and given in {zone}.")
-    hours = table.frame[name].astype(object).map(OFFSETS).to_numpy(np.int64)
-    return (wall - hours.astype("m8[h]")).dt.tz_localize("UTC")
+    return utc.dt.tz_convert(zone)
 
 
-def in_zone(table: Table, times: pd.Series, others: list[pd.Series]) -> pd.Series:
-    """`times` in the zone of --timezone. `others` are the keys that tell a time's two rows from those of others."""
+def with_named_zone(table: Table, name: str, wall: pd.Series) -> Table:
+    """The table with the zone in a column's name, as in "Time (CET/CEST)", if its clocks change among the times."""
+    zone = next((zone for mark, zone in ZONES_IN_NAMES.items() if mark in name), None)
+    if zone is None or "timezone" in table.reading or wall.dtype.kind != "M" or wall.dt.tz is not None:
+        return table
+    if wall.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").notna().all():
+        return table
+    note(f"The clocks change in {table.name}, so its times are placed in {zone}, as the name of their column says.")
+    return table.holding(table.frame, reading=table.reading | {"timezone": zone})
+
+
+def in_zone(table: Table, times: pd.Series, others: list[pd.Series], empty: Any = False) -> pd.Series:
+    """`times` in the zone of --timezone. `others` are the keys that tell a time's two rows from those of others.
+
+    A time that the clocks skip is refused, or becomes NaT in the rows that are `empty`.
+    """
     zone = table.reading.get("timezone")
     if zone is None or times.dtype.kind != "M":
         return times
     if times.dt.tz is not None:
         return times.dt.tz_convert(zone)
     first, second = (times.dt.tz_localize(zone, ambiguous=np.full(len(times), s), nonexistent="NaT") for s in (1, 0))
-    if first.isna().any():
-        row = int(first.isna().to_numpy().argmax())
+    if (skipped := first.isna().to_numpy() & np.logical_not(empty)).any():
+        row = int(skipped.argmax())
         raise InputError(
             f"In {table.name}, {table.place(row)} has the time {times.iloc[row]}, which the clocks of {zone} skip. "
             "Mend it, or check --timezone."
         )
-    twice = (first != second).to_numpy()
+    twice = ((first != second) & first.notna()).to_numpy()
     if not twice.any():
         return first
     keys = pd.DataFrame({at: key.array[twice] for at, key in enumerate([times, *others])})

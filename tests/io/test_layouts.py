@@ -1,0 +1,137 @@
+"""Exports with a layout of their own."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tsfm_calib.io import read_log, read_log_and_actuals, read_series, read_series_or_logs, with_actuals
+from tsfm_calib.messages import InputError
+
+DAYS = pd.date_range("2024-01-01", periods=6)
+CUTOFFS = pd.to_datetime(["2023-12-31"] * 3 + ["2024-01-03"] * 3)
+
+
+def text(frame, **keywords):
+    return io.StringIO(frame.to_csv(**{"index": False} | keywords))
+
+
+def test_amazon_forecast(assert_same):
+    export = pd.DataFrame({"item_id": "a", "store": 7, "timestamp": DAYS, "target_value": np.arange(6.0)})
+    export = export.assign(
+        backtestwindow_start_time=DAYS[[0, 3]].repeat(3), backtestwindow_end_time=DAYS[[2, 5]].repeat(3)
+    )
+    expected = {"unique_id": ["a/7"] * 6, "cutoff": CUTOFFS, "ds": DAYS, "y": range(6), "0.9": [4] * 6}
+    assert_same(read_log(text(export.assign(p10=1, p50=2, p90=4))), expected)
+
+
+def test_bigquery(assert_same):
+    export = pd.DataFrame(
+        {"shop": 3, "forecast_timestamp": DAYS.strftime("%Y-%m-%d 00:00:00 UTC"), "forecast_value": 5}
+    )
+    export = export.assign(standard_error=1, confidence_level=0.9, prediction_interval_lower_bound=3)
+    export = export.assign(
+        prediction_interval_upper_bound=7, confidence_interval_lower_bound=4, confidence_interval_upper_bound=6
+    )
+    sales = pd.DataFrame({"shop": 3, "day": DAYS, "sold": np.arange(6.0)})
+    found = with_actuals(*read_log_and_actuals(text(export), text(sales), ahead="1-3", time="day"))
+    expected = {"unique_id": ["3"] * 6, "cutoff": CUTOFFS.tz_localize("UTC"), "y": range(6), "point": [5] * 6}
+    assert_same(found, expected | {"0.05": [3] * 6, "0.95": [7] * 6})
+    assert list(read_series_or_logs(text(export), ahead=1)) == [""]
+    with pytest.raises(InputError, match=r"confidence_level.*0\.9, 0\.8"):
+        read_log(export.assign(confidence_level=[0.9, 0.8] * 3), ahead=1)
+
+
+@pytest.mark.parametrize("saving", [lambda frame: frame, lambda frame: text(frame, index=True)])
+def test_skforecast(saving, assert_same):
+    backtest = pd.DataFrame({"fold": [0, 0, 0, 1, 1], "pred": 5.0}, DAYS[:5])
+    bounds = backtest.assign(lower_bound=3.0, upper_bound=7.0)
+    expected = {"cutoff": CUTOFFS[:5], "ds": DAYS[:5], "point": [5] * 5, "0.9": [7] * 5}
+    for keywords in ({}, {"ahead": "1-3"}):
+        assert_same(read_log(saving(bounds), interval=80, **keywords), expected)
+    paths = backtest.assign(**{f"pred_boot_{path}": path - 2.0 for path in range(11)})
+    assert_same(read_log(saving(paths)), expected)
+    panel = pd.concat([bounds.assign(level=name) for name in "ab"]).sort_index(kind="stable")
+    assert_same(read_log(saving(panel), interval=80), {"unique_id": list("ab" * 5), "cutoff": CUTOFFS[:5].repeat(2)})
+
+
+@pytest.mark.parametrize("tickers", [["AAA"], ["AAA", "BBB"]])
+@pytest.mark.parametrize("by_ticker", [False, True])
+def test_the_three_header_rows_of_yfinance(tickers, by_ticker, assert_same):
+    columns = pd.MultiIndex.from_product([["Close", "Adj Close", "Volume"], tickers], names=["Price", "Ticker"])
+    prices = pd.DataFrame(np.random.default_rng(0).random((6, len(columns))), DAYS.rename("Date"), columns)
+    expected = {
+        "unique_id": np.repeat(tickers, 6),
+        "ds": [*DAYS] * len(tickers),
+        "y": prices["Close"].to_numpy().T.ravel(),
+    }
+    prices = prices.swaplevel(axis=1) if by_ticker else prices
+    for source in (prices, text(prices, index=True)):
+        assert_same(read_series(source, target="close"), expected)
+    with pytest.raises(InputError, match="target"):
+        read_series(text(prices, index=True))
+
+
+def test_a_header_with_merged_cells(assert_same):
+    table = "Report\n\n,North,,South,\nDate,Sales,Price,Sales,Price\n2024-01-01,1,9,3,9\n2024-01-02,2,9,4,9\n"
+    found = read_series(io.StringIO(table), target="Sales")
+    assert_same(found, {"unique_id": ["North", "North", "South", "South"], "y": [1, 2, 3, 4]})
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "\nSpecial value\n:,not available\n",
+        "\nObservation flags:\nb,break in time series\np,provisional\n\nLast updated,12/12/2024\n",
+        "\nRows,6\n",
+        "Source: the ledger, the tills, the bank, and others\n",
+    ],
+)
+def test_footers(footer, assert_same):
+    rows = "".join(f"{year},{year - 2000},:\n" for year in range(2011, 2017))
+    found = read_series(io.StringIO(f"Year,Peru,Chad\n{rows}{footer}"), target="Peru")
+    assert_same(found, {"ds": range(2011, 2017), "y": range(11, 17)})
+
+
+def test_a_faulty_last_row_is_no_footer():
+    for last in ("\n2024-01-04,about 5\n", "soon,5\n"):
+        with pytest.raises(InputError, match=r"line [56]"):
+            read_series(io.StringIO(f"ds,y\n2024-01-01,1\n2024-01-02,2\n2024-01-03,3\n{last}"))
+
+
+def test_a_statistical_table_with_flags_beside_each_year(assert_same):
+    table = (
+        "Dataset:,Unemployment\n\nTIME,2021,,2022,,2023,\nGEO (Labels),,,,,,\nBelgium,6.3,b,5.6,,5.5,\n"
+        "Chad,:,,4.1,,4.2,p\nPeru,1,,2,,3,\nFiji,1,,2,,3,\nOman,1,,2,,3,\n\nSpecial value\n:,not available\n"
+    )
+    found = read_series(io.StringIO(table))
+    assert_same(found[:6], {"ds": [2021, 2022, 2023] * 2, "y": [6.3, 5.6, 5.5, None, 4.1, 4.2]})
+    assert found["unique_id"].nunique() == 5
+
+
+TSF = "# Caf\xe9\n@relation x\n@attribute series_name string\n{}@missing true\n@data\n{}"
+
+
+@pytest.mark.parametrize(
+    ("frequency", "third"),
+    [
+        ("yearly", "2002-01-01"),
+        ("quarterly", "2000-07-01"),
+        ("half_hourly", "2000-01-01 01:00"),
+        ("4_seconds", "2000-01-01 00:00:08"),
+    ],
+)
+def test_monash_files(frequency, third, assert_same):
+    head = f"@attribute start_timestamp date\n@frequency {frequency}\n"
+    data = TSF.format(head, "T1:2000-01-01 00-00-00:1,?,3\nT2:1700-01-01 00-00-00:4\n").encode("cp1252")
+    found = read_series(io.BytesIO(data))
+    assert_same(found, {"unique_id": ["T1", "T1", "T1", "T2"], "y": [1, None, 3, 4]})
+    assert (found["ds"][2], found["ds"][3].year) == (pd.Timestamp(third), 1700)
+
+
+def test_monash_files_without_dates_or_with_faults():
+    assert read_series(io.StringIO(TSF.format("", "T1:5,6\n")))["ds"].tolist() == [1, 2]
+    for rows in ("T1:5,6\nT2:7,many\n", "T1:5,6\nT2:a:7\n"):
+        with pytest.raises(InputError, match="line 7"):
+            read_series(io.StringIO(TSF.format("", rows)))

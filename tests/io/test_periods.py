@@ -1,0 +1,214 @@
+"""Times as their owners mean them: periods, ranges, parts of dates, and offsets."""
+
+import io
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tsfm_calib.io import read_log, read_series, series_info
+from tsfm_calib.messages import InputError
+
+
+def read(text, **keywords):
+    return read_series(io.StringIO(text), **keywords)
+
+
+def times(cells, name="when", **keywords):
+    table = pd.DataFrame({name: cells, "y": np.arange(len(cells))})
+    found = read(table.to_csv(index=False), **{"time": name} | keywords)
+    assert found["y"].is_monotonic_increasing
+    return [str(time).removesuffix(" 00:00:00") for time in found["ds"]]
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        *[
+            (cells, ["2023-10-01", "2024-01-01"])
+            for cells in (
+                ["2023Q4", "2024Q1"],
+                ["Q4 2023", "Q1 2024"],
+                ["4Q23", "1Q24"],
+                ["Q4'23", "Q1'24"],
+                ["FY23 Q4", "FY24 Q1"],
+                ["2023-T4", "2024-T1"],
+                ["4th quarter 2023", "1st quarter 2024"],
+                ["2023 OCT", "2024 JAN"],
+                ["2023M10", "2024M01"],
+                ["202310", "202401"],
+                ["2023010", "2024001"],
+                ["10/2023", "1/2024"],
+            )
+        ],
+        *[
+            (cells, ["2023-12-25", "2024-01-01"])
+            for cells in (
+                ["202352", "202401"],
+                ["2023-52", "2024-01"],
+                ["2023W52", "2024W1"],
+                ["Week 52, 2023", "Week 1, 2024"],
+                ["KW 52/2023", "KW 01/2024"],
+                ["2023-W52-1", "2024-W01-1"],
+                ["2023-12-25/2023-12-31", "2024-01-01/2024-01-07"],
+                ["25/12/2023-31/12/2023", "01/01/2024-07/01/2024"],
+                ["2023-12-25 to 2023-12-31", "2024-01-01 to 2024-01-07"],
+                ["20231225 - 20231231", "20240101 - 20240107"],
+                ["Dec 25 - Dec 31, 2023", "Jan 1 - Jan 7, 2024"],
+                ["25-31 Dec 2023", "1-7 Jan 2024"],
+                ["[2023-12-25, 2024-01-01)", "[2024-01-01, 2024-01-08)"],
+            )
+        ],
+        (["2023-S2", "2024-S1"], ["2023-07-01", "2024-01-01"]),
+        (["2023365", "2024001", "2024060"], ["2023-12-31", "2024-01-01", "2024-02-29"]),
+        (["2010/11", "2011/12"], ["2010", "2011"]),
+        (["Dec 30 - Jan 5, 2025"], ["2024-12-30"]),
+        (["200001", "200002", "200500"], ["200001", "200002", "200500"]),
+    ],
+)
+def test_a_period_or_a_range_is_its_start(cells, expected):
+    assert times(cells) == expected
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["13.01.2024 23:00 - 14.01.2024 00:00", "14.01.2024 00:00 - 14.01.2024 01:00"],
+        ["13/01/2024 23:00:00 (CET) - 14/01/2024 00:00:00 (CET)", "14/01/2024 00:00:00 - 14/01/2024 01:00:00"],
+        ["2024-01-13 23:00 - 00:00", "2024-01-14 00:00 - 01:00"],
+        ["2024-01-13 23:00-00:00", "2024-01-14 00:00-01:00"],
+    ],
+)
+def test_ranges_of_hours(cells):
+    assert times(cells) == ["2024-01-13 23:00:00", "2024-01-14"]
+
+
+def test_the_kind_of_a_code_shows_where_its_count_starts_again():
+    quarters = [f"{year}0{quarter}" for year in (2022, 2023) for quarter in range(1, 5)]
+    assert times(quarters)[3:5] == times([code[:4] + code[5] for code in quarters])[3:5]
+    assert times(quarters)[3:5] == ["2022-10-01", "2023-01-01"]
+    thirds = [f"{year}{third:02}" for year in (2022, 2023) for third in range(1, 37)]
+    assert times(thirds)[34:37] == ["2022-12-11", "2022-12-21", "2023-01-01"]
+
+
+def test_a_name_or_a_keyword_settles_a_short_run_of_codes():
+    codes = ["202401", "202402"]
+    assert times(codes)[1] == "2024-02-01"
+    assert times(codes, "quarter")[1] == times(codes, frequency="quarterly")[1] == "2024-04-01"
+    for found in (times(codes, "week"), times(codes, frequency="weekly"), times(codes, date_format="%G%V")):
+        assert found[1] == "2024-01-08"
+    assert times(codes, "epiweek")[1] == "2024-01-07"
+
+
+@pytest.mark.parametrize("cells", [["2023-11", "2023-13", "2024-01"], ["2023Q4", "2023Q5"], ["2023-W01", "2023-W55"]])
+def test_a_period_that_does_not_exist_is_refused(cells):
+    with pytest.raises(InputError, match=f"line 3.*{cells[1]}"):
+        times(cells)
+
+
+def test_week_53_of_2014_shows_that_weeks_are_epidemiological():
+    assert times(["201452", "201453", "201501"]) == ["2014-12-21", "2014-12-28", "2015-01-04"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("year,quarter,y\n2023,4,1\n2024,1,2", ["2023-10-01", "2024-01-01"]),
+        ("Qtr,Yr,y\nQ4,2023,1\nQ1,2024,2", ["2023-10-01", "2024-01-01"]),
+        ("Year,Quarter,Month,y\n2023,4,December,1\n2024,1,January,2", ["2023-12-01", "2024-01-01"]),
+        ("Year,Period,y\n2023,M12,1\n2024,M01,2", ["2023-12-01", "2024-01-01"]),
+        ("year,month,week,y\n2023,12,52,1\n2024,1,1,2", ["2023-12-25", "2024-01-01"]),
+        ("order_year,order_week_no,y\n2023,52,1\n2024,1,2", ["2023-12-25", "2024-01-01"]),
+        ("MMWR Year,MMWR Week,y\n2023,52,1\n2024,1,2", ["2023-12-24", "2023-12-31"]),
+        ("year,week,day,y\n2023,52,7,1\n2024,1,1,2", ["2023-12-31", "2024-01-01"]),
+        ("year,doy,y\n2024,2,1\n2024,3,2", ["2024-01-02", "2024-01-03"]),
+        ("year,month,dekad,y\n2023,12,3,1\n2024,1,1,2", ["2023-12-21", "2024-01-01"]),
+        ("year,month,day,y\n2023,Dec,31,1\n2024,Jan,1,2", ["2023-12-31", "2024-01-01"]),
+        ("year,month,yearweek,y\n2023,12,202352,1\n2024,1,202401,2", ["2023-12-25", "2024-01-01"]),
+        ("date,hour,y\n2024-01-01,0,1\n2024-01-01,1,2", ["2024-01-01 00:00", "2024-01-01 01:00"]),
+        ("date,hour,y\n2024-01-01,17,1\n2024-01-02,18,2", ["2024-01-01", "2024-01-02"]),
+        (
+            "date,slot,y\n2024-01-01,07:00 - 08:00,1\n2024-01-01,08:00 - 09:00,2",
+            ["2024-01-01 07:00", "2024-01-01 08:00"],
+        ),
+        ("Start date,End date,y\n2024-01-01,2024-01-07,1\n2024-01-08,2024-01-14,2", ["2024-01-01", "2024-01-08"]),
+    ],
+)
+def test_the_parts_of_a_date_are_joined(text, expected):
+    found = read(text)
+    assert (found["ds"].tolist(), found["y"].tolist()) == ([pd.Timestamp(time) for time in expected], [1, 2])
+    assert not series_info(found).standard
+
+
+@pytest.mark.parametrize("keywords", [{}, {"time": "WEEK"}, {"time": "WEEK,YEAR"}])
+def test_a_week_is_never_the_time_beside_its_year(keywords):
+    weeks = [(2019, week) for week in range(40, 53)] + [(2020, week) for week in range(1, 21)]
+    rows = [
+        f"States,{state},{year},{week},X,{at}" for at, (year, week) in enumerate(weeks) for state in ("Ohio", "Utah")
+    ]
+    text = "\n".join(["VISITS FOR INFLUENZA-LIKE ILLNESS", "REGION TYPE,REGION,YEAR,WEEK,AGE 65,ILITOTAL", *rows])
+    ohio = read(text, target="ILITOTAL", **keywords).query("unique_id == 'Ohio'")
+    assert ohio["ds"].tolist() == pd.date_range("2019-09-29", periods=33, freq="7D").tolist()
+    assert ohio["y"].tolist() == list(range(33))
+
+
+def test_a_count_that_runs_on_is_no_part_of_a_date():
+    assert read("year,period,y\n2023,1,5\n2023,2,6\n2024,3,7\n2024,4,8")["ds"].tolist() == [1, 2, 3, 4]
+
+
+def test_a_history_is_never_sorted_by_a_count_that_starts_again():
+    with pytest.raises(InputError, match="starts again at line 6"):
+        read("week,y\n" + "".join(f"{week},1\n" for week in (49, 50, 51, 52, 1, 2, 3)))
+    months = pd.date_range("2021-04-01", periods=24, freq="MS")
+    first = months.year - (months.month < 4)
+    with pytest.raises(InputError, match="not the year of the calendar"):
+        read(pd.DataFrame({"year": first, "month": months.month, "y": 1}).to_csv(index=False))
+    seasons = pd.DataFrame(
+        {"season": [f"{year}/{year % 100 + 1}" for year in first], "month": months.month, "y": range(24)}
+    )
+    assert read(seasons.to_csv(index=False)).set_index("ds")["y"].to_dict() == dict(zip(months, range(24), strict=True))
+
+
+def test_periods_as_columns():
+    by_quarter = read("Year,Q1,Q2,Q3,Q4,Annual\n2023,1,2,3,4,10\n2024,5,6,7,8,26")
+    assert by_quarter.set_index("ds")["y"].to_dict() == dict(
+        zip(pd.date_range("2023-01-01", periods=8, freq="QS"), range(1, 9), strict=True)
+    )
+    by_row = read("item,202351,202352,202401\na,1,2,3\nb,4,5,6")
+    assert by_row["ds"][2] == pd.Timestamp("2024-01-01") and by_row["y"].tolist() == [1, 2, 3, 4, 5, 6]
+
+
+def test_integers_of_a_frame_are_codes_only_if_they_jump():
+    assert read_series(pd.DataFrame({"ds": [202351, 202352, 202401], "y": 1.0}))["ds"][2] == pd.Timestamp("2024-01-01")
+    assert read_series(pd.DataFrame({"ds": [202401, 202402, 202403], "y": 1.0}))["ds"][2] == 202403
+
+
+def test_a_cutoff_is_read_as_its_log_is():
+    log = io.StringIO("ds,point\n202352,1\n202401,1\n202402,1")
+    assert read_log(log, cutoff="202311")["cutoff"][0].date() == date.fromisocalendar(2023, 11, 1)
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "Europe/Berlin", "Australia/Sydney", "Africa/Cairo"])
+def test_offsets_keep_the_local_clock(zone, caplog):
+    local = pd.date_range("2024-01-01 09:30", periods=366, freq="D", tz=zone)
+    found = read(pd.DataFrame({"ds": local, "y": 1}).to_csv(index=False))["ds"]
+    assert found.astype(str).tolist() == local.astype(str).tolist()
+    assert f"offsets are those of {found.dt.tz}" in caplog.text
+
+
+def test_offsets_that_fit_no_zone(caplog):
+    assert times(["2024-01-01 09:00+09:00", "2024-01-01 10:00-03:00"])[0] == "2024-01-01 00:00:00+00:00"
+    assert "given in UTC" in caplog.text
+    assert times(["2024-01-01 00:00+09:00", "2024-01-02 00:00-03:00"]) == ["2024-01-01", "2024-01-02"]
+
+
+@pytest.mark.parametrize(
+    ("day", "hours", "values"),
+    [("27.03.2022", [1, 2, 3, 4], [1, "", 2, 3]), ("30.10.2022", [1, 2, 2, 3], [1, 2, 3, 4])],
+)
+def test_the_zone_in_a_header_places_the_change_of_the_clocks(day, hours, values):
+    rows = [f"{day} {hour:02}:00 - {day} {hour + 1:02}:00,{y}" for hour, y in zip(hours, values, strict=True)]
+    found = read("\n".join(["MTU (CET/CEST),Price", *rows]))
+    assert set(found["ds"].diff().dropna()) == {pd.Timedelta(hours=1)}
+    assert found["y"].tolist() == [y for y in values if y]

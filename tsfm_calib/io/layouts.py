@@ -1,0 +1,71 @@
+"""Exports that are known by their columns. To teach the readers another, add an entry to `LAYOUTS`."""
+
+from typing import NamedTuple
+
+from tsfm_calib.io.numbers import numbers
+from tsfm_calib.io.periods import EPIWEEK
+from tsfm_calib.io.table import Table
+from tsfm_calib.messages import InputError, abbreviate
+
+
+class Layout(NamedTuple):
+    """What the columns of an export mean. Names are spelled as `names.plain` does. The user's keywords come first."""
+
+    name: str
+    signs: str  # the columns by which it is known
+    # Columns by their role, where the usual names do not tell: id, time, target, point, lower, upper; coverage, which
+    # holds that of the bounds as a fraction; window, which the rows of one forecast share, and may be its first time.
+    columns: dict[str, str] = {}  # noqa: RUF012
+    ids_first: bool = False  # all columns before the time name the series
+    periods: str | None = None  # what its numbered periods are
+
+
+LAYOUTS = [
+    Layout(
+        "Amazon Forecast",
+        "backtestwindowstarttime timestamp",
+        {"time": "timestamp", "target": "targetvalue", "window": "backtestwindowstarttime"},
+        ids_first=True,
+    ),
+    Layout(
+        "BigQuery",
+        "forecasttimestamp forecastvalue confidencelevel predictionintervallowerbound predictionintervalupperbound",
+        {
+            "time": "forecasttimestamp",
+            "point": "forecastvalue",
+            "coverage": "confidencelevel",
+            "lower": "predictionintervallowerbound",
+            "upper": "predictionintervalupperbound",
+        },
+        ids_first=True,
+    ),
+    Layout("skforecast", "fold pred", {"id": "level", "window": "fold", "point": "pred"}),
+    Layout("CDC FluView", "regiontype region year week", {"id": "region"}, periods=EPIWEEK),
+    Layout("SDMX", "timeperiod obsvalue", {"time": "timeperiod", "target": "obsvalue"}),
+]
+
+
+def with_layout(table: Table) -> Table:
+    """`table` with the roles that its layout gives its columns, if it has a known one."""
+    layout = next((one for one in LAYOUTS if all(any(table.usual([sign])) for sign in one.signs.split())), None)
+    if layout is None or table.roles or {"unique_id", "cutoff", "ds"} <= set(table.frame.columns):
+        return table
+    roles = {role: column for role, name in layout.columns.items() for column in list(table.usual([name]))[:1]}
+    ids = [roles["id"]] if "id" in roles and table.frame[roles["id"]].notna().all() else []
+    if layout.ids_first:
+        before = table.frame.columns[: table.frame.columns.get_loc(roles["time"])]
+        ids = [name for name in before if name not in ("column 1", "Unnamed: 0")]
+    roles |= {"periods": layout.periods} if layout.periods else {}
+    return table.holding(table.frame, roles=roles, ids=table.ids or ids, layout=layout.name)
+
+
+def stated_coverage(table: Table) -> float | None:
+    """The coverage of a table's bounds in percent, if a column states it."""
+    if "coverage" not in table.roles:
+        return None
+    stated = numbers(table, table.roles["coverage"]).dropna().astype(float).round(6).unique()
+    if len(stated) > 1:
+        raise InputError(
+            f"The {table.roles['coverage']} of {table.name} is {abbreviate(stated)}. Keep the rows of one of them."
+        )
+    return round(100 * stated[0], 4) if len(stated) else None
