@@ -55,7 +55,7 @@ def test_equally_good_models_are_within_noise_and_a_worse_one_is_not():
     a, b = (evaluate(logs[name], method="native").leaderboard.at[0, "crps"] for name in "ab")
     assert board.loc[["a", "b"], "crps"].tolist() == pytest.approx([a, b])
     twins = evaluate({"a": logs["a"], "b": LOG.assign(**logs["a"].iloc[:, 4:] + 0.01)}, method="native")
-    assert twins.leaderboard["versus_best"].tolist() == ["", "within noise"]
+    assert twins.leaderboard["versus_best"].tolist() == ["", "within noise", "within noise"]
 
 
 def test_bootstrap_intervals_hold_their_level_when_errors_overlap():
@@ -75,8 +75,8 @@ def test_a_short_log_claims_no_difference():
 def test_logs_are_compared_on_the_rows_and_levels_that_they_share():
     fewer = make_log(origins=700, horizon=2, levels=(0.05, 0.1, 0.5, 0.9, 0.95)).iloc[:1400:2]
     board = evaluate({"all": LOG, "fewer": fewer}, method="native").leaderboard
-    assert board["n"].tolist() == [490] * 2
-    assert board["crps"].tolist() == pytest.approx([board["crps"][0]] * 2)
+    assert board["n"].tolist() == [490] * 3
+    assert board["crps"].tolist() == pytest.approx([board["crps"][0]] * 3)
 
 
 def test_each_model_runs_once_per_origin_and_an_interrupted_run_resumes(tmp_path):
@@ -164,6 +164,22 @@ def shifted(log, by):
     return log.assign(**log.iloc[:, 4:] + by)
 
 
+def test_the_combination_is_ranked_on_the_same_rows_as_calibrate_makes_it(tmp_path):
+    logs = {"high": shifted(LOG, 1), "low": shifted(LOG, -1).iloc[::-1].iloc[100:]}
+    result = evaluate(logs, method="aci", out=tmp_path)
+    board = result.leaderboard
+    assert (board.at[0, "model"], len(board), board["n"].nunique()) == ("combined", 6, 1)
+    written = pd.read_parquet(tmp_path / "logs" / "combined+aci.parquet")
+    np.testing.assert_allclose(quantiles(written), quantiles(tsfm_calib.calibrate(logs, method="aci")))
+    assert f"tsfm_calib.calibrate([high, low], method={board.at[0, 'method']!r})" in str(result)
+
+
+def test_logs_that_cannot_be_combined_are_still_ranked():
+    result = evaluate({"a": LOG, "combined": LOG.assign(y=LOG["y"] + 1)}, method="native")
+    assert set(result.leaderboard["model"]) == {"a", "combined"}
+    assert result.failures["model"].tolist() == ["combined-all"]
+
+
 @dataclass
 class ByCovariate(Corrector):
     """Adds the first covariate, and 10 on a holiday."""
@@ -206,14 +222,16 @@ def test_a_name_of_any_length_or_script_gets_a_file_of_its_own(tmp_path):
     names = ["\u6a21" * 30, "\u6a21" * 300, "\u6a21" * 301, "../" + "x" * 300, "two\nlines"]
     result = evaluate(dict.fromkeys(names, LOG.head(200)), method="native", out=tmp_path)
     assert result.failures.empty and "two\nlines" not in str(result)
-    assert len(list((tmp_path / "logs").iterdir())) == len(names)
-    assert set(pd.read_csv(tmp_path / "leaderboard.csv")["model"]) == set(names)
+    assert len(list((tmp_path / "logs").iterdir())) == len(names) + 1
+    assert set(pd.read_csv(tmp_path / "leaderboard.csv")["model"]) == {*names, "combined"}
 
 
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
         ("'my sales.csv' --model seasonal-naive --model linear --horizon 2 --origins 60", "forecast 'my sales.csv'"),
+        ("high.csv low.csv", "calibrate high.csv low.csv --method"),
+        ("both.csv", "calibrate both.csv --forecaster high --forecaster low --method"),
     ],
 )
 def test_the_advice_is_a_command_that_runs(arguments, words, cli, tmp_path, monkeypatch):

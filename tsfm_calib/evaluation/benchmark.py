@@ -204,6 +204,8 @@ class Benchmark:
             with only_notes(lambda text: next(said[text]) == 0):  # every method would repeat those about the log
                 for model in self.logs:
                     self._enter(model, config, rows[model], executor)
+                if len(self.logs) > 1:
+                    self._enter_combination(config, next(iter(rows.values())), executor)
         if not self.entries:
             causes = {failure.error: str(failure) for failure in reversed(self.failures)}
             raise InputError(f"Nothing could be scored. {' '.join(causes.values())}")
@@ -235,6 +237,22 @@ class Benchmark:
         if baseline := self.baseline(model):
             config = with_pictures_of(config, baseline.scores.audit)
         self._record(executor.map(trial(config), [method for method in self.methods if method != BASELINE]))
+
+    def _enter_combination(self, config: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
+        """`rows` are the places of the scored rows in the first log."""
+        name = COMBINED
+        while name in self.logs or any(failure.model == name for failure in self.failures):
+            name += "-all"
+        try:
+            mixture = _calibrated(self.logs, self.methods[BASELINE], self.settings)
+        except InputError as error:
+            self._record([Failure.of(name, None, error)])
+            return
+        scored = next(iter(self.logs.values()))[KEYS].iloc[rows].astype({"unique_id": str})
+        places = scored.merge(_scorable(name, mixture, 0))["place"].to_numpy()
+        if self.model_seconds:
+            self.model_seconds[name] = sum(self.model_seconds.values())
+        self._enter(name, config, places, executor)
 
     def _record(self, outcomes: Iterable[Entry | Failure]) -> None:
         for outcome in outcomes:
