@@ -11,6 +11,8 @@ from tsfm_calib.auditing.sums import Timing
 from tsfm_calib.levels import quantile_columns
 from tsfm_calib.times import to_ticks
 
+COUNTS = 3  # the leading `RowScores`, which are all that coverage needs
+
 
 class Periods(NamedTuple):
     """Every cutoff and target time of each of S series: P periods in all, ordered by series, then time."""

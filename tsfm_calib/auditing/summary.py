@@ -13,7 +13,7 @@ import pandas as pd
 from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.groups import LAGS, built_in_groups, column_groups, lagged, unusualness, volatility
 from tsfm_calib.auditing.notices import Faults, find_faults, merge_faults
-from tsfm_calib.auditing.rows import RowScores, ScoredRows, band_bounds, band_outcomes, row_scores, scored_rows
+from tsfm_calib.auditing.rows import COUNTS, RowScores, ScoredRows, band_bounds, band_outcomes, row_scores, scored_rows
 from tsfm_calib.auditing.statistics import (
     RegressionSums,
     inflation_if_calibrated,
@@ -112,18 +112,16 @@ def series_groups(log: pd.DataFrame) -> Iterator[pd.DataFrame]:
 def _summarize_group(log: pd.DataFrame, config: AuditConfig) -> Summary:
     rows = scored_rows(log, config)
     timing, scores = rows.timing, row_scores(rows, config)
-    values, flags = np.stack(scores), np.stack([scores.n, scores.missed, scores.on_bound])
+    values = np.stack(scores)
     centre, scale = _centre_and_scale(rows, config)
     wide = unusualness(rows, scale)
     totals = {
         "all": sum_by_group(timing, values),
-        "latest": sum_by_group(timing.take(rows.latest), flags[:, rows.latest]),
+        "latest": sum_by_group(timing.take(rows.latest), values[:COUNTS, rows.latest]),
         "bands": sum_by_group(
             timing, np.concatenate([band_outcomes(rows.y, rows.quantiles, band) for band in config.bands])
         ),
-        "target": sum_by_group(
-            Timing(timing.times, rows.target_time, timing.target), np.stack([scores.n, scores.missed])
-        ),
+        "target": sum_by_group(Timing(timing.times, rows.target_time, timing.target), values[:2]),
     }
     if config.weights:
         weights = log[list(config.weights)].to_numpy(float, na_value=np.nan)[rows.place].T

@@ -61,17 +61,14 @@ def sum_by_group(
     timing: Timing, values: np.ndarray, group: np.ndarray | int = 0, labels: Iterable = ("all",), shift: int = 0
 ) -> GroupedSums:
     """Sum `values` (K, N) by `group` (N,) and time of issue."""
-    names = pd.Index(labels)
-    groups = np.count_nonzero(np.bincount(group)) if isinstance(group, np.ndarray) else 1
-    most = max(MOST_SUMS // (max(groups, 1) * len(values)), FEWEST_TIMES)
-    used = np.bincount(timing.issued, minlength=len(timing.times)) > 0
-    while np.count_nonzero(np.diff(timing.times[used] >> shift)) >= most:
-        shift += 1
-    bins = np.zeros(len(used), np.int64)
-    bins[used] = pd.factorize(timing.times[used] >> shift)[0]
-    width = bins.max(initial=0) + 1
+    names, bins, width = pd.Index(labels), timing.issued, len(timing.times)
+    if shift or len(names) * width * len(values) > MOST_SUMS:
+        groups = np.count_nonzero(np.bincount(group)) if isinstance(group, np.ndarray) else 1
+        bins, shift = _time_bins(timing, max(MOST_SUMS // (max(groups, 1) * len(values)), FEWEST_TIMES), shift)
+        width = bins.max(initial=0) + 1
     owner = np.repeat(np.arange(len(names)), width)
-    return sum_cells(timing, values, group * width + bins[timing.issued], owner, names)._replace(shift=shift)
+    cell = group * width + bins if len(names) > 1 else bins
+    return sum_cells(timing, values, cell, owner, names)._replace(shift=shift)
 
 
 def sum_cells(timing: Timing, values: np.ndarray, cell: np.ndarray, owner: np.ndarray, labels: pd.Index) -> GroupedSums:
@@ -94,6 +91,16 @@ def merge_sums(parts: Sequence[GroupedSums]) -> GroupedSums:
     timing = Timing.of(np.concatenate([part.first for part in parts]), np.concatenate([part.matured for part in parts]))
     sums = np.concatenate([part.sums for part in parts])
     return sum_by_group(timing, sums.T, group, labels, max(part.shift for part in parts))
+
+
+def _time_bins(timing: Timing, most: int, shift: int) -> tuple[np.ndarray, int]:
+    """Each row's bin of times of issue, and the least shift from `shift` on that leaves at most `most` bins."""
+    used = np.bincount(timing.issued, minlength=len(timing.times)) > 0
+    while np.count_nonzero(np.diff(timing.times[used] >> shift)) >= most:
+        shift += 1
+    bins = np.zeros(len(used), np.int64)
+    bins[used] = pd.factorize(timing.times[used] >> shift)[0]
+    return bins[timing.issued], shift
 
 
 @tiered_kernel

@@ -9,8 +9,6 @@ from tsfm_calib.auditing.result import SIGNIFICANCE, AuditResult
 from tsfm_calib.formatting import NONE, fixed, moment, number, percent, probability
 from tsfm_calib.levels import level_name
 from tsfm_calib.reporting.parts import Card, TextTable
-from tsfm_calib.reporting.parts import Ranking as Ranking
-from tsfm_calib.reporting.parts import ranking_text as ranking_text
 
 FIGURES: dict[str, tuple[str, Callable[[float], str]]] = {
     "coverage": ("Coverage", percent),
