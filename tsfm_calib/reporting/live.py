@@ -82,8 +82,8 @@ def _headline(result: LiveResult) -> str:
     name, covers = f"published {result.band.name}", percent(result.total["coverage"])
     if not result.total["n"]:
         return "No published forecast has its outcome yet, so there is nothing to judge."
-    for _, row in result.panel_drifts.iterrows():
-        return f"The {name} has drifted in the panel as a whole: {_drift(result, row)}."
+    if len(result.panel_drifts):
+        return f"The {name} has drifted in the panel as a whole: {_drift(result, result.panel_drifts.iloc[0])}."
     if drifted := len(result.drifts):
         return f"The {name} has drifted in {drifted:,} of {count(len(result.by_series), 'series')}: {_names(result)}."
     if result.verdict == "calibrated":
