@@ -216,6 +216,7 @@ def test_json_that_is_printed_in_blocks_is_that_of_the_whole(cli, log, monkeypat
 
 
 def test_threads_change_nothing(log, monkeypatch, tmp_path):
+    monkeypatch.setattr("tsfm_calib.calibration.engine.LONG_SLICE", 0)  # so that spare threads read and store ahead
     monkeypatch.setattr(limits, "MOST_HELD", 0)
     path = stored(log, tmp_path)
     one, three = (Path(calibrate(path, out=tmp_path / f"{n}.parquet", threads=n)).read_bytes() for n in (1, 3))

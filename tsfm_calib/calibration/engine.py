@@ -29,7 +29,16 @@ from tsfm_calib.calibration.mixture import Mixture
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import NEVER, Outcomes
 from tsfm_calib.calibration.settings import LogLayout, Settings
-from tsfm_calib.calibration.worker import SLICE, Diagnostics, PoolTask, Task, UpdateSpec, successor_at, update_pools
+from tsfm_calib.calibration.worker import (
+    LONG_SLICE,
+    SLICE,
+    Diagnostics,
+    PoolTask,
+    Task,
+    UpdateSpec,
+    successor_at,
+    update_pools,
+)
 from tsfm_calib.correctors import method_name
 from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.executor import SERIAL, Executor
@@ -38,6 +47,7 @@ from tsfm_calib.io.parquet import scratch_folder
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.io.partitions import FramePartitions, FrameResults, Partition, Partitions, Results, series_codes
 from tsfm_calib.levels import KEYS
+from tsfm_calib.limits import thread_count
 from tsfm_calib.messages import InputError, note
 from tsfm_calib.times import to_ticks
 
@@ -78,8 +88,12 @@ class Engine:
         models, by name, are first mixed into one; if `backtested`, it has their weights.
         """
         mixer, log = self._mixed(log, actuals, explain or backtested, executor, keep)
-        spec = self._spec(log, actuals, explain, keep)._replace(backtested=backtested)
+        spec = self._spec(log, actuals, explain, keep)
         source = None if log is None else FramePartitions(log)
+        if backtested and source is not None:
+            spec = spec._replace(
+                published_from=dict(zip(source.index.ids, source.last_cutoffs().tolist(), strict=True))
+            )
         results = FrameResults(spec.empty_columns(0 if log is None else len(log)))
         engine = replace(self._run(spec, source, actuals, results, executor), mixer=mixer)
         if log is None:
@@ -239,6 +253,8 @@ class Engine:
         width = len(spec.layout.given) + len(spec.empty_columns(0)) + features.width + 7
         most_rows = min(PARTITION_VALUES // width, 1 if log is None else int(log.rows.sum()) // FEWEST_PARTITIONS + 1)
         by_pool = ByPool.of(log, list(members.values()), features, most_rows, spans=beside is not None)
+        spare = thread_count(executor.threads) > len(by_pool.groups) - 1 and not executor.remote
+        spec = spec._replace(overlap=spare and log is not None and log.rows.sum() > LONG_SLICE)
         pools: dict[int, Pool | None] = dict(enumerate(engine.pools))
 
         with nullcontext({}) if log is None else log.split(by_pool, executor, beside) as partitions:

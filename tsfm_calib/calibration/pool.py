@@ -62,7 +62,8 @@ class Pool:
         )
         self.members: dict[str, int] = {}  # the position of each series that has not left
         self.memory: dict[str, np.ndarray] = {}
-        self.pending = blank_rows(self.nothing_sent(), self.corrector.memo_width, settings.bounds)
+        nothing = LogRows.empty(len(layout.levels), self.features.width)
+        self.pending = blank_rows(nothing, self.corrector.memo_width, settings.bounds)
         self.waiting = np.zeros(0, bool)  # pending rows that are still to be issued for good
         self.record: LiveRecord | None = LiveRecord.empty(layout.levels)  # None if the pool is not to be kept
         self.admitted = 0  # series that have ever joined
@@ -94,11 +95,6 @@ class Pool:
         self.members[name] = len(self.ids)
         self.ids.append(name)
         return self.members[name]
-
-    def nothing_sent(self) -> LogRows:
-        keys, values = np.zeros((3, 0), np.int64), np.zeros((3, 0))
-        widths = len(self.layout.levels), self.features.width
-        return LogRows(*keys, *values, *(np.zeros((0, width)) for width in widths))
 
     def learned_until(self) -> np.ndarray:
         """(S,) the time of the latest outcome that may have shaped each series' next forecast."""

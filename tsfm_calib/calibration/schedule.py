@@ -26,6 +26,11 @@ class LogRows(NamedTuple):
     quantiles: np.ndarray
     features: np.ndarray
 
+    @classmethod
+    def empty(cls, levels: int, features: int) -> "LogRows":
+        keys, values = np.zeros(0, np.int64), np.zeros(0)
+        return cls(keys, keys, keys, values, values, values, np.zeros((0, levels)), np.zeros((0, features)))
+
     def take(self, index: np.ndarray) -> "LogRows":
         return LogRows(*(field.take(index, axis=0) for field in self))
 
@@ -121,8 +126,13 @@ def _appended(pending: Rows, sent: LogRows, bounds: tuple[float, float]) -> Merg
     gather[place] = np.arange(len(place))
     rows = blank_rows(sent.take(gather), width, bounds)
     for field, values in zip(rows, pending, strict=True):
-        field[old] = values
+        _whole_rows(field)[old] = _whole_rows(np.ascontiguousarray(values, field.dtype))
     return Merged(rows, source, place)
+
+
+def _whole_rows(values: np.ndarray) -> np.ndarray:
+    """A view of (N, K) as N elements, which numpy moves several times as fast."""
+    return values.view(f"V{values.shape[1] * values.itemsize}")[:, 0] if values.ndim == 2 and values.size else values
 
 
 def overwrite_outcomes(rows: Rows | LogRows, outcomes: Outcomes) -> np.ndarray:

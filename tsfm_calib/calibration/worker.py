@@ -1,9 +1,9 @@
 """One task of an update, the same on a thread and on a cluster: feed some pools their rows, and store the results."""
 
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,8 @@ from tsfm_calib.calibration.schedule import (
 from tsfm_calib.calibration.settings import LogLayout, Settings
 from tsfm_calib.correctors.base import Corrector, Rows, grown
 from tsfm_calib.correctors.native import Native
-from tsfm_calib.io.partitions import Partition, ResultBlock, Results
+from tsfm_calib.executor import made_ahead
+from tsfm_calib.io.partitions import Partition, ResultBlock, Results, grouped
 from tsfm_calib.levels import level_name
 from tsfm_calib.messages import InputError, abbreviate, note, only_notes
 
@@ -76,6 +77,7 @@ class Diagnostics:
 
 
 SLICE = 50_000  # rows that a pool takes at once: so few that their working copies reuse the last slice's memory
+LONG_SLICE = 500_000  # what it may grow to, to be thrice the pending rows, which each slice copies
 SAMPLED = 61  # one row in so many helps to place the cuts
 
 
@@ -89,7 +91,8 @@ class UpdateSpec(NamedTuple):
     with_outcomes: bool  # whether the results include `y`
     keep: bool  # whether the pools are wanted afterwards
     activity: Activity  # with this update's days
-    backtested: bool = False  # whether a new series' rows before its last cutoff were never published
+    published_from: Mapping[str, int] = {}  # for a series whose rows with earlier cutoffs were a backtest
+    overlap: bool = False  # whether a task may read, update and store on three threads
 
     @property
     def explained(self) -> tuple[str, ...]:
@@ -127,45 +130,93 @@ class TaskResult(NamedTuple):
 
 def update_pools(spec: UpdateSpec, results: Results, task: Task) -> TaskResult:
     """Update copies of the task's pools, and give the results of their rows to `results`."""
-    done, updaters = TaskResult({}, [], Diagnostics()), dict[int, PoolUpdater]()
+    done, ahead = TaskResult({}, [], Diagnostics()), made_ahead if spec.overlap else iter
 
-    def blocks(span: Partition | None, more: bool) -> Iterator[ResultBlock]:
-        log = None if span is None else Columns.of(span.load())
-        for part, at in zip(task.pools, _rows_of_each(log, task.pools), strict=True):
-            if part.number not in updaters:
-                updaters[part.number] = PoolUpdater(spec, part, done.diagnostics)
-            yield from updaters[part.number].feed(log, at, more)
-            if not more:
-                pool = updaters.pop(part.number).finish()
-                done.pools.update({part.number: pool} if spec.keep else {})
+    def blocks() -> Iterator[tuple[int, ResultBlock]]:
+        updater = None
+        for piece in ahead(_slices(spec, task)):
+            updater = updater or PoolUpdater(spec, piece.task, done.diagnostics)
+            yield from ((piece.span, block) for block in updater.feed(piece))
+            if not piece.more:
+                pool, updater = updater.finish(), None
+                done.pools.update({piece.task.number: pool} if spec.keep else {})
 
-    for number, span in enumerate(task.spans or [None], 1):
-        done.receipts.extend(results.store(blocks(span, number < len(task.spans))))
+    for _, of_span in groupby(ahead(blocks()), key=lambda pair: pair[0]):
+        done.receipts.extend(results.store(block for _, block in of_span))
     return done
 
 
 def successor_at(spec: UpdateSpec, cutoff: int, task: Task) -> Pool | None:
-    """What a new pool inherits from the first of the task's, if it opens at `cutoff`."""
-    part = task.pools[0]
-    updater = PoolUpdater(spec, part, Diagnostics())
+    """What a new pool inherits from the task's one pool, if it opens at `cutoff`."""
+    updater = PoolUpdater(spec._replace(keep=False), task.pools[0], Diagnostics())
     with only_notes(lambda _: False):  # the pool's own update makes them
-        for span in task.spans:
-            log = Columns.of(span.load())
-            own = (log.series >= part.first) & (log.series < part.first + len(part.ids))
-            deque(updater.feed(log, np.flatnonzero(own & (log.cutoff <= cutoff)), more=True), 0)
-            if (log.cutoff[own] > cutoff).any():
+        for piece in _slices(spec, task):
+            early = np.flatnonzero(piece.sent.cutoff <= cutoff)
+            deque(updater.feed(piece._replace(sent=piece.sent.take(early), row=piece.row[early], more=True)), 0)
+            if len(early) < len(piece.row):
                 break
         updater.confirm(cutoff)
     return updater.pool.successor()
 
 
-def _rows_of_each(log: Columns | None, pools: list[PoolTask]) -> list[np.ndarray]:
-    if log is None:
-        return [np.zeros(0, np.int64)] * len(pools)
+class _Slice(NamedTuple):
+    """A pool's rows of some successive cutoffs, by series, cutoff and target. Where it is cut changes no result."""
+
+    task: PoolTask
+    span: int
+    sent: LogRows  # its `series` index the task's ids
+    row: np.ndarray  # their numbers in the log
+    repairs: dict[str, int]
+    more: bool  # whether another of this pool follows
+
+
+def _slices(spec: UpdateSpec, task: Task) -> Iterator[_Slice]:
+    """At least one slice of each pool."""
+    if not task.spans:
+        nothing = LogRows.empty(len(spec.layout.levels), spec.layout.features(spec.corrector, spec.settings).width)
+        yield from (_Slice(part, 0, nothing, nothing.series, {}, False) for part in task.pools)
+    for span, partition in enumerate(task.spans, 1):
+        log = Columns.of(partition.load())
+        for part, at in zip(task.pools, _rows_of_each(log, task.pools), strict=True):
+            runs = _runs_of_cutoffs(log, at, part)
+            for number, rows in enumerate(runs, 1):
+                sent, repairs = _gather(log, rows, part.first, spec.layout.levels)
+                yield _Slice(part, span, sent, log.row[rows], repairs, number < len(runs) or span < len(task.spans))
+
+
+def _rows_of_each(log: Columns, pools: list[PoolTask]) -> list[np.ndarray]:
     order = np.arange(len(log.y))
     if (log.series[1:] < log.series[:-1]).any():
-        order = ordered(order, log.series - pools[0].first)
-    return np.split(order, np.searchsorted(log.series[order], [part.first for part in pools[1:]]))
+        order = ordered(order, log.series - log.series.min())
+    bounds = np.searchsorted(log.series[order], [(part.first, part.first + len(part.ids)) for part in pools])
+    return [order[start:end] for start, end in bounds]
+
+
+def _runs_of_cutoffs(log: Columns, at: np.ndarray, task: PoolTask) -> list[np.ndarray]:
+    """The rows `at`, for each slice."""
+    series, cutoff, ds = log.series[at] - task.first, log.cutoff[at], log.ds[at]
+    if not rises_strictly(series, cutoff, ds):
+        order = ordered(np.arange(len(at)), series, *time_ranks(cutoff, ds)[0])
+        at, cutoff, ds = at[order], cutoff[order], ds[order]
+    if len(at) <= SLICE:
+        return [at]
+    issued, matured = np.sort(cutoff[::SAMPLED]), np.sort(ds[::SAMPLED])
+    pending = SAMPLED * int((np.arange(len(issued)) - np.searchsorted(matured, issued, side="right")).max())
+    count = round(len(at) / max(min(3 * pending, LONG_SLICE), pending, SLICE))
+    cuts = np.unique(issued[np.arange(1, count) * len(issued) // max(count, 1)])
+    by_slice, runs = grouped(np.searchsorted(cuts, cutoff, side="right"))
+    return [at[run if by_slice is None else by_slice[run]] for run in runs.values()]
+
+
+def _gather(log: Columns, at: np.ndarray, first: int, levels: tuple[float, ...]) -> tuple[LogRows, dict[str, int]]:
+    """The rows `at`, with their quantiles at `levels`, and how many needed each kind of repair."""
+    model, features = np.empty((len(log.model), len(at))), np.empty((len(at), len(log.features)))
+    for own, values in zip((*model, *features.T), (*log.model.values(), *log.features), strict=True):
+        own[:] = values.take(at)
+    point, scale, quantiles, repairs = read_spread(model, tuple(log.model), levels)
+    y = log.y.take(at).astype(float, copy=False)
+    counts = dict(zip(("crossed", "clamped", "holed"), repairs.tolist(), strict=True), infinite=int(np.isinf(y).sum()))
+    return LogRows(log.series[at] - first, log.cutoff[at], log.ds[at], y, point, scale, quantiles, features), counts
 
 
 class _Deferred(NamedTuple):
@@ -177,14 +228,14 @@ class _Deferred(NamedTuple):
 
 
 class PoolUpdater:
-    """Feeds a copy of a pool its rows in slices of time. Where the slices are cut does not change the results."""
+    """Feeds a copy of a pool its slices, and gives their results."""
 
     def __init__(self, spec: UpdateSpec, task: PoolTask, diagnostics: Diagnostics) -> None:
         self.spec, self.task, self.diagnostics = spec, task, diagnostics
         self.pool = task.pool.copy() if task.pool else Pool(spec.corrector, spec.settings, spec.layout)
         self.pool.set_layout(spec.layout)
         self.pool.record = self.pool.record if spec.keep else None
-        self._published_from = np.full(len(task.ids), NEVER)
+        self._published_from = np.array([spec.published_from.get(name, NEVER) for name in task.ids], np.int64)
         self._positions = np.array([self.pool.members.get(name, -1) for name in task.ids], np.int64)
         self._former: dict[str, np.ndarray] = {}  # of a series that has returned: its old `position`, and `until` when
         self._deferred = _Deferred(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))
@@ -192,74 +243,9 @@ class PoolUpdater:
         self._matched = np.zeros(len(task.actuals.y), bool)
         self._flags: dict[str, np.ndarray] = {}
 
-    def feed(self, log: Columns | None, at: np.ndarray, more: bool) -> Iterator[ResultBlock]:
-        """Update the pool with the log's rows `at`. `more` promises another call, whose rows have later cutoffs."""
-        if log is None or len(at) == 0:
-            yield from self._feed_slice(self.pool.nothing_sent(), at, more)
-            return
-        if self.spec.backtested:
-            np.maximum.at(self._published_from, self._series(log, at), log.cutoff[at])
-        for rows, last in self._slices(log, at):
-            yield from self._feed_slice(self._gather(log, rows), log.row[rows], more or not last)
-
-    def confirm(self, cutoff: int) -> None:
-        """Take the pool's cutoffs up to this one as right."""
-        nothing = self.pool.nothing_sent()
-        self.pool.update(nothing, Outcomes(nothing.series, nothing.ds, nothing.y), cutoff, more=True)
-
-    def finish(self) -> Pool:
-        """Add to the diagnostics what there is to say once all rows are fed."""
-        corrector, found, ids = self.pool.corrector, self.diagnostics, np.array(self.pool.ids, object)
-        found.remarks += corrector.remarks + (corrector.describe() if self.spec.explain else [])
-        corrector.remarks = []
-        found.rows["unmatched"] += int((~self._matched & np.isfinite(self.task.actuals.y)).sum())
-        found.series["floored"].update(ids[self._flag("floored")])
-        if isinstance(corrector, Native):
-            del found.rows["warm-up"]
-        else:
-            found.series["uncalibrated"].update(ids[self._flag("sent") & ~self._flag("calibrated")])
-        self.pool.history.sent_at[self._flag("sent")] = self.spec.activity.total
-        return self.pool
-
-    def _flag(self, name: str) -> np.ndarray:
-        return grown(self._flags, name, len(self.pool.ids), dtype=bool)
-
-    def _series(self, log: Columns, at: np.ndarray) -> np.ndarray:
-        return log.series[at] - self.task.first
-
-    def _slices(self, log: Columns, at: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
-        """The rows of successive runs of cutoffs, each ordered by (series, cutoff, ds), and whether it is the last."""
-        series, cutoff, ds = self._series(log, at), log.cutoff[at], log.ds[at]
-        if not rises_strictly(series, cutoff, ds):
-            order = ordered(np.arange(len(at)), series, *time_ranks(cutoff, ds)[0])
-            at, series, cutoff = at[order], series[order], cutoff[order]
-        if len(at) > SLICE:
-            cuts = np.unique(np.sort(cutoff[::SAMPLED])[:: SLICE // SAMPLED + 1])
-            bounds = np.searchsorted(series, np.arange(series[-1] + 2))
-            starts = np.array([low + np.searchsorted(cutoff[low:high], cuts) for low, high in pairwise(bounds)]).T
-            begin = bounds[:-1]
-            for end in starts:
-                if (end - begin).sum() > max(SLICE / 2, 3 * len(self.pool.waiting)):  # pending rows, copied each time
-                    yield _runs(at, begin, end), False
-                    begin = end
-            at = _runs(at, begin, bounds[1:])
-        yield at, True
-
-    def _gather(self, log: Columns, at: np.ndarray) -> LogRows:
-        model = np.empty((len(log.model), len(at)))
-        for own, values in zip(model, log.model.values(), strict=True):
-            own[:] = values.take(at)
-        point, scale, quantiles, repairs = read_spread(model, tuple(log.model), self.spec.layout.levels)
-        self.diagnostics.rows.update(dict(zip(("crossed", "clamped", "holed"), repairs.tolist(), strict=True)))
-        y = log.y.take(at).astype(float, copy=False)
-        self.diagnostics.rows["infinite"] += int(np.isinf(y).sum())
-        features = np.empty((len(at), len(log.features)))
-        for column, values in enumerate(log.features):
-            features[:, column] = values.take(at)
-        return LogRows(self._series(log, at), log.cutoff[at], log.ds[at], y, point, scale, quantiles, features)
-
-    def _feed_slice(self, sent: LogRows, row: np.ndarray, more: bool) -> Iterator[ResultBlock]:
-        """The `series` of `sent` index the task's ids. `row` holds their numbers in the log."""
+    def feed(self, piece: _Slice) -> Iterator[ResultBlock]:
+        sent, row, more = piece.sent, piece.row, piece.more
+        self.diagnostics.rows.update(piece.repairs)
         counts, due = self.diagnostics.rows, self._actuals_due(sent, more)
         actuals, y = Outcomes(*(field[due] for field in self.task.actuals)), sent.y.copy()
         counts["matched"] += int(overwrite_outcomes(sent._replace(y=y), actuals).sum())
@@ -293,6 +279,28 @@ class PoolUpdater:
             self._deferred = _Deferred(row[later], y[later], np.searchsorted(issued.kept, place[later]))
             row, y, place = row[~later], y[~later], place[~later]
         yield self._corrected(row, y, issued.rows, place)
+
+    def confirm(self, cutoff: int) -> None:
+        """Take the pool's cutoffs up to this one as right."""
+        nothing = LogRows.empty(len(self.spec.layout.levels), self.pool.features.width)
+        self.pool.update(nothing, Outcomes(nothing.series, nothing.ds, nothing.y), cutoff, more=True)
+
+    def finish(self) -> Pool:
+        """Add to the diagnostics what there is to say once all rows are fed."""
+        corrector, found, ids = self.pool.corrector, self.diagnostics, np.array(self.pool.ids, object)
+        found.remarks += corrector.remarks + (corrector.describe() if self.spec.explain else [])
+        corrector.remarks = []
+        found.rows["unmatched"] += int((~self._matched & np.isfinite(self.task.actuals.y)).sum())
+        found.series["floored"].update(ids[self._flag("floored")])
+        if isinstance(corrector, Native):
+            del found.rows["warm-up"]
+        else:
+            found.series["uncalibrated"].update(ids[self._flag("sent") & ~self._flag("calibrated")])
+        self.pool.history.sent_at[self._flag("sent")] = self.spec.activity.total
+        return self.pool
+
+    def _flag(self, name: str) -> np.ndarray:
+        return grown(self._flags, name, len(self.pool.ids), dtype=bool)
 
     def _admit(self, sent: LogRows) -> np.ndarray:
         """Admit the series that are new or back from retirement, by cutoff and id. Returns each row's position."""
@@ -381,7 +389,3 @@ def _changes(values: np.ndarray) -> np.ndarray:
     changes = np.ones(len(values), bool)
     changes[1:] = values[1:] != values[:-1]
     return changes
-
-
-def _runs(values: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    return np.concatenate([values[start:end] for start, end in zip(starts, ends, strict=True)])

@@ -30,6 +30,8 @@ class Rows(NamedTuple):
     y: np.ndarray  # (N,) the outcome
 
     def take(self, index: np.ndarray) -> "Rows":
+        if isinstance(index, np.ndarray) and index.dtype.kind == "i":  # several times as fast as indexing
+            return Rows(*(field.take(index, axis=0) for field in self))
         return Rows(*(field[index] for field in self))
 
 
