@@ -31,7 +31,7 @@ def test_the_floor_comes_from_past_outcomes_alone(caplog):
     assert (lowest[30:71] == 0).all()
     assert (lowest[:30] < 0).all()
     assert (lowest[71:] < 0).all()
-    assert "--no-floor" in caplog.text
+    assert "floor=False" in caplog.text
     assert (calibrate(log, method="native", floor=False)["0.1"] < 0).all()
 
 
@@ -62,7 +62,7 @@ def test_step_feedback_is_marked():
         ({"method": "aci", "option": {"speed": 1}}, "Its options are"),
         ({"method": "aci", "option": {"rate": "fast"}}, "give a number"),
         ({"level": 0.8}, "write 80"),
-        ({"quantile": 90}, "use --level"),
+        ({"quantile": 90}, "use level="),
         ({"lower": 1, "upper": 0}, "swap"),
         ({"feedback": "daily"}, "origin or step"),
     ],

@@ -98,9 +98,9 @@ def test_predict_learns_nothing():
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        ({"method": "garch"}, "--method aci, not garch"),
+        ({"method": "garch"}, 'method="aci", not garch'),
         ({"level": 95}, "quantile levels"),
-        ({"feedback": "step"}, "--feedback origin, not step"),
+        ({"feedback": "step"}, 'feedback="origin", not step'),
         ({"option": {"rate": 0.1}}, "option rate"),
     ],
 )
@@ -188,3 +188,11 @@ def test_a_state_keeps_the_default_that_it_was_made_with(state):
         with pytest.raises(InputError, match=f"made with the option {next(iter(option))}"):
             calibrate(future, method=later, option=option, state=state)
     assert (quantiles(calibrate(future, method=later, state=state)) == 1).all()
+
+
+def test_later_actuals_find_their_forecasts_however_they_are_spelled(state):
+    months = pd.date_range("2024-01-01", periods=3, freq="MS")
+    log = pd.DataFrame({"unique_id": [1, 2], "cutoff": months[0], "ds": months[1], "0.1": -1.0, "0.9": 5.0})
+    calibrate(log, method="native", state=state)
+    sold = pd.DataFrame({"unique_id": [1.0], "ds": [months[2] - pd.Timedelta(days=1)], "y": [9.0]})
+    assert calibrate(actuals=sold, method="native", state=state, gaps="zero")["y"].tolist() == [9, 0]

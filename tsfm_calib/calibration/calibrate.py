@@ -7,7 +7,7 @@ from typing import Any, Unpack, cast
 
 import pandas as pd
 
-from tsfm_calib.calibration.calibrator import open_calibrator, read_forecasts
+from tsfm_calib.calibration.calibrator import learn, open_calibrator, read_forecasts
 from tsfm_calib.calibration.combination import are_several, first_source, only_source, scan_logs
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.settings import CalibrationOptions
@@ -126,7 +126,7 @@ def calibrate(
 
             def correct(forecasts: Any, outcomes: Any) -> pd.DataFrame:
                 if state is not None:
-                    return calibrator.update(forecasts, actuals=outcomes)
+                    return learn(calibrator, forecasts, outcomes, reading.get("gaps"))
                 return engine.update(forecasts, outcomes, explain=explain, executor=executor, keep=False).result
 
             if as_input:

@@ -19,7 +19,7 @@ from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.calibration.state import check_same_job, load_engine, load_records, save_engine
 from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.executor import Executor, open_executor
-from tsfm_calib.io import OutputOptions, Reading, like_input, read_log_and_actuals, read_logs
+from tsfm_calib.io import OutputOptions, Reading, aligned, like_input, read_log_and_actuals, read_logs
 from tsfm_calib.io.naming import InputForecasts
 from tsfm_calib.keywords import FOR_LOGS, checked, documents
 from tsfm_calib.levels import Numbers
@@ -162,24 +162,10 @@ class Calibrator:
         output, reading = self._output if naming is None else OutputOptions(naming=naming), self._reading | reading
         if output.naming == "input" and log is not None:
             given = InputForecasts(only_source(log), actuals, reading, self.engine.settings, several=False)
-            return given.corrected(self._learn)[0]
-        result = self._learn(*read_forecasts(log, actuals, reading))
+            return given.corrected(partial(learn, self, gaps=reading.get("gaps")))[0]
+        result = learn(self, *read_forecasts(log, actuals, reading), reading.get("gaps"))
         self._like = like_input(pd.DataFrame(), actuals if log is None else first_source(log))
         return output.returned(result, self._like)
-
-    def _learn(self, log: pd.DataFrame | Logs | None, actuals: pd.DataFrame | None) -> pd.DataFrame:
-        frames = log, actuals
-        fingerprint = _fingerprint(*frames)
-        before = self._starting_point() if _child(self._lineage[0], fingerprint) == self._lineage[1] else None
-        if before is not None:
-            note("This is the last update again: it gets the same answer, and nothing is learned twice.")
-            update = self._apply(before, *frames)
-        else:
-            update = self._apply(self.engine, *frames)
-            self._before, self.engine = self.engine, update.engine
-            self._lineage = [self._lineage[1], _child(self._lineage[1], fingerprint)]
-        self.uncorrected = update.uncorrected if self._backtested else None
-        return update.result
 
     @documents(FOR_LOGS)
     def predict(self, log: Any = None, *, naming: str | None = None, **reading: Unpack[Reading]) -> Any:
@@ -255,7 +241,11 @@ class Calibrator:
         calibrator._read(Path(path), method)
         return calibrator
 
-    def _apply(self, engine: Engine, log: pd.DataFrame | Logs | None, actuals: pd.DataFrame | None) -> Update:
+    def _apply(
+        self, engine: Engine, log: pd.DataFrame | Logs | None, actuals: pd.DataFrame | None, gaps: str | None = None
+    ) -> Update:
+        if actuals is not None and not self._backtested:
+            actuals = aligned(actuals, engine.awaited(), gaps)
         with open_executor(*self._cluster, self._executor.threads) as own:
             executor = own if own.remote else self._executor
             return engine.update(log, actuals, explain=self._explain, executor=executor, backtested=self._backtested)
@@ -286,6 +276,23 @@ class Calibrator:
                 save_engine(_previous(path.resolve()), self._before, ["", self._lineage[0]])
         save_engine(path, self.engine, self._lineage)
         self._file = _StateFile(path.resolve(), _checksum(path), self._lineage[1])
+
+
+def learn(
+    calibrator: Calibrator, log: pd.DataFrame | Logs | None, actuals: pd.DataFrame | None, gaps: str | None = None
+) -> pd.DataFrame:
+    """`Calibrator.update`, for tables that have been read."""
+    fingerprint, (parent, own) = _fingerprint(log, actuals), calibrator._lineage
+    before = calibrator._starting_point() if _child(parent, fingerprint) == own else None
+    if before is not None:
+        note("This is the last update again: it gets the same answer, and nothing is learned twice.")
+        update = calibrator._apply(before, log, actuals, gaps)
+    else:
+        update = calibrator._apply(calibrator.engine, log, actuals, gaps)
+        calibrator._before, calibrator.engine = calibrator.engine, update.engine
+        calibrator._lineage = [own, _child(own, fingerprint)]
+    calibrator.uncorrected = update.uncorrected if calibrator._backtested else None
+    return update.result
 
 
 def read_forecasts(log: Any, actuals: Any, reading: Reading) -> tuple[Logs | None, pd.DataFrame | None]:

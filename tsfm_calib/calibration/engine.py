@@ -91,9 +91,8 @@ class Engine:
         spec = self._spec(log, actuals, explain, keep)
         source = None if log is None else FramePartitions(log)
         if backtested and source is not None:
-            spec = spec._replace(
-                published_from=dict(zip(source.index.ids, source.last_cutoffs().tolist(), strict=True))
-            )
+            last = zip(source.index.ids, source.last_cutoffs().tolist(), strict=True)
+            spec = spec._replace(published_from=dict(last))
         results = FrameResults(spec.empty_columns(0 if log is None else len(log)))
         engine = replace(self._run(spec, source, actuals, results, executor), mixer=mixer)
         if log is None:
@@ -168,6 +167,19 @@ class Engine:
             return np.split(pool.pending.ds, np.searchsorted(pool.pending.series, np.arange(1, len(pool.ids))))
 
         return [np.unique(times) for times in self._of_each(ids, targets, np.zeros(0, np.int64))]
+
+    def awaited(self) -> pd.DataFrame:
+        """The `unique_id` and `ds` of the pending forecasts that have no outcome yet."""
+        if not self.pools or self.layout is None:
+            return pd.DataFrame({"unique_id": [], "ds": []})
+        parts = []
+        for pool in self.pools:
+            unknown = ~np.isfinite(pool.pending.y)
+            own = pd.DataFrame({"unique_id": pool.pending.series[unknown], "ds": pool.pending.ds[unknown]})
+            own = own.drop_duplicates()
+            parts.append((np.array(pool.ids, object)[own["unique_id"]], own["ds"]))
+        ids, ds = map(np.concatenate, zip(*parts, strict=True))
+        return pd.DataFrame({"unique_id": ids, "ds": self.layout.times.decode(ds)})
 
     def check_times(self, times: pd.Series, table: str) -> None:
         """Refuse `times` of another kind than the forecasts so far have."""

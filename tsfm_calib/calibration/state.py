@@ -40,7 +40,8 @@ MOST_UNCOMPRESSED = 2**23  # bytes of all arrays. A smaller state is left as it 
 
 MIXER = "mixer/"  # begins the names of the arrays of the engine that combines models
 
-Header, Arrays = dict[str, Any], dict[str, np.ndarray]
+Header = dict[str, Any]
+Arrays = dict[str, np.ndarray]
 
 
 def write_archive(path: Path, header: Header, arrays: Arrays) -> None:
