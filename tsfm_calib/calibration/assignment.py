@@ -52,7 +52,7 @@ def assign_newcomers(
         full = 2 * opening
     sizes = [pool.admitted if corrector.pooled else len(pool.ids) for pool in pools]
     clocks, free = [pool.clock() for pool in pools], [number for number, size in enumerate(sizes) if size < full]
-    members, openings = defaultdict(list), {}
+    members, openings = defaultdict[int, list[str]](list), {}
     queue = sorted(newcomers, key=lambda name: (newcomers[name], name)) if corrector.pooled else newcomers
     for cutoff, arrivals in groupby(queue, newcomers.__getitem__):
         cohort = list(arrivals)

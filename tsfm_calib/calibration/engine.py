@@ -274,7 +274,7 @@ class Engine:
             for (parent, cutoff), heirs in groupby(openings, openings.__getitem__):
                 (successor,) = executor.map(partial(successor_at, spec, cutoff), [tasks.of_pool(parent)])
                 pools |= dict.fromkeys(heirs, successor)
-            updated = {}
+            updated: dict[int, Pool] = {}
             for done in executor.map(partial(update_pools, spec, results), tasks):
                 updated |= done.pools
                 results.collect(done.receipts)

@@ -190,7 +190,7 @@ class Pool:
             history.cutoffs.min(1, where=leapt, initial=END),
         )
         between = (last[sent.series] < sent.cutoff) & (sent.cutoff < first[sent.series])
-        back = np.unique(sent.series[between & leapt.any(axis=1)[sent.series]])
+        back = np.unique(sent.series[between & (first[sent.series] < END)])
         for series in back:
             history.forget_origins(series, after=self.confirmed_until)
         history.last_target[back] = history.learned_until[back]  # the pending rows that stay raise it again

@@ -45,7 +45,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def write_archive(path: Path, header: Header, arrays: Arrays) -> None:
-    listing, contents = [], []
+    listing, contents = list[list](), list[Any]()
     compress = sum(np.asarray(values).nbytes for values in arrays.values()) > MOST_UNCOMPRESSED
     for name, given in arrays.items():
         if (values := np.asarray(given)).dtype.kind not in "biuf":
