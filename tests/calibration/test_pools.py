@@ -116,6 +116,13 @@ def test_the_state_levels_off_as_series_come_and_go(method):
         assert len(calibrator.predict()) >= 20
 
 
+def test_the_pools_of_series_that_lagged_go_with_them():
+    calibrator = Calibrator(Counting)
+    for start in range(0, 400, 40):
+        calibrator.update(log_of(lasting=range(start, start + 40), **{f"late{start}": range(5)}))
+    assert len(calibrator.engine.pools) == 2
+
+
 @seeded
 @given(
     st.lists(st.lists(st.tuples(st.integers(0, 200), st.integers(1, 12)), min_size=1, max_size=3), max_size=4),

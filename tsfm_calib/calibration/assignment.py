@@ -33,6 +33,10 @@ class Opening(NamedTuple):
     cutoff: int
 
 
+def is_full(pool: Pool) -> bool:
+    return pool.admitted >= FULL_SIZE
+
+
 def assign_newcomers(
     newcomers: dict[str, int], pools: Sequence[Pool], corrector: Corrector, small: int
 ) -> tuple[dict[int, list[str]], dict[int, Opening]]:

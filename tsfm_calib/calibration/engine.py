@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.auditing.monitoring import LiveResult, assess_live
-from tsfm_calib.calibration.assignment import FULL_SIZE, OPENING_SIZE, ByPool, Opening, assign_newcomers
+from tsfm_calib.calibration.assignment import OPENING_SIZE, ByPool, Opening, assign_newcomers, is_full
 from tsfm_calib.calibration.columns import outcomes_of, with_results
 from tsfm_calib.calibration.combination import (
     Logs,
@@ -366,8 +366,8 @@ def _without_silent(pools: dict[int, Pool], fresh: Collection[int], activity: Ac
             pool = (pool if number in fresh else pool.copy()).without(silent)
         if silent or number in fresh:
             pool.compact()
-        # One that is empty may still take newcomers, or be a parent.
-        if pool.members or (pool.corrector.pooled and (pool.admitted < FULL_SIZE or number == max(pools))):
+        # The last one stays even if it is empty, when the next newcomer would join it or inherit from it.
+        if pool.members or (number == max(pools) and pool.corrector.pooled and all(map(is_full, kept))):
             kept.append(pool)
     return tuple(kept)
 
