@@ -1,22 +1,31 @@
-"""Rank every corrector, with MAPIE's and conformalforecast's ACI, on real forecast logs.
+"""Rank every corrector and its rivals on real forecast logs, and ways of combining several models.
 
-usage: python eval/ranking.py --data DIR [--more FOLDER] [--ablation] [--only NAME ...] [--keep FILE.csv]
+usage: python eval/ranking.py --data DIR [--more FOLDER] [--keep FOLDER] [--only NAME ...] [--groups NAME ...]
 
-DIR holds logs/. FOLDER is what make_logs.py wrote. Figures are of the 80% interval after the first 30% of each series'
-origins, as ratios to the model's own. With --keep, finished results are saved and not computed again.
+DIR holds logs/. --more is what make_logs.py wrote. Figures are taken after the first 30% of each series' origins.
+With --keep, each method's figures are saved in a file of its own and not computed again: delete it to run it anew.
+--only and --groups limit what is computed, and the tables show all that is kept.
 """
 
 import argparse
 import logging
+import re
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from peers import conformalforecast_aci, mapie_aci
-from tsfm_calib import audit, calibrate, correctors
-from tsfm_calib.correctors.auto import Auto
+from peers import (
+    conformalforecast_aci,
+    isotonic_distributional_regression,
+    mapie_aci,
+    plain_average,
+    quantile_averaging,
+)
+from tsfm_calib import audit, calibrate
+from tsfm_calib.correctors import METHODS
+from tsfm_calib.levels import KEYS, quantile_columns
 
 WARM_UP, REFRESH_STRIDE = 0.3, 16
 PAPER = [f"fracast_{name}" for name in ("bike", "colorado", "nyiso", "no2")]
@@ -24,34 +33,33 @@ MODELS = ("chronos2", "timesfm25", "moirai2_small")
 GROUPS = {
     "daily": [*PAPER, "fracast_sp500"],
     **{f"step {step}": [f"commodities_{model}_h{step}" for model in MODELS] for step in (1, 5, 22)},
+    "prices": [f"elecprice_{model}" for model in ("chronos2", "timesfm25", "toto1", "toto2")],
     "panels": ["fracast_etth1", "fracast_m4_hourly", "fracast_m5", "flusight_ensemble"],
+    "short": ["fracast_m3", "fracast_carparts", "respicast_chronos2", "covid_tabpfnts"],
+    "solar": ["fracast_solar"],
     "refresh": PAPER,
 }
+COMBINED = ("step 1", "step 5", "step 22", "prices")  # groups whose logs forecast the same things
 
-
-def auto_with(**changes):
-    return partial(calibrate, method=type("Varied", (Auto,), {"tuning": Auto.tuning._replace(**changes)}))
-
-
-METHODS = {name: partial(calibrate, method=name) for name in correctors.METHODS.built_in} | {
+CORRECTORS = {f"`{name}`": partial(calibrate, method=name) for name in METHODS.built_in} | {
+    "IDR": isotonic_distributional_regression,
+    "IDR, steps pooled": partial(isotonic_distributional_regression, pool_steps=True),
     "conformalforecast ACI": conformalforecast_aci,
     "MAPIE ACI": partial(mapie_aci, level=80),  # each further interval would take as long again
 }
-ABLATIONS = {
-    "auto": METHODS["auto"],
-    "no shift": auto_with(shift_ridge=1e12),
-    "no learned scale": auto_with(scale_ridge=1e12),
-    "no seasonal features": auto_with(seasonal=0.0),
-    "no sharing between bands": auto_with(sharing=0.0),
-    "equal weights of experts": auto_with(temperature=1e9),
-    "no trackers": auto_with(band_rate=0.0, series_rate=0.0, regime_rate=0.0, tail_rate=0.0),
-    "no controller": auto_with(gain=0.0),
-    "controller never throttled": auto_with(budget=1e9),
+COMBINERS = {
+    "learned weights, then `auto`": calibrate,
+    "learned weights": partial(calibrate, method="native"),
+    "plain average, then `auto`": lambda logs: calibrate(plain_average(logs)),
+    "plain average": plain_average,
+    "QRA": quantile_averaging,
+    "best model in hindsight, then `auto`": lambda logs: calibrate(min(logs, key=partial(pinball_ratio, logs[0]))),
 }
 
 
 def read_log(path, group):
-    log = pd.read_parquet(path)
+    """Toto 1.0 gives a mean and no median."""
+    log = pd.read_parquet(path).rename(columns={"mean": "point"})
     if group == "refresh":
         log = log[log["cutoff"].isin(np.unique(log["cutoff"])[::REFRESH_STRIDE])].reset_index(drop=True)
     return log
@@ -61,68 +69,125 @@ def scored(log):
     return log[log.groupby("unique_id", observed=True)["cutoff"].rank(method="dense", pct=True) > WARM_UP]
 
 
-def figures(log, result):
-    """Coverage and RMSCE are means over series. Scores are geometric means over series of the ratio to the log's."""
-    before, after = (audit(scored(one)) for one in (log, result))
-    scores = [one.by_series.set_index("unique_id")[["pinball_loss", "interval_score"]] for one in (before, after)]
-    ratios = (scores[1] / scores[0].where(scores[0] > 0)).where(lambda ratio: ratio > 0)
-    pinball, interval = np.exp(np.log(ratios).mean())
-    found = {"coverage": after.coverage, "rmsce": after.rmsce, "native_rmsce": before.rmsce}
-    return found | {"pinball": pinball, "interval": interval}
-
-
-def measure(methods, groups, keep):
-    """A row of figures for each method and log."""
-    rows = pd.read_csv(keep).to_dict("records") if keep and keep.exists() else []
-    done = {(row["method"], row["group"], row["log"]) for row in rows}
-    for name, method in methods.items():
-        for group, paths in groups.items():
-            for path in (path for path in paths if (name, group, path.stem) not in done):
-                log = read_log(path, group)
-                result = method(log, feedback="step" if group == "refresh" else "origin")
-                rows.append({"method": name, "group": group, "log": path.stem} | figures(log, result))
-                if keep:
-                    pd.DataFrame(rows).to_csv(keep, index=False)
-    table = pd.DataFrame(rows).query("method in @methods and group in @groups")
-    return table.assign(pinball=table["pinball"].where(table["method"] != "MAPIE ACI"))
-
-
 def geometric_mean(ratios):
-    return np.exp(np.log(ratios).mean())
+    return np.exp(np.log(ratios).mean(skipna=False))
 
 
-def cell(rows):
-    return f"{rows['rmsce'].mean() / rows['native_rmsce'].mean():.2f} / {geometric_mean(rows['interval']):.3f}"
+def pinball_ratio(log, result, columns=("0.1", "0.9")):
+    """The geometric mean over series of the ratio of pinball losses. At 0.1 and 0.9 it is that of interval scores."""
+    levels, losses = np.array(columns, float), []
+    for rows in (scored(log), scored(result)):
+        errors = rows[["y"]].to_numpy(float) - rows[list(columns)].to_numpy(float)
+        loss = pd.Series(np.maximum(levels * errors, (levels - 1) * errors).sum(axis=1))
+        losses.append(loss.groupby(rows["unique_id"].to_numpy()).sum())
+    ratios = losses[1] / losses[0]
+    return geometric_mean(ratios[(ratios > 0) & np.isfinite(ratios)])
 
 
-def markdown(table, groups):
-    """Best interval score first. The last three columns leave out next-period intervals."""
-    lines = []
-    for name, rows in table.groupby("method"):
-        fixed = rows[rows["group"] != "refresh"]
-        overall = geometric_mean(fixed["pinball"]), fixed["pinball"].max(), (fixed["coverage"] - 0.8).abs().median()
-        cells = [cell(rows[rows["group"] == group]) for group in groups] + [f"{one:.3f}" for one in overall]
-        lines.append((geometric_mean(fixed["interval"]), f"| {name} | {' | '.join(cells)} |".replace("nan", "-")))
-    head = ["RMSCE / interval score", *groups, "Pinball", "Worst pinball", "Median coverage error"]
-    return "\n".join([f"| {' | '.join(head)} |", "|---" * len(head) + "|", *(line for _, line in sorted(lines))])
+def figures(log, result, columns=None):
+    """The scores as ratios to the log's, at its levels or these `columns`; and the audit of the 80% interval."""
+    columns = columns or list(quantile_columns(log.columns).values())
+    found = audit(scored(result)[[*KEYS, "y", *columns, *result.columns.intersection(["feedback"])]]).to_dict()
+    low, high = found["chance"]["rmsce"] or (None, None)
+    scores = {"pinball": pinball_ratio(log, result, columns), "interval": pinball_ratio(log, result)}
+    return scores | {"coverage": found["coverage"], "rmsce": found["rmsce"], "chance_low": low, "chance_high": high}
+
+
+def corrected(method, group, path):
+    log = read_log(path, group)
+    return figures(log, method(log, feedback="step" if group == "refresh" else "origin"))
+
+
+def combined(method, group, paths):
+    """Against the best of the models in hindsight, at the levels that all have."""
+    logs = [read_log(path, group).sort_values(KEYS, ignore_index=True) for path in paths]
+    columns = [name for name in quantile_columns(logs[0].columns).values() if all(name in log for log in logs)]
+    best = min(logs, key=lambda log: pinball_ratio(logs[0], log, columns))
+    return figures(best, method(logs), columns)
+
+
+def measure(methods, tasks, keep=None, wanted=lambda name, group: True):
+    """A row of figures for each method and task. `tasks` maps (group, log) to a function of the method."""
+    tables = []
+    for name, method in methods.items():
+        file = keep and keep / f"{re.sub('[^a-zA-Z]+', '-', name).strip('-')}.csv"
+        rows = pd.read_csv(file).to_dict("records") if file and file.exists() else []
+        done = {(row["group"], row["log"]) for row in rows}
+        for (group, log), task in tasks.items():
+            if (group, log) not in done and wanted(name, group):
+                rows.append({"method": name, "group": group, "log": log} | task(method))
+                if file:
+                    pd.DataFrame(rows).to_csv(file, index=False)
+        tables += [row for row in rows if (row["group"], row["log"]) in tasks]
+    return pd.DataFrame(tables)
+
+
+def markdown(title, groups, lines):
+    rows = [[title, *groups], ["---"] * (len(groups) + 1), *([name, *cells] for name, cells in lines.items())]
+    return "\n".join(f"| {' | '.join(row)} |".replace("nan%", "-").replace("nan", "-") for row in rows) + "\n"
+
+
+def ranking(table, groups):
+    """Three tables, best pinball loss first. A cell is empty unless the method was run on all its logs."""
+    logs = pd.MultiIndex.from_tuples([(group, path.stem) for group, paths in groups.items() for path in paths])
+    table = table.assign(pinball=table["pinball"].where(table["method"] != "MAPIE ACI"))
+    by_method = {name: rows.set_index(["group", "log"]).reindex(logs) for name, rows in table.groupby("method")}
+    pinball, interval, rolling, overall = {}, {}, {}, {}
+    for name, rows in by_method.items():
+        fixed, parts = rows.drop("refresh", level=0), [rows.loc[group] for group in groups]
+        overall[name] = np.nan_to_num(geometric_mean(fixed["pinball"]), nan=np.inf)
+        pinball[name] = [f"{geometric_mean(part['pinball']):.3f}" for part in (*parts, fixed)]
+        pinball[name].append(f"{fixed['pinball'].max(skipna=False):.3f}")
+        interval[name] = [
+            f"{geometric_mean(part['interval']):.3f} ({part['coverage'].mean(skipna=False):.0%})".replace(" (nan%)", "")
+            for part in parts
+        ]
+        rolling[name] = [f"{part['rmsce'].mean():.3f}" if part["method"].notna().all() else "-" for part in parts]
+    order = sorted(overall, key=overall.get)
+    rolling = {name: rolling[name] for name in order}
+    if "`native`" in by_method:
+        ranges = (by_method["`native`"].loc[group, ["chance_low", "chance_high"]].mean() for group in groups)
+        rolling = {"chance": ["-" if np.isnan(low) else f"{low:.3f}-{high:.3f}" for low, high in ranges]} | rolling
+    return "\n".join([
+        markdown("Pinball loss", [*groups, "All", "Worst log"], {n: pinball[n] for n in order if n != "MAPIE ACI"}),
+        markdown("Interval score (coverage)", groups, {name: interval[name] for name in order}),
+        markdown("RMSCE", groups, rolling),
+    ])  # fmt: skip
+
+
+def combinations(table):
+    cells = table.assign(cell=[f"{row.pinball:.3f} ({row.coverage:.0%})" for row in table.itertuples()])
+    cells = cells.pivot(index="method", columns="group", values="cell").reindex(columns=COMBINED).fillna("-")
+    overall = table.groupby("method")["pinball"].agg(geometric_mean).sort_values()
+    lines = {name: [*cells.loc[name], f"{ratio:.3f}"] for name, ratio in overall.items()}
+    return markdown("Pinball loss (coverage)", [*COMBINED, "All"], lines)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--more", type=Path)
-    parser.add_argument("--ablation", action="store_true", help="rank auto with one part taken out at a time")
-    parser.add_argument("--only", nargs="+", choices=[*METHODS, *ABLATIONS], metavar="NAME")
     parser.add_argument("--keep", type=Path)
+    names = [name.replace("`", "") for name in CORRECTORS | COMBINERS]
+    parser.add_argument("--only", nargs="*", choices=names, default=names, metavar="NAME")
+    parser.add_argument("--groups", nargs="+", choices=[*GROUPS, "unseen"], default=[*GROUPS, "unseen"], metavar="NAME")
     asked = parser.parse_args()
     logging.getLogger("tsfm_calib").setLevel(logging.ERROR)
-    groups = {group: [asked.data / "logs" / f"{name}.parquet" for name in names] for group, names in GROUPS.items()}
+    groups = {group: [asked.data / "logs" / f"{name}.parquet" for name in logs] for group, logs in GROUPS.items()}
     if asked.more:
         groups["unseen"] = sorted((asked.more / "unseen").glob("*.parquet"))
-    methods = ABLATIONS if asked.ablation else METHODS
-    if asked.only:
-        methods = {name: (METHODS | ABLATIONS)[name] for name in asked.only}
-    print(markdown(measure(methods, groups, asked.keep), groups))
+    if asked.keep:
+        asked.keep.mkdir(parents=True, exist_ok=True)
+
+    def wanted(name, group):
+        return name.replace("`", "") in asked.only and group in asked.groups
+
+    tasks = {(g, path.stem): partial(corrected, group=g, path=path) for g, paths in groups.items() for path in paths}
+    if len(table := measure(CORRECTORS, tasks, asked.keep, wanted)):
+        print(ranking(table, groups))
+    tasks = {(group, "all"): partial(combined, group=group, paths=groups[group]) for group in COMBINED}
+    if len(table := measure(COMBINERS, tasks, asked.keep, wanted)):
+        print(combinations(table))
 
 
 if __name__ == "__main__":
