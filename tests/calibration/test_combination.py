@@ -75,6 +75,21 @@ def test_a_useless_model_costs_at_most_one_percent(truth, fault, as_point):
     assert loss(mixture([truth, useless[[*KEYS, "0.5"]] if as_point else useless])) < 1.01 * loss(truth)
 
 
+def test_a_model_of_zeros_gains_nothing_from_the_nights(truth):
+    """It is exact on two rows in three, where little is at stake."""
+    day = (truth["ds"].dt.dayofyear % 3 == 0).to_numpy()[:, None]
+    good = truth.copy()
+    good[["y", *NAMES]] = np.where(
+        day, truth[["y", *NAMES]] + 20, 1e-3 * truth[["y", *NAMES]].abs() * (np.arange(10) > 0)
+    )
+    assert loss(mixture([good, good.assign(**dict.fromkeys(NAMES, 0.0))])) < 1.01 * loss(good)
+
+
+def test_a_wide_panel_drops_a_useless_model_within_a_few_origins():
+    truth = make_log(300, 6, 1, width=1)
+    assert loss(mixture([truth, make_log(300, 6, 1, width=10)]), 0.6) < 1.01 * loss(truth, 0.6)
+
+
 @pytest.mark.parametrize("by", ["series", "step"])
 def test_weights_differ_only_on_evidence(by):
     truth = make_log(4, 300, 4, width=1)
@@ -117,9 +132,11 @@ def test_ragged_logs_give_every_row_and_level(truth, ragged):
     assert loss(result, 0.6) < 1.06 * loss(truth, 0.6)
 
 
-def test_a_point_forecast_moves_the_centre_and_borrows_the_spread(truth):
+def test_a_point_forecast_borrows_a_spread_until_it_has_errors_of_its_own(truth):
     first = mixture([truth, model(truth, shift=2)[[*KEYS, "0.5"]]])[:3]
     np.testing.assert_allclose(quantiles(first), quantiles(truth)[:3] + 1)
+    vague = model(make_log(3, 200, 3, width=10), 10.0)
+    assert loss(mixture([vague, truth[[*KEYS, "0.5"]]])) < 1.015 * loss(truth)
 
 
 def test_levels_that_a_model_lacks_are_extended(truth):

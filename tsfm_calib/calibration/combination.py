@@ -23,7 +23,7 @@ from tsfm_calib.io import Reading, names
 from tsfm_calib.io.parquet import parquet_cells, parquet_errors, parquet_files, part, scratch_folder
 from tsfm_calib.io.parquet_partitions import CHUNK_VALUES, ParquetPartitions
 from tsfm_calib.io.partitions import Chunk, Partition, series_codes
-from tsfm_calib.io.reading import named_sources
+from tsfm_calib.io.reading import log_name, named_sources
 from tsfm_calib.io.writing import to_arrow, write_tables
 from tsfm_calib.levels import KEYS, level_name, quantile_columns
 from tsfm_calib.messages import InputError, abbreviate, note, only_notes
@@ -218,8 +218,7 @@ def scan_logs(source: Any, actuals: Any, reading: Reading, executor: Executor) -
             own = reading if model is None else reading | {"forecaster": model}
             if (log := ParquetPartitions.scan(one, actuals, own, executor, always=True)) is None:
                 return None
-            name = key or model or Path(one).stem
-            logs[f"{name}-{len(logs) + 1}" if name in logs else name] = log
+            logs[log_name(key, model, one, logs)] = log
     return logs
 
 

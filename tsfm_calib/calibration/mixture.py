@@ -2,12 +2,13 @@
 
 Each outcome adds a quadratic approximation of its pinball loss, as a function of the weights, to three sums: the
 panel's, its step's and its series'. As in the online Newton step of Hazan, Agarwal and Kale, it is taken about the
-mixture m that was issued. With d = (the models' quantiles at level p) - m, in units of the mixture's spread,
+mixture m that was issued. With d = (the models' quantiles at level p) - m, in units of the series' errors,
 
     loss(w) = sum over p of ([y < m] - p) d.w + density(p) (d.w)^2 / 2.
 
 The panel leaves equal weights, and a step or a series leaves the panel's, only as far as its own sum shows a gain
-beyond chance. A model that is absent counts as equal to the mixture, so nothing is learned for or against it.
+beyond chance. Chance is judged by the scatter of the slopes, summed over each target time because series err together.
+A model that is absent counts as equal to the mixture, so nothing is learned for or against it.
 """
 
 from dataclasses import dataclass
@@ -22,12 +23,17 @@ from tsfm_calib.messages import printable
 
 WEIGHT = "weight_"  # and a model's name: a column that `explain` adds
 MEMORY = 1000  # target times
-RIDGE = 3.0  # pulls weights towards those that they start from
-CHANCE = 0.75  # the gain in a sum that chance explains, for each model
-MOST_TYPICAL = 50.0  # no row counts for the panel or a step as more than so many typical ones
-RATE = 0.1  # of the running means of errors and of what is typical
+RIDGE = 5.0  # pulls weights towards those that they start from
+PANEL_CHANCE, OWN_CHANCE = 1.0, 3.0  # squared standard errors of a gain, for each model, before weights move
+LEAST_VARIANCE = 0.01  # of a gain: a few outcomes may agree by chance
+MOST_IMPORTANT = 5.0  # no row counts as more than so many of its series' usual size
+MOST_TYPICAL = 10.0  # no series counts for the panel or a step as more than so many typical ones
+MOST_INFLATED = 10.0  # the variance of a gain, at most, as a multiple of what its curvature implies
+RATE = 0.1  # of the running mean of what is typical
+LEAST_ERRORS, ERROR_MEMORY = 5, 50  # the outcomes behind the spread of a point forecast, at least and at most
+OUTLIER = 30.0  # an error counts as at most so many times the mean of those before it
 ORIGIN = -1  # the column of the memo, after the weights, that numbers a row's origin within its series
-TYPICAL, LOG_SUM, COUNT = range(3)  # the log of a typical row's curvature, and its terms at the latest target time
+TYPICAL, LOG_SUM, COUNT = range(3)  # the log of a typical series' curvature, and its terms at the latest target time
 
 
 class Loss(NamedTuple):
@@ -35,7 +41,9 @@ class Loss(NamedTuple):
 
     curvature: np.ndarray  # (K, M, M)
     slope: np.ndarray  # (K, M)
-    target: np.ndarray  # (K,) time of the latest outcome
+    scatter: np.ndarray  # (K, M, M) the covariance of `slope`, from all target times but the latest
+    latest: np.ndarray  # (K, M) what that one adds to it, before the outer product
+    target: np.ndarray  # (K,) the latest target time
     weights: np.ndarray  # (K, M) not saved
     solved: np.ndarray  # (K,) for which tick and set of models they hold; not saved
 
@@ -45,7 +53,11 @@ class _State(NamedTuple):
     steps: Loss
     series: Loss
     typical: np.ndarray  # (3,)
-    error: np.ndarray  # (S, H) running mean of the mixture's absolute error
+    error: np.ndarray  # (S, H, M) running mean of each model's absolute error
+    errors_seen: np.ndarray  # (S, H, M)
+    least_error: np.ndarray  # (S,) running mean of the least absolute error of any model
+    size: np.ndarray  # (S,) running mean of the trace of a row's curvature
+    outcomes: np.ndarray  # (S,) the number in these means
     origins: np.ndarray  # (S,) their number so far
     cutoff: np.ndarray  # (S,) the latest
 
@@ -58,6 +70,7 @@ class _Row(NamedTuple):
     density: np.ndarray  # (Q,) of the standard normal there
     present: np.ndarray  # (M,)
     equal: np.ndarray  # (M,) weights of the models that are present
+    scales: np.ndarray  # (M,) the standard deviations that their past errors imply, or 0
     members: np.ndarray  # (M, Q)
     mixed: np.ndarray  # (Q,)
     curvature: np.ndarray  # (M, M)
@@ -90,7 +103,7 @@ class Mixture(Corrector):
 
     @property
     def series_arrays(self) -> tuple[str, ...]:
-        return "series_curvature", "series_slope", "series_target", "error", "origins", "cutoff"
+        return tuple(name for name in self.state if not name.startswith(("panel_", "step_")))
 
     def admit(self, models: tuple[str, ...], pending: Rows) -> Rows:
         """Add `models`. Returns the `pending` rows, from which they are absent."""
@@ -101,7 +114,7 @@ class Mixture(Corrector):
     def describe(self) -> list[str]:
         count = len(self.models)
         panel = self._loss("panel", 1)
-        _solve(panel, 0, np.full(count, 1 / count), np.ones(count, bool), 1)
+        _solve(panel, 0, np.full(count, 1 / count), np.ones(count, bool), PANEL_CHANCE, 1)
         weights = (f"{printable(name)} {w:.2f}" for name, w in zip(self.models, panel.weights[0], strict=True))
         return [f"The panel's latest weights of the models: {', '.join(weights)}."]
 
@@ -111,8 +124,12 @@ class Mixture(Corrector):
             panel=self._loss("panel", 1),
             steps=self._loss("step", self.steps),
             series=self._loss("series", series),
-            typical=self.array("typical", 3, fill=np.nan),
-            error=self.array("error", series, self.steps),
+            typical=self.array("panel_typical", 3, fill=np.nan),
+            error=self.array("error", series, self.steps, count),
+            errors_seen=self.array("errors_seen", series, self.steps, count, dtype=np.int64),
+            least_error=self.array("least_error", series),
+            size=self.array("size", series),
+            outcomes=self.array("outcomes", series, dtype=np.int64),
             origins=self.array("origins", series, dtype=np.int64),
             cutoff=self.array("cutoff", series, dtype=np.int64),
         )
@@ -122,6 +139,7 @@ class Mixture(Corrector):
             density=np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi),
             present=np.zeros(count, bool),
             equal=np.zeros(count),
+            scales=np.zeros(count),
             members=np.zeros((count, self.width)),
             mixed=np.zeros(self.width),
             curvature=np.zeros((count, count)),
@@ -134,6 +152,8 @@ class Mixture(Corrector):
         return Loss(
             curvature=self.array(f"{scope}_curvature", size, count, count),
             slope=self.array(f"{scope}_slope", size, count),
+            scatter=self.array(f"{scope}_scatter", size, count, count),
+            latest=self.array(f"{scope}_latest", size, count),
             target=self.array(f"{scope}_target", size, dtype=np.int64),
             weights=np.zeros((size, count)),
             solved=np.zeros(size, np.int64),
@@ -145,13 +165,13 @@ def _replay(schedule: EventSchedule, state: _State, row: _Row) -> None:
     rows, stamp = schedule.rows, 0
     for tick in schedule.ticks:
         for i in schedule.learn[tick[0] : tick[1]]:
-            _read_members(rows, i, row)
+            _read_members(rows, i, state, row)
             _learn(rows, i, state, row)
         stamp += 1
         for i in schedule.issue[tick[2] : tick[3]]:
-            stamp += _read_members(rows, i, row)
+            stamp += _read_members(rows, i, state, row)
             _weigh(rows, i, state, row, stamp)
-            _mix(row, rows.memo[i], _error_scale(rows, i, state))
+            _mix(row, rows.memo[i], rows.scale[i])
             for k in range(len(row.mixed)):
                 rows.issued[i, k] = row.mixed[k]
             publish(rows, i)
@@ -161,8 +181,8 @@ def _replay(schedule: EventSchedule, state: _State, row: _Row) -> None:
 
 
 @inline_kernel
-def _read_members(rows: Rows, i: int, row: _Row) -> bool:
-    """Fill in `row.members` and `row.present`. Returns whether other models are present than in the last row."""
+def _read_members(rows: Rows, i: int, state: _State, row: _Row) -> bool:
+    """Fill in the row's members, scales and presence. Returns whether other models are present than in the last."""
     count, width = row.members.shape
     changed = False
     for m in range(count):
@@ -172,19 +192,17 @@ def _read_members(rows: Rows, i: int, row: _Row) -> bool:
             present |= not np.isnan(row.members[m, k])
         changed |= present != row.present[m]
         row.present[m] = present
+        known = state.errors_seen[rows.series[i], rows.step[i], m] >= LEAST_ERRORS
+        row.scales[m] = known * np.sqrt(np.pi / 2) * state.error[rows.series[i], rows.step[i], m]
     return changed
 
 
 @inline_kernel
-def _error_scale(rows: Rows, i: int, state: _State) -> float:
-    """The standard deviation that past errors imply, for rows that have point forecasts alone."""
-    error = state.error[rows.series[i], rows.step[i]]
-    return np.sqrt(np.pi / 2) * error if error > 0 else rows.scale[i]
-
-
-@noalloc_kernel
 def _mix(row: _Row, weights: np.ndarray, scale: float) -> None:
-    """Fill in `row.mixed`. A model with one value borrows the shape of the others' mixture, or else a normal one."""
+    """Fill in `row.mixed`. A model with one value gets normal quantiles, by the size of its past errors.
+
+    Until it has some, it borrows the shape of the others' mixture, or else the `scale` of the plain average's errors.
+    """
     count, width = row.members.shape
     shape, total = row.mixed, 0.0
     for k in range(width):
@@ -203,7 +221,8 @@ def _mix(row: _Row, weights: np.ndarray, scale: float) -> None:
                 own += 1
             value = row.members[m, own]
             for k in range(width):
-                row.members[m, k] = value + (shape[k] - shape[own])
+                spread = row.scales[m] * (row.scores[k] - row.scores[own])
+                row.members[m, k] = value + (spread if row.scales[m] > 0 else shape[k] - shape[own])
     # Summed as differences from the heaviest model, so that values on which the models agree stay exact.
     heaviest = 0
     for m in range(count):
@@ -218,42 +237,50 @@ def _mix(row: _Row, weights: np.ndarray, scale: float) -> None:
 
 @inline_kernel
 def _learn(rows: Rows, i: int, state: _State, row: _Row) -> None:
-    s, step, scale = rows.series[i], rows.step[i], _error_scale(rows, i, state)
+    s, step, ds, scale = rows.series[i], rows.step[i], rows.ds[i], rows.scale[i]
     _mix(row, rows.memo[i], scale)
-    middle = 0
-    for k in range(len(row.scores)):
-        middle = k if abs(row.scores[k]) < abs(row.scores[middle]) else middle
-    error, usual = abs(rows.y[i] - row.mixed[middle]), state.error[s, step]
-    state.error[s, step] = usual + RATE * (min(error, usual / RATE) - usual) if usual > 0 else error
-
-    size = _approximate(row, rows.memo[i], rows.y[i], scale)
-    if not 0 < size < np.inf:
-        return
-    typical = state.typical
-    if np.isnan(typical[COUNT]):
-        typical[LOG_SUM] = typical[COUNT] = 0
-    elif rows.ds[i] != state.panel.target[0]:
-        change = typical[LOG_SUM] / typical[COUNT]
-        typical[TYPICAL] = change if np.isnan(typical[TYPICAL]) else (1 - RATE) * typical[TYPICAL] + RATE * change
-        typical[LOG_SUM] = typical[COUNT] = 0
-    typical[LOG_SUM] += np.log(size)
-    typical[COUNT] += 1
-    # Without this, a model that is far off on one series would be dropped from all.
-    share = 1.0 if np.isnan(typical[TYPICAL]) else min(MOST_TYPICAL * np.exp(typical[TYPICAL]) / size, 1.0)
-    # Errors say less than their number suggests where origins overlap, and so do the steps of one origin.
-    overlap = state.origins[s] - rows.memo[i, ORIGIN] + 1
-    weight = 1 / np.sqrt(overlap * rows.delay[i])
-    _add(state.panel, 0, row, rows.ds[i], share * weight)
-    _add(state.steps, step, row, rows.ds[i], share / overlap)
-    _add(state.series, s, row, rows.ds[i], weight)
+    usual = state.least_error[s]
+    _record_errors(rows, i, state, row)
+    size = _approximate(row, rows.memo[i], rows.y[i], scale, usual)
+    if 0 < size < np.inf:
+        state.size[s] += (size - state.size[s]) / min(state.outcomes[s], MEMORY)
+        share = _share(state.typical, state.size[s], ds != state.panel.target[0])
+        # Errors say less than their number suggests where origins overlap, and so do the steps of one origin.
+        overlap = state.origins[s] - rows.memo[i, ORIGIN] + 1
+        weight = 1 / np.sqrt(overlap * rows.delay[i])
+        _add(state.panel, 0, row, ds, share, weight)
+        _add(state.steps, step, row, ds, share, 1 / overlap)
+        _add(state.series, s, row, ds, 1.0, weight)
 
 
 @inline_kernel
-def _approximate(row: _Row, weights: np.ndarray, y: float, scale: float) -> float:
-    """Fill in the slope and curvature of the row's loss, and return the curvature's trace."""
+def _record_errors(rows: Rows, i: int, state: _State, row: _Row) -> None:
+    """Update the running means with the errors at the level nearest to 0.5."""
+    s, step, middle, least = rows.series[i], rows.step[i], 0, np.inf
+    for k in range(len(row.scores)):
+        middle = k if abs(row.scores[k]) < abs(row.scores[middle]) else middle
+    for m in range(len(row.present)):
+        if row.present[m]:
+            error = abs(rows.y[i] - row.members[m, middle])
+            least, state.errors_seen[s, step, m] = min(least, error), state.errors_seen[s, step, m] + 1
+            rate = 1 / min(state.errors_seen[s, step, m], ERROR_MEMORY)
+            state.error[s, step, m] = _running_mean(state.error[s, step, m], error, rate)
+    state.outcomes[s] += 1
+    state.least_error[s] = _running_mean(state.least_error[s], least, 1 / min(state.outcomes[s], MEMORY))
+
+
+@inline_kernel
+def _running_mean(mean: float, value: float, rate: float) -> float:
+    return mean + rate * (min(value, OUTLIER * mean) - mean) if mean > 0 else value
+
+
+@inline_kernel
+def _approximate(row: _Row, weights: np.ndarray, y: float, scale: float, usual: float) -> float:
+    """Fill in the slope and curvature of the row's loss, in units of the `usual` error. Returns the latter's trace."""
     count, width = row.members.shape
-    disagreement = size = 0.0
+    disagreement = implied = size = 0.0
     for m in range(count):
+        implied += weights[m] * row.scales[m]
         row.slope[m] = 0.0
         for other in range(count):
             row.curvature[m, other] = 0.0
@@ -261,31 +288,56 @@ def _approximate(row: _Row, weights: np.ndarray, y: float, scale: float) -> floa
             row.members[m, k] = row.members[m, k] - row.mixed[k] if row.present[m] else 0.0
             disagreement += weights[m] * abs(row.members[m, k]) / width
     spread = (row.mixed[-1] - row.mixed[0]) / (row.scores[-1] - row.scores[0]) if width > 1 else 0.0
-    unit = max(spread if spread > 0 else scale, disagreement)
-    if not unit > 0:
+    spread = max(spread if spread > 0 else implied if implied > 0 else scale, disagreement)
+    if not spread > 0:
         return 0.0
+    unit = max(usual, spread / MOST_IMPORTANT) if usual > 0 else spread
     for k in range(width):
-        error = (y - row.mixed[k]) / unit
+        error = (y - row.mixed[k]) / spread
         below = min(max(0.5 - 10 * error, 0.0), 1.0)  # a ramp, so that rounding cannot decide a tie
         density = row.density[k] / max(abs(error) / 2, 1.0)  # far from the outcome the loss is nearly straight
         for m in range(count):
             change = row.members[m, k] / unit / width
             row.slope[m] += (below - row.levels[k]) * change
             for other in range(count):
-                row.curvature[m, other] += density * change * (row.members[other, k] / unit)
+                row.curvature[m, other] += density * change * (row.members[other, k] / spread)
     for m in range(count):
         size += row.curvature[m, m]
     return size
 
 
-@noalloc_kernel
-def _add(loss: Loss, at: int, row: _Row, ds: int, weight: float) -> None:
-    kept = 1.0 if ds == loss.target[at] else 1 - 1 / MEMORY
-    loss.target[at] = ds
-    for m in range(len(row.slope)):
-        loss.slope[at, m] = kept * loss.slope[at, m] + weight * row.slope[m]
-        for other in range(len(row.slope)):
-            loss.curvature[at, m, other] = kept * loss.curvature[at, m, other] + weight * row.curvature[m, other]
+@inline_kernel
+def _share(typical: np.ndarray, size: float, new_target: bool) -> float:
+    """How much a series counts beyond itself. In full, a model that is far off on one would be dropped from all."""
+    if np.isnan(typical[COUNT]):
+        typical[LOG_SUM] = typical[COUNT] = 0
+    elif new_target:
+        mean = typical[LOG_SUM] / typical[COUNT]
+        typical[TYPICAL] = mean if np.isnan(typical[TYPICAL]) else (1 - RATE) * typical[TYPICAL] + RATE * mean
+        typical[LOG_SUM] = typical[COUNT] = 0
+    typical[LOG_SUM] += np.log(size)
+    typical[COUNT] += 1
+    return 1.0 if np.isnan(typical[TYPICAL]) else min(MOST_TYPICAL * np.exp(typical[TYPICAL]) / size, 1.0)
+
+
+@inline_kernel
+def _add(loss: Loss, at: int, row: _Row, ds: int, share: float, weight: float) -> None:
+    """Add a `share` of the row's loss, which has the `weight` of so much of an independent outcome."""
+    count, kept = len(row.slope), 1 - 1 / MEMORY
+    curvature, slope, scatter, latest = loss.curvature[at], loss.slope[at], loss.scatter[at], loss.latest[at]
+    if ds != loss.target[at]:
+        loss.target[at] = ds
+        for a in range(count):
+            for b in range(count):
+                curvature[a, b] *= kept
+                scatter[a, b] = kept**2 * (scatter[a, b] + latest[a] * latest[b])
+        for a in range(count):
+            slope[a], latest[a] = kept * slope[a], 0.0
+    for a in range(count):
+        slope[a] += share * weight * row.slope[a]
+        latest[a] += share * np.sqrt(weight) * row.slope[a]
+        for b in range(count):
+            curvature[a, b] += share * weight * row.curvature[a, b]
 
 
 @inline_kernel
@@ -298,9 +350,9 @@ def _weigh(rows: Rows, i: int, state: _State, row: _Row, stamp: int) -> None:
         row.equal[m] = row.present[m] / present
     h, s = rows.step[i], rows.series[i]
     panel, step, series = state.panel.weights[0], state.steps.weights[h], state.series.weights[s]
-    _solve(state.panel, 0, row.equal, row.present, stamp)
-    _solve(state.steps, h, panel, row.present, stamp)
-    _solve(state.series, s, panel, row.present, stamp)
+    _solve(state.panel, 0, row.equal, row.present, PANEL_CHANCE, stamp)
+    _solve(state.steps, h, panel, row.present, OWN_CHANCE, stamp)
+    _solve(state.series, s, panel, row.present, OWN_CHANCE, stamp)
     for m in range(count):
         # A step cannot bring back a model that the series has dropped.
         share = series[m] / panel[m] if series[m] < panel[m] else 1.0
@@ -311,12 +363,12 @@ def _weigh(rows: Rows, i: int, state: _State, row: _Row, stamp: int) -> None:
 
 
 @noalloc_kernel
-def _solve(loss: Loss, at: int, start: np.ndarray, present: np.ndarray, stamp: int) -> None:
+def _solve(loss: Loss, at: int, start: np.ndarray, present: np.ndarray, chance: float, stamp: int) -> None:
     """Set the weights of the `present` models: from `start` towards the best, as far as the gain exceeds chance."""
     weights, curvature, slope, count = loss.weights[at], loss.curvature[at], loss.slope[at], len(start)
     if loss.solved[at] == stamp:
         return
-    loss.solved[at], chance, gain = stamp, 0.0, 0.0
+    loss.solved[at] = stamp
     for m in range(count):
         weights[m] = start[m]
     for _ in range(100):  # weight passes between two models at a time, which keeps the sum at 1
@@ -332,11 +384,17 @@ def _solve(loss: Loss, at: int, start: np.ndarray, present: np.ndarray, stamp: i
                     weights[a], weights[b], moved = weights[a] + change, weights[b] - change, moved + abs(change)
         if moved < 1e-9:
             break
+    gain = variance = implied = needed = 0.0
     for a in range(count):
-        chance += CHANCE * present[a]
+        needed += chance * present[a]
         gain += slope[a] * (start[a] - weights[a])
         for b in range(count):
             gain += curvature[a, b] * (start[a] * start[b] - weights[a] * weights[b]) / 2
-    left = (chance / gain) ** 2 if gain > chance else 1.0
+            scatter = loss.scatter[at, a, b] + loss.latest[at, a] * loss.latest[at, b]
+            move = (start[a] - weights[a]) * (start[b] - weights[b])
+            variance, implied = variance + scatter * move, implied + curvature[a, b] * move
+    # By chance alone, twice the gain is about one standard error for each model.
+    needed *= max(min(variance, MOST_INFLATED * implied), 0.0) + LEAST_VARIANCE
+    left = (needed / (2 * gain) ** 2) ** 2 if 2 * gain > np.sqrt(needed) else 1.0
     for m in range(count):
         weights[m] = (1 - left) * weights[m] + left * start[m]
