@@ -99,7 +99,7 @@ class Last:
     levels = (0.1, 0.5, 0.9)
 
     def predict(self, windows, horizon):
-        point = np.array([np.full(horizon, window.y[-1]) for window in windows])
+        point = np.array([np.full(horizon, window.history[-1]) for window in windows])
         return point, point[..., None] + [-1, 0, 1]
 
 
