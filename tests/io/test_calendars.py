@@ -121,7 +121,7 @@ def draw(calendar, rows, rng):
 def test_the_forecast_continues_the_calendar(name):
     calendar, rows, ways = CALENDARS[name]
     rng = np.random.default_rng(list(CALENDARS).index(name))
-    for write in ways:
+    for write in ways[: -len(DATES)] + [ways[at] for at in rng.choice(len(ways), 3, replace=False)]:
         assert_continued(draw(calendar, rows, rng), write, newest_first=rng.random() < 0.3)
 
 

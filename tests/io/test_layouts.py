@@ -73,6 +73,14 @@ def test_the_three_header_rows_of_yfinance(tickers, by_ticker, assert_same):
         read_series(text(prices, index=True))
 
 
+def test_origins_above_variables(assert_same):
+    several = ",2024-01-01,2024-01-01,2024-01-02,2024-01-02\n,u,v,u,v\n2024-01-02,1,2,,\n2024-01-03,3,4,5,6\n"
+    found = read_log(io.StringIO(several)).query("unique_id == 'v'")
+    assert_same(found, {"cutoff": DAYS[[0, 0, 1]], "ds": DAYS[[1, 2, 2]], "point": [2, 4, 6]})
+    panel = ",,2024-01-01,2024-01-02\n,,0,0\nshop,t,,\na,2024-01-02,1,\na,2024-01-03,2,3\n"
+    assert_same(read_log(io.StringIO(panel)), {"unique_id": ["a"] * 3, "cutoff": DAYS[[0, 0, 1]], "point": [1, 2, 3]})
+
+
 def test_a_header_with_merged_cells(assert_same):
     table = "Report\n\n,North,,South,\nDate,Sales,Price,Sales,Price\n2024-01-01,1,9,3,9\n2024-01-02,2,9,4,9\n"
     found = read_series(io.StringIO(table), target="Sales")

@@ -184,6 +184,14 @@ def test_integers_of_a_frame_are_codes_only_if_they_jump():
     assert read_series(pd.DataFrame({"ds": [202401, 202402, 202403], "y": 1.0}))["ds"][2] == 202403
 
 
+@pytest.mark.parametrize("index", [[], ["ds"], ["unique_id", "ds"]])
+def test_periods_in_a_parquet_file(index, saved):
+    months = pd.period_range("2024-01", periods=3, freq="M")
+    table = pd.DataFrame({"unique_id": "a", "ds": months, "y": 1.0})
+    path = saved((table.set_index(index) if index else table).to_parquet(), "months.parquet")
+    assert read_series(path)["ds"].tolist() == months.start_time.tolist()
+
+
 def test_a_cutoff_is_read_as_its_log_is():
     log = io.StringIO("ds,point\n202352,1\n202401,1\n202402,1")
     assert read_log(log, cutoff="202311")["cutoff"][0].date() == date.fromisocalendar(2023, 11, 1)

@@ -159,6 +159,8 @@ def _stacked(rows: list[Row], top: int) -> Heading | None:
     if len(rows) < top + 3 or len(rows[top]) != len(rows[top + 1]):
         return None
     is_level = [bool(re.fullmatch(r"0\.\d+", cell)) for cell in rows[top + 1]]
+    if not rows[top][0] and looks_like_date(rows[top][-1]):  # of update_predict, with an origin above each variable
+        is_level = [bool(below) and bool(above) for above, below in zip(*rows[top : top + 2], strict=True)]
     corner = is_level.index(True) if any(is_level) else 0
     if not corner or not all(is_level[corner:]) or not all(rows[top][corner:]):
         return None

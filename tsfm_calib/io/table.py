@@ -16,6 +16,7 @@ from tsfm_calib.messages import InputError, abbreviate
 # Text stays in Arrow's memory. From pandas 3 on, that is the default.
 TEXT = pd.StringDtype("pyarrow") if pd.Series([""]).dtype == object else pd.Series([""]).dtype
 STORED_TEXT = pa.array(pd.array([""], TEXT)).type  # pandas 2.1 takes no other
+PERIOD_TYPE = pa.array(pd.array([], "period[D]")).type.extension_name  # making one lets Arrow read them
 WAS_READ = "tsfm_calib.was_read"  # in the attrs of a frame whose missing values and gaps have been dealt with
 
 
@@ -108,7 +109,16 @@ def from_arrow(table: pa.Table) -> pd.DataFrame:
     texts = (pa.string(), pa.large_string())
     fields = [one.with_type(STORED_TEXT) if one.type in texts else one for one in table.schema]
     table = table.cast(pa.schema(fields, table.schema.metadata))
-    return table.to_pandas(types_mapper={STORED_TEXT: TEXT}.get, date_as_object=False, split_blocks=True)
+    frame = table.to_pandas(types_mapper={STORED_TEXT: TEXT}.get, date_as_object=False, split_blocks=True)
+    stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    if any(_holds_periods(table.schema.field(name)) for name in stored if name in table.column_names):
+        levels = [table[name].to_pandas() for name in stored]  # Arrow would give the periods of an index as numbers
+        frame = frame.set_index(levels).rename_axis(frame.index.names)
+    return frame
+
+
+def _holds_periods(column: pa.Field) -> bool:
+    return getattr(column.type, "extension_name", "") == PERIOD_TYPE
 
 
 def as_text(column: pd.Series) -> pa.ChunkedArray:
