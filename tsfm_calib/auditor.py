@@ -133,16 +133,16 @@ def _is_state(log: Any) -> bool:
     return False
 
 
-def _subject(log: Any, before: Any, forecasts: Partitions, config: AuditConfig, reading: Reading) -> dict[str, str]:
+def _subject(log: Any, before: Any, forecasts: Partitions, config: AuditConfig, reading: Reading) -> dict[str, Any]:
     """The data, model and method, as far as a log tells them."""
     data = _file_name(log) or "a table in memory"
     if _file_name(before):
         data += f", against {_file_name(before)}"
-    named = forecasts.head["model"].head(1).dropna() if "model" in forecasts.head else ()
-    models = [name.removeprefix(WEIGHT) for name in config.weights] or list(map(str, named))
+    named = reading.get("forecaster") or (forecasts.head["model"].head(1).dropna() if "model" in forecasts.head else ())
+    models = [name.removeprefix(WEIGHT) for name in config.weights] or ([named] if isinstance(named, str) else named)
     return {
         "data": data,
-        "model": reading.get("forecaster") or " + ".join(models) or "not named in the log",
+        "model": " + ".join(map(str, models)) or "not named in the log",
         "method": "corrected by tsfm-calib" if config.recalibrated else "as in the log",
     }
 

@@ -66,6 +66,12 @@ def test_a_short_record_says_how_many_more_origins_it_needs():
     assert (audited(log[:170]).verdict, audited(log[:171]).verdict) == ("inconclusive", "calibrated")
 
 
+def test_next_period_intervals_are_tested_at_each_target():
+    live = audited(drifting(), feedback="step")
+    assert (live.drifted, live.drifts["since"][0].hour) == (["s1"], 0)
+    assert "next-period" in str(live)
+
+
 def test_a_small_fall_in_every_series_is_caught_in_the_panel():
     live = audited(drifting(1.25, start=20, days=80, series=100, changed=slice(None), horizon=1)).to_dict()
     assert (live["verdict"], live["panel_drifted"]) == ("miscalibrated", True)

@@ -75,7 +75,8 @@ def assess_live(
         by_series.append(add_padded(record.by_series, np.zeros((len(names), *record.by_series.shape[1:]))))
         by_step = add_padded(by_step, record.by_step)
     origins = join_counts(parts)
-    origins = origins._replace(counts=origins.counts[:, place])
+    later = feedback == "step"  # such a row is issued one tick before its target, whose time reads better
+    origins = OriginCounts(origins.series, origins.issued + later, origins.matured + later, origins.counts[:, place])
     pooled = origins._replace(series=np.zeros_like(origins.series)).summed()
 
     tested, together = with_latest_rows(_without_dormant(origins)), with_latest_rows(pooled)

@@ -149,8 +149,8 @@ class Fan:
             ax.plot(_wall_clock(self.outcomes["ds"]), y, color=INK, lw=1, marker=marker, ms=3, label="Observed")
         bands = _drawn_bands(_bands(rows))
         for rank, (percent, ends) in enumerate(bands.items()):
-            shade = {"color": BLUE, "alpha": 0.13 + 0.09 * (rank + MOST_BANDS - len(bands)), "lw": 0}
-            ax.fill_between(span, *(line(rows, end) for end in ends), label=f"{percent:g}% interval", **shade)
+            shade, (lower, upper) = 0.13 + 0.09 * (rank + MOST_BANDS - len(bands)), (line(rows, end) for end in ends)
+            ax.fill_between(span, lower, upper, label=f"{percent:g}% interval", color=BLUE, alpha=shade, lw=0)
         columns = quantile_columns(rows.columns)
         for level in columns.keys() - {0.5} if not bands else ():
             ax.plot(span, line(rows, columns[level]), color=BLUE, lw=0.8, label=f"Quantile {level:g}")
@@ -212,7 +212,7 @@ class FanChart:
         narrow = figure.get_figwidth() < 6
         shape = (len(self.fans), 1) if narrow else self.shape
         figure.set_figheight(MARGIN + ROW_HEIGHT * shape[0])
-        legend = {}
+        legend: dict[str, Any] = {}
         for place, fan in enumerate(self.fans, 1):
             fan.draw(ax := figure.add_subplot(*shape, place))
             time_axis(ax, fan.forecast["ds"].dtype.kind == "M", 5 if narrow or shape[1] > 1 else 9)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tsfm_calib.auditing.monitoring import LiveResult, coverage_error
 from tsfm_calib.auditing.result import PROOF
-from tsfm_calib.formatting import count, moment, number, percent
+from tsfm_calib.formatting import count, moment, percent
 from tsfm_calib.messages import abbreviate
 from tsfm_calib.reporting.findings import STEP_FEEDBACK, change, fault_word
 from tsfm_calib.reporting.parts import Card, Statement, TextTable
@@ -143,11 +143,12 @@ def _cut(rows: int, most: int) -> str:
 
 
 def _group_table(result: LiveResult, title: str, name: str, table: pd.DataFrame, most: int) -> TextTable:
-    own = {"model_coverage": ("Model's coverage", percent), "model_pinball_loss": ("Model's pinball", number)}
-    columns = {"pinball_loss": ("Pinball", number)} | (own if "model_" in _sides(result) else {})
+    columns = {"pinball_loss": "Pinball"}
+    if "model_" in _sides(result):
+        columns |= {"model_coverage": "Model's coverage", "model_pinball_loss": "Model's pinball"}
     rows = [
-        [str(label), *_counted(row), *(show(row[key]) for key, (_, show) in columns.items())]
+        [str(label), *_counted(row), *(FIGURES[key.removeprefix("model_")][1](row[key]) for key in columns)]
         for label, row in table.head(most).iterrows()
     ]
-    header = [name, "Rows", "Coverage", *(heading for heading, _ in columns.values())]
+    header = [name, "Rows", "Coverage", *columns.values()]
     return TextTable(title, header, rows, _cut(len(table), most))
