@@ -204,10 +204,16 @@ def test_logs_that_cannot_be_aligned_are_refused(truth):
 
 def test_other_columns_come_from_the_first_log_that_has_them(truth):
     a = truth[3:].assign(model="a", shop="north", price=np.nan)
-    b = truth.assign(model="b", shop="south", price=2.0, promotion=True)
+    b = truth.assign(model="b", shop="south", price=2.0, promotion=True, weight_kg=3)
     result = mixture([a, b])
     assert result["shop"].tolist() == ["north"] * len(a) + ["south"] * 3
     assert (result["price"] == 2).all() and result["promotion"].all() and "model" not in result
+    assert (result["weight_kg"] == 3).all()
+
+
+def test_a_log_that_shares_no_forecast_is_named(truth, caplog):
+    mixture({"a": truth, "b": truth[3:], "c": truth.assign(cutoff=truth["cutoff"] - pd.Timedelta(hours=1))})
+    assert "No forecast of c has" in caplog.text and "2019-12-31 23:00" in caplog.text
 
 
 def test_a_repeated_forecaster_combines_the_models_of_one_table(truth):

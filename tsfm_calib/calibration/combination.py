@@ -66,8 +66,9 @@ def align(logs: Logs, models: Sequence[str], levels: tuple[float, ...]) -> pd.Da
     """
     _check_times(logs)
     aligned = _aligned({name: log.reset_index(drop=True) for name, log in logs.items()}, models, levels)
+    _tell_unshared(logs, dict(zip(models, _shared(aligned, len(models), len(levels)), strict=True)))
     first = next(iter(logs.values()))
-    same_rows = len(aligned) == len(first) and aligned.index[-1] == len(first) - 1
+    same_rows = aligned.index.equals(pd.RangeIndex(len(first)))
     return aligned.set_axis(first.index if same_rows else pd.RangeIndex(len(aligned)))
 
 
@@ -90,6 +91,24 @@ def _check_times(logs: Logs) -> None:
     for name, found in others:
         if found != expected:
             raise InputError(f"The times of {name} are {found}, but those of {first} are {expected}. Make them alike.")
+
+
+def _shared(aligned: pd.DataFrame, models: int, levels: int) -> np.ndarray:
+    """(M,) whether each model has a forecast that another has too."""
+    columns = [[aligned[member_column(m, k)].notna().to_numpy() for k in range(levels)] for m in range(models)]
+    present = np.array(columns).any(axis=1)
+    return (present & (present.sum(axis=0) > 1)).any(axis=1)
+
+
+def _tell_unshared(logs: Logs, shared: Mapping[str, bool]) -> None:
+    """Logs that share nothing were most often made with other ids, or another meaning of the cutoff."""
+    with_rows = {name: log for name, log in logs.items() if len(log)}
+    if len(with_rows) > 1 and (alone := [name for name in with_rows if not shared[name]]):
+        starts = (f"{name} begins with {_described(log[:1].set_axis([0]), 0)}" for name, log in with_rows.items())
+        note(
+            f"No forecast of {abbreviate(alone)} has the series, cutoff and target of another model's, so none of them "
+            f"is combined. Check that these columns mean the same: {'; '.join(starts)}."
+        )
 
 
 def _aligned(logs: Logs, models: Sequence[str], levels: tuple[float, ...], starts: Sequence[int] = ()) -> pd.DataFrame:
@@ -150,7 +169,8 @@ def _carried(log: pd.DataFrame) -> Iterator[str]:
     own = {*KEYS, "y", *OF_A_MODEL, *quantile_columns(log.columns).values()}
     for name in log:
         names_model = names.plain(name) in names.MODEL and log[name].dtype.kind == "O"
-        if name not in own and not names_model and not name.startswith(WEIGHT):
+        was_combined = name.startswith(WEIGHT) and "calibrated" in log
+        if name not in own and not names_model and not was_combined:
             yield name
 
 
@@ -206,7 +226,8 @@ def _described(log: pd.DataFrame, place: int) -> str:
 
 def scan_logs(source: Any, actuals: Any, reading: Reading, executor: Executor) -> dict[str, ParquetPartitions] | None:
     """Several models' Parquet logs, by name, if together they are too large to hold or go to a cluster."""
-    sources, chosen = named_sources(source), _forecasters(reading)
+    sources = named_sources(source)
+    chosen: list[str | None] = [*_forecasters(reading)]
     if (len(sources) > 1 and chosen) or not all(files := [parquet_files(one) for _, one in sources]):
         return None
     with parquet_errors(abbreviate(one for _, one in sources)):
@@ -261,7 +282,8 @@ def aligned_in_pieces(
             splits = {name: stack.enter_context(log.split(by_target, executor, beside)) for name, log in logs.items()}
             tasks = [(k, {name: split[k] for name, split in splits.items() if k in split}) for k in range(count)]
             aligning = partial(_align_partition, heads, levels, starts, shuffled)
-            list(executor.map(aligning, [task for task in tasks if task[1]]))
+            shared = np.any(list(executor.map(aligning, [task for task in tasks if task[1]])), axis=0)
+        _tell_unshared({name: log.head for name, log in logs.items()}, dict(zip(logs, shared, strict=True)))
         with rescanned(shuffled, executor).split(partial(_by_position, most_rows), executor, beside) as runs:
             list(executor.map(partial(_order_partition, ordered), runs.items()))
         yield rescanned(ordered, executor)
@@ -287,12 +309,13 @@ def _by_position(most_rows: int, chunk: Chunk) -> tuple[pd.DataFrame, np.ndarray
 
 def _align_partition(
     heads: Logs, levels: tuple[float, ...], starts: list[int], folder: Path, task: tuple[int, dict[str, Partition]]
-) -> None:
+) -> np.ndarray:
     number, partitions = task
     logs = {name: partitions[name].load() if name in partitions else head for name, head in heads.items()}
     with only_notes(lambda _: False):
         aligned = _aligned(logs, list(logs), levels, starts)
     write_tables([to_arrow(aligned.assign(**{POSITION: aligned.index}))], part(folder, number))
+    return _shared(aligned, len(logs), len(levels))
 
 
 def _order_partition(folder: Path, task: tuple[int, Partition]) -> None:
