@@ -154,28 +154,3 @@ def _announcer() -> Any:
 
     event.register("numba:compile", announcer := Announcer())
     return announcer
-
-
-def __getattr__(name: str) -> Any:  # until auto has dropped it
-    if name != "prefetch":
-        raise AttributeError(name)
-    import numba
-    from llvmlite import ir
-    from numba.core import cgutils
-    from numba.extending import intrinsic
-
-    @intrinsic
-    def prefetch(typing: Any, array: Any, row: Any, offset: Any) -> Any:
-        """Asks for the memory `offset` bytes into `array[row]`, and goes on."""
-
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            view = context.make_array(array)(context, builder, arguments[0])
-            bytes_in = builder.add(builder.mul(arguments[1], builder.extract_value(view.strides, 0)), arguments[2])
-            address = cgutils.pointer_add(builder, view.data, bytes_in, cgutils.voidptr_t)
-            kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-            hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-            builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, into the nearest cache, data
-
-        return numba.void(array, numba.intp, numba.intp), generate
-
-    return prefetch

@@ -7,8 +7,6 @@ import numpy as np
 
 from tsfm_calib.jit import noalloc_kernel, tiered_kernel
 
-DAY = 86_400_000_000  # time stamps are microseconds since 1970, UTC
-
 
 class Rows(NamedTuple):
     """N forecast rows at Q levels. Read the fields by name: more may be added."""
