@@ -118,6 +118,11 @@ def test_a_statistical_table_with_flags_beside_each_year(assert_same):
     assert found["unique_id"].nunique() == 5
 
 
+def test_flags_after_the_numbers_of_eurostat(assert_same):
+    table = "freq,geo\\TIME_PERIOD\t2021 \t2022 \t2023 \n" + "".join(f"A,{geo}\t: c\t5.5 b\t6 \n" for geo in "BCD")
+    assert_same(read_series(io.StringIO(table))[:3], {"unique_id": ["A,B"] * 3, "y": [None, 5.5, 6]})
+
+
 TSF = "# Caf\xe9\n@relation x\n@attribute series_name string\n{}@missing true\n@data\n{}"
 
 

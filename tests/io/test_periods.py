@@ -40,6 +40,10 @@ def times(cells, name="when", **keywords):
                 ["202310", "202401"],
                 ["2023010", "2024001"],
                 ["10/2023", "1/2024"],
+                ["2023.1", "2024.01"],
+                ["10.2023", "01.2024"],
+                ["2023.75", "2024"],
+                ["Oct-Dec 2023", "Jan-Mar 2024"],
             )
         ],
         *[
@@ -47,6 +51,9 @@ def times(cells, name="when", **keywords):
             for cells in (
                 ["202352", "202401"],
                 ["2023-52", "2024-01"],
+                ["2023.52", "2024.01"],
+                ["Week of Dec 25, 2023", "Week of Jan 1, 2024"],
+                ["2023-12-25/P7D", "2024-01-01/P7D"],
                 ["2023W52", "2024W1"],
                 ["Week 52, 2023", "Week 1, 2024"],
                 ["KW 52/2023", "KW 01/2024"],
@@ -88,6 +95,7 @@ def test_the_kind_of_a_code_shows_where_its_count_starts_again():
     quarters = [f"{year}0{quarter}" for year in (2022, 2023) for quarter in range(1, 5)]
     assert times(quarters)[3:5] == times([code[:4] + code[5] for code in quarters])[3:5]
     assert times(quarters)[3:5] == ["2022-10-01", "2023-01-01"]
+    assert times(["112023", "122023", "012024"]) == ["2023-11-01", "2023-12-01", "2024-01-01"]
     thirds = [f"{year}{third:02}" for year in (2022, 2023) for third in range(1, 37)]
     assert times(thirds)[34:37] == ["2022-12-11", "2022-12-21", "2023-01-01"]
 
@@ -107,6 +115,15 @@ def test_a_period_that_does_not_exist_is_refused(cells):
         times(cells)
 
 
+@pytest.mark.parametrize("weekday", ["MON", "SUN"])
+def test_an_iso_week_beside_the_year_of_its_date(weekday):
+    days = pd.date_range("2019-10-01", periods=70, freq=f"W-{weekday}")
+    mondays = days.to_period("W").start_time
+    assert times(days.strftime("%Y%V")) == mondays.strftime("%Y-%m-%d").tolist()
+    parts = pd.DataFrame({"year": days.year, "week": days.strftime("%V"), "y": range(70)})
+    assert read_series(parts).set_index("ds")["y"].to_dict() == dict(zip(mondays, range(70), strict=True))
+
+
 def test_week_53_of_2014_shows_that_weeks_are_epidemiological():
     assert times(["201452", "201453", "201501"]) == ["2014-12-21", "2014-12-28", "2015-01-04"]
 
@@ -117,6 +134,10 @@ def test_week_53_of_2014_shows_that_weeks_are_epidemiological():
         ("year,quarter,y\n2023,4,1\n2024,1,2", ["2023-10-01", "2024-01-01"]),
         ("Qtr,Yr,y\nQ4,2023,1\nQ1,2024,2", ["2023-10-01", "2024-01-01"]),
         ("Year,Quarter,Month,y\n2023,4,December,1\n2024,1,January,2", ["2023-12-01", "2024-01-01"]),
+        ("year,quarter,y\n2023,IV,1\n2024,I,2", ["2023-10-01", "2024-01-01"]),
+        ("year,quarter,y\n2023,3,1\n,4,2", ["2023-07-01", "2023-10-01"]),
+        ("Periode,y\n202352,1\n202401,2", ["2023-12-25", "2024-01-01"]),
+        ("week,y\n2352,1\n2401,2", ["2023-12-25", "2024-01-01"]),
         ("Year,Period,y\n2023,M12,1\n2024,M01,2", ["2023-12-01", "2024-01-01"]),
         ("year,month,week,y\n2023,12,52,1\n2024,1,1,2", ["2023-12-25", "2024-01-01"]),
         ("order_year,order_week_no,y\n2023,52,1\n2024,1,2", ["2023-12-25", "2024-01-01"]),

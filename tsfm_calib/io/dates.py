@@ -22,6 +22,7 @@ WEEK_DATE = re.compile(r"(\d{4})-?W(\d\d)-?(\d)")
 RANGE_MARK = re.compile(r"\s*(?:--|\.\.|[-/~_,\N{EN DASH}\N{EM DASH}]|\b(?:to|bis)\b)\s*")
 SPACED_RANGE = re.compile(r"(.+?)(?: - | to | ?\N{EN DASH} ?)(.+)")
 DAYS_OF_A_MONTH = re.compile(r"([a-z]+\.? )?(\d\d?) ?[-\N{EN DASH}] ?(\d\d?)(,? (?:[a-z]+\.?,? )?\d{4})", re.IGNORECASE)
+OPEN_RANGE = re.compile(r"week (?:of|beginning|commencing|starting) (.+)|(.+)/P[\dTYMWDHS]+", re.IGNORECASE)
 HOURS = re.compile(r"(.*?(\d\d?):(\d\d))-(\d\d?):(\d\d)")
 
 
@@ -44,6 +45,10 @@ def split_range(text: str) -> tuple[str, str] | None:
         start, end = text[: mark.start()], text[mark.end() :]
         if _shape(start) == _shape(end) and not re.search(r"^\d+:|^\d{1,7}$", end):
             return start, end
+    if start_alone := OPEN_RANGE.fullmatch(text):
+        return start_alone[1] or start_alone[2], ""
+    if months := re.fullmatch(r"([a-z]{3,9})-([a-z]{3,9})( \d{4})", text, re.IGNORECASE):
+        return months[1] + months[3], months[2] + months[3]
     if days := DAYS_OF_A_MONTH.fullmatch(text):
         return f"{days[1] or ''}{days[2]}{days[4]}", f"{days[1] or ''}{days[3]}{days[4]}"
     if not (found := SPACED_RANGE.fullmatch(text)):

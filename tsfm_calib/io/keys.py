@@ -12,7 +12,7 @@ import pandas as pd
 from tsfm_calib.io import names
 from tsfm_calib.io.dates import CLOCK
 from tsfm_calib.io.numbers import is_numeric
-from tsfm_calib.io.periods import MONTHS, season_years
+from tsfm_calib.io.periods import MONTHS, season_years, years_of_weeks
 from tsfm_calib.io.table import Table, sample, spread
 from tsfm_calib.io.timestamps import is_dated, lacks_time
 from tsfm_calib.messages import InputError, abbreviate, note
@@ -21,6 +21,7 @@ ONLY_SERIES = "series"  # the id where a table names none
 ROW_NUMBER = "row"  # as --time
 DIGIT_CODE = r"(19|20)\d{3,6}"  # 20241 to 20240131
 PART_ORDER = ["year", "half", "quarter", "period", "month", "dekad", "week", "day", "weekday", "hour", "minute"]
+ROMAN = ["i", "ii", "iii", "iv"]
 PART_DAYS = {"week": 7, "dekad": 10}  # within a month
 
 
@@ -43,7 +44,10 @@ def time_columns(table: Table, taken: Sequence[str] = ()) -> list[str]:
     spelled = _spelling(frame, parts)
     if dated and dated[0] not in spelled:  # a year such as 2019/20 looks like a date itself
         return dated[:1] + _time_of_day(table, dated[0], parts, taken)
-    coded = [name for name in usual if all(re.fullmatch(DIGIT_CODE, str(code)) for code in sample(frame[name]) or [""])]
+    likely = usual or [name for name in frame.columns[:1] if name not in taken and frame.shape[1] > 1 and not spelled]
+    coded = [
+        name for name in likely if all(re.fullmatch(DIGIT_CODE, str(code)) for code in sample(frame[name]) or [""])
+    ]
     if coded and not {"month", "day"} <= parts.keys():
         return coded[:1] + _time_of_day(table, coded[0], parts, taken)
     return spelled or usual[:1]
@@ -83,15 +87,23 @@ def _is_clock(column: pd.Series) -> bool:
 
 
 def _part_numbers(column: pd.Series) -> np.ndarray:
-    """The numbers in cells such as 3, Q3, Week 3, March or 2019/20; NaN for any other."""
+    """The numbers in cells such as 3, III, Q3, Week 3, March or 2019/20; NaN for any other."""
 
     def number(text: str) -> float:
         if found := re.fullmatch(r"[a-z ]*(\d{1,4})(\.0|[-/]\d\d|[-/]\d{4})?", text):
             return int(found[1]) if len(found[1]) == 4 or found[2] in (None, ".0") else np.nan
+        if text in ROMAN:
+            return ROMAN.index(text) + 1
         return MONTHS.index(text[:3]) + 1 if text[:3] in MONTHS and text.rstrip(".").isalpha() else np.nan
 
     codes, distinct = pd.factorize(column)
+    if (codes < 0).mean() >= 0.5 and part_of(str(column.name)) == "year":  # written beside its first period alone
+        codes = codes[np.maximum.accumulate(np.where(codes < 0, 0, np.arange(len(codes))))]
     return np.array([*(number(str(cell).lower()) for cell in distinct[:3000]), np.nan])[np.minimum(codes, 3000)]
+
+
+def part_of(name: str) -> str:
+    return (names.date_part(name) or [""])[0]
 
 
 def _date_parts(table: Table, taken: Sequence[str]) -> dict[str, str]:
@@ -130,7 +142,7 @@ def _counts_on(years: np.ndarray, numbers: np.ndarray) -> bool:
 
 def _with_year(table: Table, name: str, taken: Sequence[str]) -> list[str]:
     """The column that --time names, and the other parts of its date if it is a week or the like of several years."""
-    parts = _date_parts(table, taken) if (names.date_part(name) or ["year"])[0] != "year" else {}
+    parts = _date_parts(table, taken) if part_of(name) not in ("", "year") else {}
     spelled = _spelling(table.frame, parts)
     if name not in spelled or table.frame[spelled[0]].nunique() < 2:
         return [name]
@@ -147,7 +159,7 @@ def with_one_time(table: Table, columns: list[str]) -> tuple[Table, str]:
             f"--time names {abbreviate(columns)}. Give one column, a date and a time, or year, month and day."
         )
     frame = table.frame
-    parts = [(names.date_part(name) or [""])[0] for name in columns]
+    parts = [part_of(name) for name in columns]
     if "year" in parts and set(parts) <= set(PART_ORDER):
         by_size = np.argsort([PART_ORDER.index(part) for part in parts], kind="stable")
         parts, columns = [parts[at] for at in by_size], [columns[at] for at in by_size]
@@ -174,8 +186,8 @@ def _dated_cells(
 
     years, numbers = (_part_numbers(table.frame[name]) for name in columns[:2])
     cells[0] = text(_calendar_years(table, columns, years, numbers), cells[0])
-    if len(columns) == 2:
-        return cells, " "
+    if len(columns) == 2:  # as they are, since a mark such as the Q of Q1 tells the kind of period
+        return [cells[0], cells[1].replace({numeral.upper(): f"Q{at}" for at, numeral in enumerate(ROMAN, 1)})], " "
     cells[1] = text(numbers, cells[1])
     if parts[1] == "week":
         return [cells[0], cells[1].str.zfill(2) + "-" + cells[2]], ["-W"]
@@ -187,6 +199,7 @@ def _dated_cells(
 
 def _calendar_years(table: Table, columns: list[str], years: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """The years, mended where they are seasons such as 2019/20, which run from week 40 to week 39."""
+    years = years_of_weeks(years, numbers)
     years_on, steps = np.diff(years), np.diff(numbers)
     turns = np.flatnonzero((years_on == 1) & (steps > 0))
     wraps = np.flatnonzero((years_on == 0) & (steps < 0) & (numbers[1:] == 1))

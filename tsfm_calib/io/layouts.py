@@ -1,7 +1,9 @@
 """Exports that are known by their columns. To teach the readers another, add an entry to `LAYOUTS`."""
 
+import re
 from typing import NamedTuple
 
+from tsfm_calib.io.names import plain
 from tsfm_calib.io.numbers import numbers
 from tsfm_calib.io.periods import EPIWEEK
 from tsfm_calib.io.table import Table
@@ -12,12 +14,13 @@ class Layout(NamedTuple):
     """What the columns of an export mean. Names are spelled as `names.plain` does. The user's keywords come first."""
 
     name: str
-    signs: str  # the columns by which it is known
+    signs: str  # the columns by which it is known, each as a regular expression
     # Columns by their role, where the usual names do not tell: id, time, target, point, lower, upper; coverage, which
     # holds that of the bounds as a fraction; window, which the rows of one forecast share, and may be its first time.
     columns: dict[str, str] = {}  # noqa: RUF012
     ids_first: bool = False  # all columns before the time name the series
     periods: str | None = None  # what its numbered periods are
+    flags: str | None = None  # a regular expression for the remarks that follow its numbers
 
 
 LAYOUTS = [
@@ -41,13 +44,16 @@ LAYOUTS = [
     ),
     Layout("skforecast", "fold pred", {"id": "level", "window": "fold", "point": "pred"}),
     Layout("CDC FluView", "regiontype region year week", {"id": "region"}, periods=EPIWEEK),
+    Layout("Eurostat", ".+geotime(period)?", flags=r" [a-z@C]{1,4}$"),
     Layout("SDMX", "timeperiod obsvalue", {"time": "timeperiod", "target": "obsvalue"}),
 ]
 
 
 def with_layout(table: Table) -> Table:
     """`table` with the roles that its layout gives its columns, if it has a known one."""
-    layout = next((one for one in LAYOUTS if all(any(table.usual([sign])) for sign in one.signs.split())), None)
+    header = "\n".join(map(plain, table.frame.columns[:100]))
+    known = (one for one in LAYOUTS if all(re.search(f"(?m)^(?:{sign})$", header) for sign in one.signs.split()))
+    layout = next(known, None)
     if layout is None or table.roles or {"unique_id", "cutoff", "ds"} <= set(table.frame.columns):
         return table
     roles = {role: column for role, name in layout.columns.items() for column in list(table.usual([name]))[:1]}
@@ -55,7 +61,7 @@ def with_layout(table: Table) -> Table:
     if layout.ids_first:
         before = table.frame.columns[: table.frame.columns.get_loc(roles["time"])]
         ids = [name for name in before if name not in ("column 1", "Unnamed: 0")]
-    roles |= {"periods": layout.periods} if layout.periods else {}
+    roles |= {role: value for role, value in (("periods", layout.periods), ("flags", layout.flags)) if value}
     return table.holding(table.frame, roles=roles, ids=table.ids or ids, layout=layout.name)
 
 

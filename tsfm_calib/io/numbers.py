@@ -65,6 +65,8 @@ def numbers(table: Table, name: str) -> pd.Series:
     if column.dtype.kind in "fiub":
         return pd.Series(column.to_numpy(float, na_value=np.nan), column.index)
     cells = as_text(column)
+    if "flags" in table.roles:
+        cells = pc.replace_substring_regex(cells, table.roles["flags"], "")
     if words := [code.lower() for code in _named_codes(table) if not looks_like_number(code)]:
         cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(words, cells.type)), None, cells)
     with suppress(pa.ArrowInvalid):

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-IN_A_YEAR = {"half": 2, "quarter": 4, "month": 12, "four weeks": 13, "dekad": 36, "week": 53, "day": 366}
+# The kinds of period, by how many a year has at most.
+IN_A_YEAR = {"half": 2, "quarter": 4, "two months": 6, "month": 12, "four weeks": 13, "half month": 24}
+IN_A_YEAR |= {"two weeks": 26, "dekad": 36, "week": 53, "day": 366}
 MARKS = {
     **dict.fromkeys(["h", "s", "half", "sem", "semester"], "half"),
     **dict.fromkeys(["q", "t", "k", "qtr", "quarter"], "quarter"),
@@ -103,14 +105,32 @@ def as_periods(codes: Sequence[Code], hint: str | None = None, spelling: str = "
     if unit is None:
         return None
     if unit == "week":
-        words, starts = _numbered_weeks(years, numbers, hint == EPIWEEK)
+        words, starts = _numbered_weeks(years_of_weeks(years, numbers), numbers, hint == EPIWEEK)
         return Periods(starts, starts + 7, unit, words)
     exists = (numbers >= 1) & (numbers <= IN_A_YEAR[unit])
     starts, next_year = _starts(years, numbers, unit), _starts(years + 1, np.ones_like(numbers), unit)
     ends = np.where(numbers == IN_A_YEAR[unit], next_year, _starts(years, numbers + 1, unit))
-    words = {"half": "half-years", "four weeks": "periods of four ISO weeks", "day": "days of the year"}
     starts = np.where(exists & (starts < next_year), starts, np.datetime64("NaT"))
-    return Periods(starts, ends, unit, words.get(unit, f"{unit}s"))
+    return Periods(
+        starts,
+        ends,
+        unit,
+        f"periods of which a year has {IN_A_YEAR[unit]}" if unit not in ("quarter", "month") else f"{unit}s",
+    )
+
+
+def years_of_weeks(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
+    """`years`, mended where an ISO week was written with the year of its date: 2019 52, 2019 1, 2020 2 in a row."""
+    before, after = (np.column_stack([np.roll(years, shift), np.roll(weeks, shift)]) for shift in (1, -1))
+    early = (
+        (weeks == 1) & (before[:, 0] == years) & (before[:, 1] >= 52) & (after == np.c_[years + 1, weeks + 1]).all(1)
+    )
+    late = (
+        (weeks >= 52)
+        & (before == np.c_[years - 1, weeks - 1]).all(1)
+        & (after == np.c_[years, np.ones_like(weeks)]).all(1)
+    )
+    return years + early - late
 
 
 def _unit(years: np.ndarray, numbers: np.ndarray, hint: str | None, spelling: str) -> str | None:
@@ -119,8 +139,8 @@ def _unit(years: np.ndarray, numbers: np.ndarray, hint: str | None, spelling: st
     if hint in IN_A_YEAR and top <= IN_A_YEAR[hint]:
         return hint
     if spelling != "iso" and wraps and len(numbers) > top and set(numbers) == set(range(1, top + 1)):
-        for unit in ("half", "quarter", "four weeks", "dekad"):
-            if top == IN_A_YEAR[unit]:
+        for unit, count in IN_A_YEAR.items():
+            if top == count:
                 return unit
     if top <= 12 or (len(numbers) > 2 and (numbers > 12).sum() == 1 and top < 52):  # the one is a slip
         return "month" if spelling != "digits" or (top <= 12 and numbers.min() > 0) else None
@@ -135,10 +155,11 @@ def _starts(years: np.ndarray, numbers: np.ndarray, unit: str) -> np.ndarray:
     january = (years - 1970).astype("M8[Y]").astype("M8[M]")
     if unit == "day":
         return january.astype("M8[D]") + (numbers - 1)
-    if unit == "dekad":
-        return (january + (numbers - 1) // 3).astype("M8[D]") + 10 * ((numbers - 1) % 3)
-    if unit == "four weeks":
-        return _first_weeks(years, 0, 4) + 28 * (numbers - 1)
+    if unit in ("half month", "dekad"):
+        months, part = np.divmod(numbers - 1, IN_A_YEAR[unit] // 12)
+        return (january + months).astype("M8[D]") + 360 // IN_A_YEAR[unit] * part
+    if unit in ("two weeks", "four weeks"):
+        return _first_weeks(years, 0, 4) + 364 // IN_A_YEAR[unit] * (numbers - 1)
     return (january + (numbers - 1) * (12 // IN_A_YEAR[unit])).astype("M8[D]")
 
 

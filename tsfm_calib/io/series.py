@@ -22,7 +22,9 @@ from tsfm_calib.io.numbers import is_numeric, numbers, stray_in_series, without_
 from tsfm_calib.io.periods import IN_A_YEAR, MONTHS
 from tsfm_calib.io.table import WAS_READ, Table, as_text, spread, text_array
 from tsfm_calib.io.timestamps import (
+    has_period_codes,
     in_zone,
+    is_dated,
     lacks_time,
     parse_times,
     period_ends,
@@ -55,11 +57,18 @@ def parse_series(table: Table, covariates: Sequence[str] = (), are_actuals: bool
     table = _with_periods_stacked(table)
     extra = {name: table.column(name, "--covariate") for name in covariates}
     spoken_for = [*extra.values(), *(name for key in ("id", "target") for name in _present(table, key))]
-    revision = next(table.usual(names.REVISION, [*spoken_for, *_present(table, "time")]), "")
+    revisions = table.usual(names.REVISION, [*spoken_for, *_present(table, "time")])
+    revision = next((name for name in revisions if is_dated(table.frame[name]) or has_period_codes(table, name)), "")
     timing = keys.time_columns(table, [*spoken_for, revision])
     if revision and not timing:
         revision, timing = "", keys.time_columns(table, spoken_for)
-    is_corner = timing == [table.frame.columns[0]] and keys.is_label(table.frame[timing[0]])  # TIME, of the header
+    # A first column may hold the ids, though it is called TIME after the header, or its numbers look like codes.
+    first = table.frame.iloc[:, 0]
+    is_corner = (
+        timing == [first.name]
+        and not is_dated(first)
+        and (keys.is_label(first) or first.name not in table.usual(names.TIME))
+    )
     if (
         (not timing or is_corner)
         and not {"time", "target"} & table.reading.keys()
@@ -176,7 +185,7 @@ def _series_name(table: Table, target: str) -> str:
 
 def _with_periods_stacked(table: Table) -> Table:
     """A row for each year with a column for each month or quarter, as a row for each of those."""
-    year = next((name for name in table.frame.columns[:5] if (names.date_part(name) or [""])[0] == "year"), None)
+    year = next((name for name in table.frame.columns[:5] if keys.part_of(name) == "year"), None)
     if year is None or {"time", "target"} & table.reading.keys():
         return table
     for unit, pattern in (("month", rf"({'|'.join(MONTHS)})[a-z]*\.?"), ("quarter", "(q|qtr|quarter) ?[1-4]")):

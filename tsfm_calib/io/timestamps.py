@@ -17,7 +17,7 @@ from tsfm_calib.frequency import Frequency
 from tsfm_calib.io import names
 from tsfm_calib.io.dates import OFFSETS, THREE_PARTS, looks_like_date, parse_date, spaced_hours, split_range
 from tsfm_calib.io.names import DATE, MISSING, plain
-from tsfm_calib.io.periods import EPIWEEK, Code, Periods, as_periods, parse_code, season_years
+from tsfm_calib.io.periods import EPIWEEK, Code, Periods, as_periods, full_year, parse_code, season_years
 from tsfm_calib.io.table import Table, as_text, sample
 from tsfm_calib.keywords import Reading
 from tsfm_calib.messages import InputError, note
@@ -181,7 +181,7 @@ def parse_times(distinct: pa.Array, reading: Reading, where: Where, hint: str | 
         bad = [at for at, moment in enumerate(moments) if moment is None]
         _refuse_time(where(next((at for at in bad if not texts[at].isdigit()), bad[0])), pattern)
     stamps = _stamps(moments, where, "timezone" in reading)
-    return Times(stamps, stamps + _lengths(moments, ends, order) if ends else None)
+    return Times(stamps, stamps + _lengths(moments, ends, order) if ends and all(ends) else None)
 
 
 def _refuse_time(cell: str, pattern: str | None = None) -> NoReturn:
@@ -192,10 +192,12 @@ def _refuse_time(cell: str, pattern: str | None = None) -> NoReturn:
 
 
 def _lengths(starts: list[Any], ends: list[str], order: str) -> pd.TimedeltaIndex:
-    """Of ranges. One that ends with a day, and no time of day, takes in that day."""
+    """Of ranges. One that ends with a day or a month, and no time of day, takes in all of that."""
     lengths = []
     for start, text in zip(starts, ends, strict=True):
-        end = parse_date(text, order) or start
+        code = parse_code(text)
+        whole = as_periods([code], spelling="iso") if code else None
+        end = whole.ends[0].astype("M8[us]").item() - timedelta(days=1) if whole else parse_date(text, order) or start
         lengths.append(end.replace(tzinfo=None) - start.replace(tzinfo=None) + timedelta(days=":" not in text))
     return pd.TimedeltaIndex([length if length.days >= 0 else length % timedelta(days=1) for length in lengths])
 
@@ -206,7 +208,7 @@ def _from_codes(texts: list[str], where: Where, hint: str | None) -> Times | Non
         note(f"{where(0)}: such spans are read as their first years.")
         return Times(pd.Index(years))
     codes = list(filter(None, takewhile(bool, map(parse_code, texts))))
-    is_iso = bool(re.fullmatch(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}", texts[0]))
+    is_iso = bool(re.fullmatch(r"\d{4}[-/]\d\d|\d\d[-/]\d{4}", texts[0]))
     if len(codes) < len(texts) or not (periods := as_periods(codes, hint, "iso" if is_iso else "other")):
         return None
     if np.isnat(periods.starts).any():
@@ -235,6 +237,8 @@ def _from_numbers(values: np.ndarray, texts: pa.Array, pattern: str | None, wher
             seconds = values / 1000.0 ** np.searchsorted(EPOCH_UNITS, np.median(np.abs(values)))
         refuse(np.abs(seconds) > 6e10, f"not a date as {pattern}. Mend it, or change --date-format")
         return Times(pd.DatetimeIndex(np.rint(seconds * 1e6).astype(np.int64).view("M8[us]")))
+    if (values % 1).any() and (periods := _dotted_periods(values, texts.to_pylist(), hint)):
+        return _period_times(periods, f"{where(0)}: such numbers")
     refuse(values % 1 != 0, "not a whole number. For a spreadsheet's dates give --date-format excel, or see --time")
     whole = texts.cast(pa.int64()).to_numpy() if np.abs(values).max(initial=0) > 2**53 else values.astype(np.int64)
     if len(whole) and (dates := _digit_dates(whole)) is not None:
@@ -257,19 +261,44 @@ def _digit_dates(whole: np.ndarray) -> pd.Index | None:
 
 
 def _digit_periods(whole: np.ndarray, hint: str | None) -> Periods | None:
-    """Numbers such as 20241, 202452 or 2024365, if all are periods of the years 1900 to 2099."""
-    if not 19_000 < whole.min() <= whole.max() < 2_100_000 or len(whole) > 200 * 366:
+    """Numbers such as 20241, 202452, 2024365 or 122024, if all are periods of the years 1900 to 2099."""
+    if not 0 < whole.min() <= whole.max() < 2_100_000 or len(whole) > 200 * 366:
         return None
-    texts = whole.astype(str).tolist()
-    codes = [Code(int(text[:4]), int(text[4:])) for text in texts]
-    years = {code.year for code in codes}
-    # Six digits are usual. Others could as well be a count, unless the year turns or a name says otherwise.
-    if min(years) < 1900 or max(years) > 2099 or not (hint or len(years) > 1 or len(texts[0]) == 6):
+    texts, readings = whole.astype(str).tolist(), []
+    if whole.min() > 10_000:
+        readings += [[Code(int(text[:4]), int(text[4:])) for text in texts]]
+        readings += [[Code(int(text[-4:]), int(text[:-4])) for text in texts]] if len(set(whole // 10_000)) > 2 else []
+    elif hint in ("week", "month") and 1000 < whole.min() <= whole.max() < 10_000 and len(set(whole // 100)) > 1:
+        readings += [[Code(full_year(text[:2]), int(text[2:])) for text in texts]]
+    for codes in readings:
+        years = {code.year for code in codes}
+        # Six digits are usual. Others could as well be a count, unless the year turns or a name says otherwise.
+        if 1900 <= min(years) <= max(years) < 2100 and (hint or len(years) > 1 or len(texts[0]) == 6):
+            periods = as_periods(codes, hint, "digits")
+            is_count = periods and periods.unit == "month" and not hint and whole.max() < 10**5
+            if periods and not is_count and not np.isnat(periods.starts).any():
+                return periods
+    return None
+
+
+def _dotted_periods(values: np.ndarray, texts: list[str], hint: str | None) -> Periods | None:
+    """Codes such as 2024.4, 2024.12 or 12.2024; or fractions of years that are whole months, as R writes them."""
+    years, fractions = values.astype(int), values % 1
+    if all(re.fullmatch(r"\d\d?\.(19|20)\d\d", text) for text in texts):
+        years, numbers = np.rint(fractions * 10_000), years
+    elif not 1600 < years.min() <= years.max() < 2200:
         return None
-    periods = as_periods(codes, hint, "digits")
-    if periods is None or np.isnat(periods.starts).any() or (whole.max() < 10**5 and periods.unit == "month"):
+    elif fractions.min() == 0 or fractions.max() > 0.535:
+        if (np.abs(12 * fractions - np.rint(12 * fractions)) > 0.01).any():
+            return None
+        numbers, hint = np.rint(12 * fractions) + 1, "month"
+    else:
+        hundredths = (100 * fractions).round(1)
+        numbers = hundredths / (1 if (hundredths % 10).any() else 10)
+    if (numbers % 1).any():
         return None
-    return periods
+    periods = as_periods([Code(int(year), int(number)) for year, number in zip(years, numbers, strict=True)], hint)
+    return None if periods is None or np.isnat(periods.starts).any() else periods
 
 
 def _order(texts: list[str], where: Where) -> str:
