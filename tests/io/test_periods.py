@@ -213,6 +213,12 @@ def test_periods_in_a_parquet_file(index, saved):
     assert read_series(path)["ds"].tolist() == months.start_time.tolist()
 
 
+def test_what_only_resembles_a_code_is_none(assert_same):
+    found = read("shelf;year;week;sales\nS1-10;2023;40;2037,12\nS1-11;2023;40;1960,37")
+    assert_same(found, {"unique_id": ["S1-10", "S1-11"], "y": [2037.12, 1960.37]})
+    assert_same(read("sku,d_1,d_2,d_3\n200101,5,0,7\n200102,1,0,3")[:2], {"unique_id": ["200101"] * 2, "ds": [1, 2]})
+
+
 def test_a_cutoff_is_read_as_its_log_is():
     log = io.StringIO("ds,point\n202352,1\n202401,1\n202402,1")
     assert read_log(log, cutoff="202311")["cutoff"][0].date() == date.fromisocalendar(2023, 11, 1)

@@ -151,7 +151,8 @@ def _likeness(row: Row) -> tuple[int, ...]:
 
 
 def _is_units(row: Row, kinds: list[str | None]) -> bool:
-    return any(kinds) and set(map(_kind, row[:100])) - {None} == {"word"}
+    found = set(map(_kind, row[:100])) - {None}
+    return any(kinds) and (found == {"word"} or (not found and any(row) and len(row) > 1))
 
 
 def _stacked(rows: list[Row], top: int) -> Heading | None:

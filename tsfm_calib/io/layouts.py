@@ -60,7 +60,8 @@ def with_layout(table: Table) -> Table:
     ids = [roles["id"]] if "id" in roles and table.frame[roles["id"]].notna().all() else []
     if layout.ids_first:
         before = table.frame.columns[: table.frame.columns.get_loc(roles["time"])]
-        ids = [name for name in before if name not in ("column 1", "Unnamed: 0")]
+        is_as_exported = not set(before) & set(roles.values())
+        ids = [name for name in before if is_as_exported and name not in ("column 1", "Unnamed: 0")]
     roles |= {role: value for role, value in (("periods", layout.periods), ("flags", layout.flags)) if value}
     return table.holding(table.frame, roles=roles, ids=table.ids or ids, layout=layout.name)
 

@@ -24,7 +24,7 @@ MONTH = rf"(?P<name>{'|'.join(MONTHS)})[a-z]*\.?"
 SPELLINGS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        rf"{YEAR}{SPACE}(?P<number>\d{{1,3}})",
+        rf"{YEAR}[-/_: ](?P<number>\d{{1,3}})",
         rf"(?P<number>\d\d?)[-/]{YEAR}",
         *(rf"{year}{SPACE}*{MARK}[-. ]?(?P<number>\d\d?)" for year in (YEAR, SHORT_YEAR)),
         rf"{MARK}[-. ]?(?P<number>\d\d?){SPACE}*{YEAR}",
@@ -73,6 +73,8 @@ def parse_code(text: str) -> Code | None:
     if not (found := next(filter(None, (spelling.fullmatch(text) for spelling in SPELLINGS)), None)):
         return None
     parts = found.groupdict()
+    if len(parts["year"]) == 2 and parts.get("mark", "q")[0] not in "qQwWhH" and not re.search("(?i)[fc]y", text):
+        return None  # more likely the code of an item
     if "name" in parts:
         return Code(full_year(parts["year"]), MONTHS.index(parts["name"].lower()) + 1, "month")
     return Code(full_year(parts["year"]), int(parts["number"]), MARKS[parts.get("mark", "").lower()])
