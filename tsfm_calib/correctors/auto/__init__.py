@@ -117,8 +117,9 @@ class Auto(Corrector):
 
     def _correct(self, block: Block, constants: LevelConstants) -> None:
         learned, issued = block.learned, block.issued
-        time, y = learned.ds[learned.first], block.y[learned.first]
-        past = recall_past(self.state, self.dated, learned.groups, time, y, issued.groups, issued.events, issued.ds)
+        past = recall_past(
+            self.state, self.dated, learned.groups, block.time, block.y, issued.groups, issued.events, issued.ds
+        )
         evidence, located = Evidence(block), features.location_features(block, past)
         examples = Examples(block, evidence, located["errors/bias_1"][issued.first])
         predicted = _predict(block, evidence, examples, past, located)
@@ -165,7 +166,7 @@ def _predict(
 def _mass_position(block: Block, past: Past) -> np.ndarray:
     """Where a row has a point mass: if its series often takes that value, or is near zero in a pool of many zeros."""
     learned, issued = block.learned, block.issued
-    zeros = learned.time_means(block.y[learned.first] == 0)
+    zeros = learned.time_means(block.y == 0)
     zeros = running_means(block.state, "pool/zeros", learned.times, zeros, (0.01,), issued.times, prior=0).at[0]
     position, own = issued.standardized(issued.spread(past.mass.value)), issued.spread(past.mass.share[-1])
     likely = (own > LEAST_MASS) | (zeros.take(issued.time) > LEAST_MASS) & (position > -4)
@@ -186,7 +187,7 @@ def _lasting_shift(block: Block, examples: Examples, location: np.ndarray) -> np
         latest.append(at)
     low, middle, high = np.sort(latest, axis=0)[[0, LASTING // 2, -1]]
     step = np.nan_to_num(issued.spread(np.where((low > FAR) | (high < -FAR), middle, np.nan)) - location)
-    start, taken = examples.carry("lasting", np.stack([location, step])).T
+    start, taken = examples.carry("lasting", location, step).T
     left = block.error[examples.picked] - start
     slopes = [examples.weight * taken.clip(-FAR, FAR) * (left - share * taken).clip(-FAR, FAR) for share in (0, 1)]
     return step * earned_share(

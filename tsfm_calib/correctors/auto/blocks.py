@@ -8,6 +8,7 @@ State arrays are named for their first axis: `series/`, `band/`, `pending/` (exa
 belong to a regression. A band is a range of steps: 1, 2, 3 to 4, 5 to 8, and so on.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from tsfm_calib.correctors.auto.running import NO_QUERIES, Events, State, running_means, running_sums
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows, grown
 
-BLOCK = 12_000  # rows, so that working arrays stay in the processor's cache
+BLOCK = 32_000  # rows: enough to hide the cost of each call, and few enough for the processor's cache
 WILD = 1e6  # standardized values are cut here
 ALL_EXAMPLES = 4000  # rows of a band, after which a falling share of them become examples
 FEWEST_EXAMPLES = 64  # of a band at each tick
@@ -48,7 +49,7 @@ class Timeline:
     """The moments of a schedule's rows to `learn` and to `issue`, and of its `ticks` that issue any."""
 
     def __init__(self, schedule: EventSchedule) -> None:
-        rows, learn, _, ticks = schedule
+        rows, learn, issue, ticks = schedule
         order = np.arange(len(ticks))
         tick = np.repeat(order, ticks[:, 1] - ticks[:, 0])
         targets = np.append(0, _changes(tick, rows.ds.take(learn)).cumsum())
@@ -56,6 +57,9 @@ class Timeline:
         moments, counts = targets[ticks[:, 1]] + order, ticks[:, 3] - ticks[:, 2]
         self.issue, self.ticks = moments.repeat(counts), moments[counts > 0]
         self.end = int(moments[-1]) + 1
+        places = np.full(len(rows.y), -1)
+        places[issue] = np.arange(len(issue))
+        self.issued_as = places.take(learn)  # of each row to learn, its place among those to issue, or -1
 
     def block_end(self, start: int) -> int:
         """Where a block that begins at the moment `start` should end."""
@@ -71,9 +75,8 @@ class RowSet:
     """
 
     def __init__(self, rows: Rows, index: np.ndarray, moment: np.ndarray, series: int, steps: int) -> None:
-        self.index, self.moment = index, moment
+        self.index, self.moment, self._rows = index, moment, rows
         self.series, self.step, self.delay = rows.series.take(index), rows.step.take(index), rows.delay.take(index)
-        self.cutoff, self.ds = rows.cutoff.take(index), rows.ds.take(index)
         self.point, scale = rows.point.take(index), rows.scale.take(index)
         self.scaled = (scale > 1e-300) & np.isfinite(scale + self.point)
         self.scale = np.where(self.scaled, scale, np.nan)
@@ -89,7 +92,7 @@ class RowSet:
         self.groups = Events(moment[self.first], self.series[self.first], (series,))
 
         starts = _changes(self.groups.moment)
-        self.group_time = starts.cumsum() - 1
+        self.group_time, self._first_groups = starts.cumsum() - 1, np.flatnonzero(starts)
         self.time = self.spread(self.group_time)
         self.times = Events(self.groups.moment[starts], np.zeros(starts.sum(), np.int64), (1,))
 
@@ -97,6 +100,24 @@ class RowSet:
         self.cell = self.time * self.bands + self.band
         every_band = np.tile(np.arange(self.bands), len(self.times.key))
         self.cells = Events(self.times.moment.repeat(self.bands), every_band, (self.bands,))
+
+    @cached_property
+    def ds(self) -> np.ndarray:
+        return self._rows.ds.take(self.index)
+
+    @cached_property
+    def cutoff(self) -> np.ndarray:
+        return self._rows.cutoff.take(self.index)
+
+    @cached_property
+    def quantiles(self) -> np.ndarray:
+        return self._rows.quantiles.take(self.index, axis=0)
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper, standardized."""
+        lower, upper = (self.standardized(bound.take(self.index)) for bound in (self._rows.lower, self._rows.upper))
+        return lower, upper
 
     def __len__(self) -> int:
         return len(self.index)
@@ -107,13 +128,13 @@ class RowSet:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From (..., groups) to (..., rows)."""
-        return values.take(self.group, axis=-1)
+        return values.repeat(self.count, axis=-1)
 
     def group_means(self, values: np.ndarray) -> np.ndarray:
-        return _means(self.group, values, len(self.first))
+        return _means(values, self.first)
 
     def time_means(self, group_values: np.ndarray) -> np.ndarray:
-        return _means(self.group_time, group_values, len(self.times.key))
+        return _means(group_values, self._first_groups)
 
     def time_sums(self, values: np.ndarray, picked: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The sum at each time of values of the `picked` rows."""
@@ -130,21 +151,32 @@ class Block:
     def __init__(
         self, corrector: Corrector, tuning: Tuning, schedule: EventSchedule, timeline: Timeline, start: int, end: int
     ) -> None:
-        def row_set(index: np.ndarray, moment: np.ndarray) -> RowSet:
-            part = slice(*np.searchsorted(moment, [start, end]))
-            return RowSet(schedule.rows, index[part], moment[part], len(corrector.ids), corrector.steps)
-
         self.corrector, self.tuning, self.state, self.rows = corrector, tuning, corrector.state, schedule.rows
-        self.memo = self.rows.memo.view(memo_record(len(corrector.levels)))[:, 0]
-        self.learned, self.issued = row_set(schedule.learn, timeline.learn), row_set(schedule.issue, timeline.issue)
-        self.y = self.rows.y.take(self.learned.index)
         self.step_feedback = corrector.feedback == "step"
-        self.error = self.learned.standardized(self.y)  # NaN where the model gave no scale
+        learn, issue = (slice(*np.searchsorted(moments, [start, end])) for moments in (timeline.learn, timeline.issue))
+        sizes = len(corrector.ids), corrector.steps
+        self.learned = learned = RowSet(self.rows, schedule.learn[learn], timeline.learn[learn], *sizes)
+        self.issued = RowSet(self.rows, schedule.issue[issue], timeline.issue[issue], *sizes)
+        self.time, self.y = (
+            field.take(learned.index[learned.first]) for field in (self.rows.ds, self.rows.y)
+        )  # by outcome
+        self.error = learned.standardized(learned.spread(self.y))  # NaN where the model gave no scale
+
+        # The memos of the issued rows, then of the learned rows that were issued earlier. `slot` finds a learned row's.
+        self.slot = timeline.issued_as[learn] - issue.start
+        earlier = np.flatnonzero(self.slot < 0)
+        self.slot[earlier] = len(self.issued) + np.arange(len(earlier))
+        self.raw_memo = self.rows.memo.take(np.append(self.issued.index, learned.index[earlier]), axis=0)
+        self.memo = self.raw_memo.view(memo_record(len(corrector.levels)))[:, 0]
 
     def carry(self, name: str, values: np.ndarray) -> np.ndarray:
         """Keep `values` with the issued rows. Returns those that were kept with the learned rows."""
-        self.memo[name][self.issued.index] = values
-        return self.memo[name][self.learned.index].astype(values.dtype)
+        self.memo[name][: len(values)] = values
+        return self.memo[name].astype(values.dtype).take(self.slot)
+
+    def place_of(self, name: str) -> int:
+        """Where a field starts in a memo that is seen as single floats, as kernels see it."""
+        return self.memo.dtype.fields[name][1] // 4
 
     def count(self, name: str, times: np.ndarray) -> np.ndarray:
         """(times issued,) the pool's total so far of a value at each of the `times` learned."""
@@ -205,13 +237,17 @@ class Examples:
         self._kept = np.delete(np.arange(len(pending)), self._places)
         block.state["pending/number"] = pending[self._kept]
 
-        self.weight = evidence.weight[self.picked] * self.carry("stands_for", 1 / share[None])[:, 0]
+        self.weight = evidence.weight[self.picked] * self.carry("stands_for", 1 / share)[:, 0]
         self.target, self.targets = evidence.target.take(block.learned.time[self.picked]), evidence.targets
 
-    def carry(self, name: str, values: np.ndarray) -> np.ndarray:
-        """Keep the examples' `values` (C, rows issued), in half precision. Returns the matured ones, (examples, C)."""
-        waiting = grown(self._state, f"pending/{name}", self._waiting, len(values), dtype=np.float16)
-        both = np.concatenate([waiting, values.take(self._chosen, axis=1).T.clip(-6e4, 6e4).astype(np.float16)])
+    def carry(self, name: str, *columns: np.ndarray) -> np.ndarray:
+        """Keep the examples' values of C `columns` (rows issued,), in half precision and with 0 for NaN.
+
+        Returns those that have matured, (examples, C).
+        """
+        waiting = grown(self._state, f"pending/{name}", self._waiting, len(columns), dtype=np.float16)
+        new = np.array([column.take(self._chosen) for column in columns], np.float32)
+        both = np.concatenate([waiting, np.where(np.isfinite(new), new.clip(-6e4, 6e4), 0).T.astype(np.float16)])
         self._state[f"pending/{name}"] = both.take(self._kept, axis=0)
         return both.take(self._places, axis=0).astype(float)
 
@@ -248,6 +284,7 @@ def _changes(*keys: np.ndarray) -> np.ndarray:
     return starts
 
 
-def _means(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
+def _means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The mean of each run, without its NaNs."""
     known = values == values
-    return np.bincount(group, np.where(known, values, 0.0), groups) / np.bincount(group, known, groups)
+    return np.add.reduceat(np.where(known, values, 0.0), starts) / np.add.reduceat(known, starts, dtype=np.int64)

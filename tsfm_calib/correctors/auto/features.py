@@ -52,7 +52,7 @@ def location_features(block: Block, past: Past) -> Features:
 
     biases = bias("bias", learned.groups, mean, (0.5, 0.15, 0.03), issued.groups)
     fresh_biases = bias("fresh_bias", learned.groups, fresh, (1, 0.4, 0.1), issued.groups)
-    ends = block.rows.quantiles[issued.index, 0] + block.rows.quantiles[issued.index, -1]
+    ends = issued.quantiles[:, 0] + issued.quantiles[:, -1]
     return {
         **_annual_cycle(block, past),
         **_numbered("errors/bias", issued.spread(biases) * recency),
@@ -143,7 +143,7 @@ def mass_features(block: Block, past: Past, position: np.ndarray) -> Features:
         "season/three_on_mass": known * sum(seasons) / 3,
         "model/below_mass": special.ndtr(position),
         "model/near_mass": special.ndtr(position + gap / 2) - special.ndtr(position),
-        "model/levels_on_mass": (block.rows.quantiles.take(issued.index, axis=0) <= value[:, None]).mean(axis=1),
+        "model/levels_on_mass": (issued.quantiles <= value[:, None]).mean(axis=1),
     }
 
 
@@ -281,7 +281,7 @@ def _revision(block: Block, past: Past) -> np.ndarray:
 def _path_errors(block: Block) -> np.ndarray:
     """With step feedback, the errors of this forecast's previous two steps."""
     learned, issued = block.learned, block.issued
-    values, errors = np.stack([block.y - learned.point, learned.cutoff]), []
+    values, errors = np.stack([learned.spread(block.y) - learned.point, learned.cutoff]), []
     for back in (1, 2):
         asked = issued.events.within(np.maximum(issued.step - back, 0), block.corrector.steps)
         error, cutoff = running_means(

@@ -7,7 +7,7 @@ sum test, so old evidence cannot outweigh a clear change. The lowest of a row's 
 
 import numpy as np
 
-from tsfm_calib.correctors.auto.blocks import WILD, Block, Evidence
+from tsfm_calib.correctors.auto.blocks import Block, Evidence
 from tsfm_calib.correctors.auto.outcomes import Past
 from tsfm_calib.correctors.auto.quantiles import Corrected, LevelConstants
 from tsfm_calib.correctors.auto.running import NO_QUERIES, Events, Running, running_means, running_sums
@@ -29,19 +29,10 @@ def correction_weights(block: Block, evidence: Evidence, past: Past, constants: 
     """(rows issued,) the weight of the corrected quantiles, from 0 to 1."""
     learned, issued, state = block.learned, block.issued, block.state
     lead, model_misses, misses = np.full((3, len(learned)), np.nan)
-    memo, place = block.rows.memo.view(np.float32), block.memo.dtype.fields["corrected"][1] // 4
-    _compare(
-        learned.index,
-        block.error,
-        block.rows,
-        memo,
-        place,
-        constants.level,
-        constants.watch,
-        lead,
-        model_misses,
-        misses,
-    )
+    model = learned.quantiles, learned.point, learned.per_scale, *learned.bounds
+    corrected = block.raw_memo.view(np.float32), block.slot, block.place_of("corrected")
+    errors = np.where(block.rows.calibrated.take(learned.index), block.error, np.nan)
+    _compare(errors, model, corrected, constants.level, constants.watch, lead, model_misses, misses)
 
     # Of two that score alike, the one that covers rightly leads.
     excess = np.stack([learned.time_means(learned.group_means(side)) for side in (model_misses, misses)])
@@ -82,37 +73,37 @@ def publish_mixture(block: Block, corrected: Corrected, weight: np.ndarray, mass
     weights = corrected.weights * weight
     weights[0] += 1 - weight
     shift = np.where(weight > 0, weight * corrected.shift * issued.scale, 0.0)
-    block.memo["explained"][issued.index] = np.stack([1 + weight * (corrected.multiplier - 1), shift, *weights], axis=1)
+    multiplier = 1 + weight * (corrected.multiplier - 1)
+    block.memo["explained"][: len(issued)] = np.array([multiplier, shift, *weights]).T
+    block.rows.memo[issued.index] = block.raw_memo[: len(issued)]
 
 
 @tiered_kernel
 @noalloc_kernel
 def _compare(
-    index: np.ndarray,
     errors: np.ndarray,
-    rows: Rows,
-    memo: np.ndarray,
-    quantiles_at: int,
+    model: tuple,
+    corrected: tuple,
     levels: np.ndarray,
     watch: np.ndarray,
     lead: np.ndarray,
     model_misses: np.ndarray,
     misses: np.ndarray,
 ) -> None:
-    """Fill in the correction's lead in each calibrated row, and either side's misses beyond those expected."""
-    for j in range(len(index)):
-        i, error = index[j], errors[j]
-        if rows.calibrated[i]:
-            lower, upper, point, per_scale = rows.lower[i], rows.upper[i], rows.point[i], 1 / rows.scale[i]
-            gain, model_missed, missed = 0.0, 0.0, 0.0
+    """Where there is an error, fill in the correction's lead, and either side's misses beyond those expected."""
+    (quantiles, point, per_scale, lower, upper), (memo, slot, start) = model, corrected
+    for j in range(len(errors)):
+        error, gain, model_missed, missed = errors[j], 0.0, 0.0, 0.0
+        if error == error:
+            kept = memo[slot[j], start:]
             for k in range(len(levels)):
-                model = min(max((min(max(rows.quantiles[i, k], lower), upper) - point) * per_scale, -WILD), WILD)
-                ours, level = np.float64(memo[i, quantiles_at + k]), levels[k]
-                gain += level * (ours - model) + max(model - error, 0.0) - max(ours - error, 0.0)
+                theirs = min(max((quantiles[j, k] - point[j]) * per_scale[j], lower[j]), upper[j]) - error
+                ours = np.float64(kept[k]) - error
+                gain += levels[k] * (ours - theirs) + (abs(theirs) + theirs - abs(ours) - ours) / 2
                 if watch[k] != 0:
-                    expected = min(level, 1 - level)
-                    model_missed += (1.0 if watch[k] * (model - error) > 1e-5 else 0.0) - expected
-                    missed += (1.0 if watch[k] * (ours - error) > 1e-5 else 0.0) - expected
+                    expected = min(levels[k], 1 - levels[k])
+                    model_missed += (1.0 if watch[k] * theirs > 1e-5 else 0.0) - expected
+                    missed += (1.0 if watch[k] * ours > 1e-5 else 0.0) - expected
             lead[j], model_misses[j], misses[j] = gain / len(levels), model_missed, missed
 
 

@@ -38,6 +38,7 @@ class LevelConstants(NamedTuple):
     watch: np.ndarray  # 1 and -1 at the levels nearest 0.1 and 0.9, which bound the interval whose misses are counted
     tails: np.ndarray  # the offset of levels beyond the deciles, per unit of the pool's tracker of tails
     tail_watch: np.ndarray  # turns a row's surplus below each level into evidence on those tails
+    urgency: np.ndarray  # one over the square of the surplus at which a series' own offset doubles
     steered: np.ndarray  # the share of steering: tails move only as far as the deciles do
 
     @classmethod
@@ -57,6 +58,7 @@ class LevelConstants(NamedTuple):
             watch=watch,
             tails=tails,
             tail_watch=np.sign(tails) / np.sqrt(levels * (1 - levels) + 0.001) / max(np.count_nonzero(tails), 1),
+            urgency=1 / (PATIENCE * (levels * (1 - levels) + 0.01)),
             steered=DECILE / np.maximum(np.abs(scores), DECILE),
         )
 
@@ -89,14 +91,13 @@ def correct(
     steering: float,
 ) -> Corrected:
     """The experts' mixture, moved by trackers that bring each level to its coverage."""
-    issued, rows, state = block.issued, block.rows, block.state
+    issued, state = block.issued, block.state
     weights = _weigh_experts(block, examples, predicted, constants)
     shift, own, heavy = _mixture(weights, predicted.location, predicted.scale)
-    shortest, longest = np.sort([issued.delay[issued.first], issued.delay[issued.last]], axis=0)
+    first, last = issued.delay[issued.first], issued.delay[issued.last]
     at_once = 1.0 if block.step_feedback else np.maximum(past.count / evidence.origins, 1)  # outcomes an origin
     forecasts = _Forecasts(
         issued.moment,
-        issued.index,
         issued.series,
         issued.band,
         issued.point,
@@ -104,12 +105,12 @@ def correct(
         shift,
         own,
         heavy,
-        lower=np.fmax(issued.standardized(rows.lower.take(issued.index)), predicted.mass_position),
-        upper=issued.standardized(rows.upper.take(issued.index)),
+        lower=np.fmax(issued.bounds[0], predicted.mass_position),
+        upper=issued.bounds[1],
         mass=predicted.mass_probability,
         turbulence=issued.spread(past.turbulence),
-        quickness=issued.spread(1 / np.sqrt(shortest + (at_once - 1) / 4)),
-        per_delay=issued.spread(1 / np.sqrt(shortest * longest)),
+        quickness=issued.spread(1 / np.sqrt(np.minimum(first, last) + (at_once - 1) / 4)),
+        per_delay=issued.spread(1 / np.sqrt(first * last)),
     )
     series, levels = len(block.corrector.ids), len(constants.level)
     trackers = _Trackers(
@@ -121,16 +122,12 @@ def correct(
     )
     result = Corrected(np.empty((len(issued), levels)), shift, np.empty(len(issued)), weights)
     gains = SERIES_RATE * block.tuning.tracking, STEERING_GAIN * steering
-    # Seen as single floats, so that the kernel's types are the same for any number of rows and levels.
-    memo, places = (
-        rows.memo.view(np.float32),
-        [block.memo.dtype.fields[name][1] // 4 for name in ("corrected", "excess")],
-    )
+    memo, places = block.raw_memo.view(np.float32), [block.place_of(name) for name in ("corrected", "excess")]
     outcomes = _outcomes(block, evidence, forecasts.turbulence, predicted)
     _track(
         forecasts,
         outcomes,
-        rows.quantiles,
+        issued.quantiles,
         memo,
         *places,
         trackers,
@@ -154,15 +151,12 @@ def _mixture(weights: np.ndarray, location: np.ndarray, scale: np.ndarray) -> tu
 
 def _weigh_experts(block: Block, examples: Examples, predicted: Distribution, constants: LevelConstants) -> np.ndarray:
     """(experts, rows issued) a softmax of the standard errors by which each expert leads in its band's pinball loss."""
-    learned, issued, rows, picked = block.learned, block.issued, block.rows, examples.picked
-    index, point, per_scale = learned.index[picked], learned.point[picked], learned.per_scale[picked]
-    memo, scale = block.memo[index], examples.carry("spread", predicted.scale[None])[:, 0]
+    learned, issued, picked = block.learned, block.issued, examples.picked
+    point, per_scale = learned.point[picked], learned.per_scale[picked]
+    memo, scale = block.memo[block.slot[picked]], examples.carry("spread", predicted.scale)[:, 0]
     shift, own, heavy = _mixture(np.eye(5)[:, :, None], memo["location"].astype(float), scale)
-    lower, upper = (
-        np.fmax((rows.lower[index] - point) * per_scale, memo["mass_position"]),
-        (rows.upper[index] - point) * per_scale,
-    )
-    shape = ((rows.quantiles[index].T - point) * per_scale).clip(-WILD, WILD)
+    lower, upper = np.fmax(learned.bounds[0][picked], memo["mass_position"]), learned.bounds[1][picked]
+    shape = ((learned.quantiles[picked].T - point) * per_scale).clip(-WILD, WILD)
     losses = np.zeros(shift.shape)
     for level, z, stretch, t in zip(constants.level, shape, constants.stretch, constants.heavy, strict=True):
         quantile = (shift + own * (stretch * z) + heavy * t).clip(lower, upper)
@@ -184,7 +178,6 @@ class _Forecasts(NamedTuple):
     """(rows issued,) each."""
 
     moment: np.ndarray
-    row: np.ndarray
     series: np.ndarray
     band: np.ndarray
     point: np.ndarray
@@ -204,7 +197,7 @@ class _Outcomes(NamedTuple):
     """(rows learned,) each."""
 
     moment: np.ndarray
-    row: np.ndarray
+    slot: np.ndarray  # of its memo
     series: np.ndarray
     band: np.ndarray
     error: np.ndarray
@@ -246,7 +239,7 @@ def _outcomes(block: Block, evidence: Evidence, turbulence: np.ndarray, predicte
     on_mass = error == block.carry("mass_position", predicted.mass_position)
     return _Outcomes(
         learned.moment,
-        learned.index,
+        block.slot,
         learned.series,
         learned.band,
         error,
@@ -278,11 +271,11 @@ def _track(
 ) -> None:
     j, levels, (offsets, widths, surpluses, excesses, pool) = 0, constants.level, trackers
     for i in range(len(quantiles) + 1):
-        while j < len(outcomes.row) and (i == len(quantiles) or outcomes.moment[j] < forecasts.moment[i]):
-            row, s, b, error = outcomes.row[j], outcomes.series[j], outcomes.band[j], outcomes.error[j]
+        while j < len(outcomes.slot) and (i == len(quantiles) or outcomes.moment[j] < forecasts.moment[i]):
+            slot, s, b, error = outcomes.slot[j], outcomes.series[j], outcomes.band[j], outcomes.error[j]
             mass, share, rate, missed, tails = outcomes.mass[j], outcomes.share[j], outcomes.band_rate[j], 0.0, 0.0
             for k in range(len(levels)):
-                quantile = np.float64(memo[row, quantiles_at + k])
+                quantile = np.float64(memo[slot, quantiles_at + k])
                 surplus = (1.0 if error < quantile else 0.0) - levels[k]
                 if error == quantile:  # it is below by the part of its mass that is below the level
                     surplus += levels[k] / max(mass, levels[k])
@@ -294,42 +287,31 @@ def _track(
             excesses[s] += share * (missed - LEAK * excesses[s])
             pool[TAILS] -= outcomes.tail_rate[j] * tails
             pool[REGIME] += outcomes.regime_rate[j] * missed
-            pool[STREAK] += outcomes.streak_rate[j] * np.float64(memo[row, excess_at]) * missed
+            pool[STREAK] += outcomes.streak_rate[j] * np.float64(memo[slot, excess_at]) * missed
             pool[WIDTH] += outcomes.width_rate[j] * missed
             j += 1
         if i == len(quantiles):
             break
-        row, s, b, own, heavy = (
-            forecasts.row[i],
-            forecasts.series[i],
-            forecasts.band[i],
-            forecasts.own[i],
-            forecasts.heavy[i],
-        )
-        point, per_scale, shift, per_delay = (
-            forecasts.point[i],
-            forecasts.per_scale[i],
-            forecasts.shift[i],
-            forecasts.per_delay[i],
-        )
+        s, b, point, per_scale = forecasts.series[i], forecasts.band[i], forecasts.point[i], forecasts.per_scale[i]
+        shift, own, heavy, per_delay = forecasts.shift[i], forecasts.own[i], forecasts.heavy[i], forecasts.per_delay[i]
         excess, out = excesses[s] * forecasts.quickness[i], quantiles[i]
         streak = min(max(excess / 2, -1.5), 1.5)
         width = widths[b] + pool[WIDTH] + pool[REGIME] * forecasts.turbulence[i] + pool[STREAK] * streak
         width = math.exp(min(max(width, -MOST_LOG), MOST_LOG))
         steer = math.exp(steering * excess + ALARM_GAIN * max(excesses[s] * math.sqrt(per_delay) - CHANCE, 0.0))
-        memo[row, excess_at], multiplier[i] = streak, width * (own + heavy) * steer
+        memo[i, excess_at], multiplier[i] = streak, width * (own + heavy) * steer
         for k in range(len(levels)):
             # A series' own offset is small by chance, but has no bound.
             surplus = surpluses[s, k] * per_delay
-            urgency = 1 + surplus * surplus / (PATIENCE * (levels[k] * (1 - levels[k]) + 0.01))
+            urgency = 1 + surplus * surplus * constants.urgency[k]
             offset = (
                 offsets[b, k] + pool[TAILS] * constants.tails[k] - series_rate * constants.reach[k] * surplus * urgency
             )
-            z = min(max((native[row, k] - point) * per_scale, -WILD), WILD) if per_scale > 0 else 0.0
+            z = min(max((native[i, k] - point) * per_scale, -WILD), WILD) if per_scale > 0 else 0.0
             spread = own * constants.stretch[k] * z + heavy * constants.heavy[k] + (own + heavy) * offset
             out[k] = shift + width * spread * (1 + (steer - 1) * constants.steered[k])
         make_isotonic(out)
         lower, upper, mass = forecasts.lower[i], forecasts.upper[i], forecasts.mass[i]
         for k in range(len(levels)):
             out[k] = lower if levels[k] < mass or out[k] < lower else upper if out[k] > upper else out[k]
-            memo[row, quantiles_at + k] = out[k]
+            memo[i, quantiles_at + k] = out[k]

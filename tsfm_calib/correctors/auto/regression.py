@@ -37,12 +37,12 @@ class Regression(NamedTuple):
         learned, issued, state, name, width = block.learned, block.issued, block.state, self.name, len(features)
         kinds = [feature.split("/")[0] for feature in (*features, *context)]
         state[f"{name}/inputs"] = np.array([[*INPUTS].index(k) if k in INPUTS else len(INPUTS) + int(k) for k in kinds])
-        x = np.stack([*features.values(), *context.values()])
-        np.copyto(x, 0.0, where=~np.isfinite(x))
-        x[np.isin(kinds, block.tuning.without)] = 0.0
+        columns = [*features.values(), *context.values()]
+        columns = [0 * one if kind in block.tuning.without else one for kind, one in zip(kinds, columns, strict=True)]
+        x = np.array(columns if trees.count(state, name) else columns[:width], np.float32)
         known = np.flatnonzero(np.isfinite(response))
         picked, weight, response = examples.picked[known], examples.weight[known], response[known]
-        sample = trees.TrainingSample(examples.carry(name, x)[known], response, learned.band[picked])
+        sample = trees.TrainingSample(examples.carry(name, *columns)[known], response, learned.band[picked])
 
         fits = _Fits(
             grown(state, f"{name}/gram", issued.bands, width + 1, width),
@@ -66,7 +66,7 @@ class Regression(NamedTuple):
 
         trees.remember(state, name, sample, examples.target[known])
         extra = self._trees(state, x)
-        start, step = examples.carry(f"{name}_parts", np.stack([linear, extra]))[known].T
+        start, step = examples.carry(f"{name}_parts", linear, extra)[known].T
         slopes = [weight * step * self._slope(response, start + share * step) for share in (0, 1)]
         return linear + extra * earned_share(
             block, f"{name}/tree_share", picked, slopes, prior=0.0, weight=3.0, rate=0.003
@@ -92,7 +92,7 @@ class Regression(NamedTuple):
             return {}
 
         def predicted(x: np.ndarray) -> np.ndarray:
-            return self._linear(state, sample._replace(x=x)) + self._trees(state, np.ascontiguousarray(x.T, float))
+            return self._linear(state, sample._replace(x=x)) + self._trees(state, np.array(x.T, np.float32, order="C"))
 
         inputs, full, middle = state[f"{self.name}/inputs"], predicted(sample.x), np.median(sample.x, axis=0)
         return {
@@ -202,9 +202,13 @@ def _replay(
                 totals[b, WEIGHT] *= kept
                 totals[b, RESIDUALS] *= kept
                 totals[b, FRESH], totals[b, FITTED_AT] = 0.0, targets[t]
-        for f in range(width):
-            for i in range(bounds[t], bounds[t + 1]):
-                predicted[i] += coefficients[row_band[i], f] * x[f, i]
+        for first in range(bounds[t], bounds[t + 1], trees.TILE):
+            tile = slice(first, min(first + trees.TILE, bounds[t + 1]))
+            sums, bands = predicted[tile], row_band[tile]
+            for f in range(width):
+                values = x[f, tile]
+                for i in range(len(sums)):
+                    sums[i] += coefficients[np.uint64(bands[i]), f] * (values[i] if abs(values[i]) < np.inf else 0.0)
 
 
 @noalloc_kernel

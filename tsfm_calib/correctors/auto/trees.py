@@ -95,15 +95,15 @@ def fit(
     while len(losses) <= most and len(losses) - np.argmin(losses) <= PATIENCE and not trial.update():
         losses.append(trial.eval_valid()[0][2])
     least_gain = 0.003 * (0.25 if objective["objective"] == "gamma" else losses[0])  # gamma's loss has no natural zero
-    count = int(np.argmin(losses)) if losses[0] - min(losses) > least_gain else 0
+    best = int(np.argmin(losses)) if losses[0] - min(losses) > least_gain else 0
 
     feature, threshold, leaf = np.zeros((3, most, LEAVES))
-    if count:
-        fitted = lightgbm.train(settings, whole, min(int(1.2 * count) + 1, most))
+    if best:
+        fitted = lightgbm.train(settings, whole, min(int(1.2 * best) + 1, most))
         for t, tree in enumerate(fitted.dump_model()["tree_info"]):
             _lay_out(tree["tree_structure"], 1, feature[t], threshold[t], leaf[t])
     state |= {f"{name}/feature": feature.astype(np.uint16), f"{name}/threshold": threshold, f"{name}/leaf": leaf}
-    return count > 0
+    return best > 0
 
 
 def _lay_out(node: dict[str, Any], place: int, feature: np.ndarray, threshold: np.ndarray, leaf: np.ndarray) -> None:
@@ -120,12 +120,17 @@ def _lay_out(node: dict[str, Any], place: int, feature: np.ndarray, threshold: n
         _lay_out(node.get(side, node), 2 * place + child, feature, threshold, leaf)
 
 
+def count(state: State, name: str) -> int:
+    """The number of trees that are stored."""
+    return int(np.flatnonzero(state.get(f"{name}/leaf", np.zeros((0, 0))).any(axis=1)).max(initial=-1)) + 1
+
+
 def predict(state: State, name: str, x: np.ndarray) -> np.ndarray:
-    """(N,) the sum of the trees at `x` (F, N)."""
-    total = np.zeros(x.shape[1])
-    used = np.flatnonzero(state.get(f"{name}/leaf", np.zeros((0, 0))).any(axis=1))
-    if len(used):
-        _evaluate(total, x, *(state[f"{name}/{part}"][used] for part in ("feature", "threshold", "leaf")))
+    """(N,) the sum of the trees at `x` (F, N), in which what is unknown is set to 0."""
+    total, used = np.zeros(x.shape[1]), count(state, name)
+    if used:
+        np.copyto(x, 0, where=~np.isfinite(x))
+        _evaluate(total, x, *(state[f"{name}/{part}"][:used] for part in ("feature", "threshold", "leaf")))
     return total
 
 
@@ -133,8 +138,10 @@ def predict(state: State, name: str, x: np.ndarray) -> np.ndarray:
 def _evaluate(total: np.ndarray, x: np.ndarray, feature: np.ndarray, threshold: np.ndarray, leaf: np.ndarray) -> None:
     for start in range(0, len(total), TILE):
         for t in range(len(leaf)):
-            for i in range(start, min(start + TILE, len(total))):
-                node = 1
+            for i in range(
+                np.uint64(start), np.uint64(min(start + TILE, len(total)))
+            ):  # unsigned: no check for wrapping
+                node = np.uint64(1)
                 for _ in range(DEPTH):
-                    node = 2 * node + int(x[feature[t, node], i] > threshold[t, node])
-                total[i] += leaf[t, node - LEAVES]
+                    node = node + node + np.uint64(x[feature[t, node], i] > threshold[t, node])
+                total[i] += leaf[t, node - np.uint64(LEAVES)]
