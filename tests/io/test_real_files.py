@@ -1,5 +1,9 @@
 """Files as their publishers saved them."""
 
+import json
+import shlex
+
+import pandas as pd
 import pytest
 
 from tsfm_calib.io import read_log, read_series
@@ -33,3 +37,51 @@ def test_each_file_works_or_names_its_flag(name, real_data, assert_same):
     frame = read(real_data / "files" / name, **keywords)
     assert (frame["unique_id"].nunique(), len(frame)) == (series, rows)
     assert_same(frame[:1], {"y": [first]})
+
+
+# Flags, a series, its next times, and what the command must say.
+SERIES = {
+    "year-quarter.csv": ("", "series", ["2009-10-01", "2010-01-01"], "quarterly"),
+    "yyyyww.csv": ("", "series", ["2023-12-25", "2024-01-01"], "ISO weeks"),
+    "yfinance-offsets.csv": ("--target close", "series", ["2025-12-19", "2025-12-22"], "America/New_York"),
+    "hours-offsets.csv": ("", "a", ["2024-04-15 09:30:00-04:00"], "America/New_York"),
+    "fiscal-445.csv": ("", "a", ["2023-12-31", "2024-01-28", "2024-02-25"], ""),
+    "zero-days-absent.csv": ("", "slow", ["2024-01-01"], "--gaps zero"),
+    "sentinel.csv": ("", "a", ["2024-01-31"], "4 values of y are -9999"),
+    "worldbank.csv": ("", "Afghanistan", ["2016"], "yearly"),
+    "yfinance-three-headers.csv": ("--target Close", "AAPL", ["2020-10-16"], "117.193"),
+    "entsoe-ranges.csv": (
+        "--target 'Actual Total Load [MW] - Netherlands (NL)'",
+        "series",
+        ["2022-01-07 05:45"],
+        "11418",
+    ),
+    "eurostat.xlsx": ("--sheet 'Sheet 1' --target Belgium", "series", ["2024"], "is 5.5"),
+    "google-trends-lt1.csv": ("", "series", ["2023-11-01"], "'<1'"),
+    "monash.tsf": ("", "T1", ["2013-06-27"], "10 series, weekly, from 2010-07-01"),
+}
+
+
+@pytest.mark.parametrize("name", SERIES)
+def test_each_series_is_continued_as_its_owner_means_it(name, real_data, cli, tmp_path):
+    flags, series, times, said = SERIES[name]
+    quick = ["--model", "seasonal-naive", "--method", "native", "--origins", 2, "--no-cache", "--horizon", len(times)]
+    status, _, err = cli(
+        "forecast", real_data / "cases" / name, *shlex.split(flags), *quick, "--out", tmp_path / "o.csv"
+    )
+    assert status == 0 and said in err
+    found = pd.read_csv(tmp_path / "o.csv", dtype=str).set_index("unique_id").loc[[series], "ds"]
+    assert [one[: len(time)] for one, time in zip(found, times, strict=True)] == times
+
+
+@pytest.mark.parametrize(
+    ("words", "coverage"),
+    [
+        ("hub-forecasts.csv --actuals hub-as-of.csv", 0.8),
+        ("amazon-backtest.csv", 0.8625),
+        ("bigquery.csv --actuals bigquery-actuals.csv --ahead 1-10", 0.95),
+    ],
+)
+def test_each_export_is_audited(words, coverage, real_data, cli, monkeypatch):
+    monkeypatch.chdir(real_data / "cases")
+    assert json.loads(cli("audit", *words.split(), "--json").out)["coverage"] == pytest.approx(coverage)

@@ -2,9 +2,10 @@
 
 A table passes one way, through three stages that `reading` calls in turn:
 
-1. `sources` loads a file or a frame as a `Table`, as it was found (`csv`, `excel`, `cells`, `parquet`, `frames`).
-2. `series` or `logs` finds its columns and types them (`keys`, `timestamps`, `numbers`; for logs also `long` and
-   `quantiles`).
+1. `sources` loads a file or a frame as a `Table`, as it was found (`csv`, `excel`, `cells`, `parquet`, `frames`,
+   `libraries`), and `layouts` marks the columns of a known export.
+2. `series` or `logs` finds its columns and types them (`keys`, `numbers`, and `timestamps` on `dates` and
+   `periods`; for logs also `long` and `quantiles`).
 3. `outcomes` matches actuals with a log.
 
 `writing` is the way out.
