@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tsfm_calib import InputError, forecast
+from tsfm_calib import Corrector, InputError, forecast
 from tsfm_calib.levels import quantile_columns
 from tsfm_calib.models import Traits, Window
 
@@ -98,6 +98,23 @@ def test_a_covariates_future_moves_the_forecast_of_every_model_that_claims_it(na
     promotions[:, 5:96:9] = promotions[0, -1] = promotions[1, -3] = 1
     late, early = (model.predict([Window(histories[0], own)], H)[1] for own in promotions)
     assert np.array_equal(late, early) != Traits.of(model).takes_covariates
+
+
+def test_moirai_2_gets_its_covariates_through_the_corrector(checkpoint, histories):
+    class AddsCovariate(Corrector):
+        uses_covariates = True
+
+        def learn(self, rows):
+            pass
+
+        def predict(self, rows):
+            return rows.quantiles + rows.features[:, :1]
+
+    series = pd.DataFrame({"unique_id": "a", "ds": range(96 + H), "y": np.append(histories[0], [np.nan] * H)})
+    job = {"model": "moirai-2", "checkpoint": checkpoint("moirai-2"), "method": AddsCovariate, "cache": False}
+    job |= {"horizon": H, "origins": 2, "covariates": ["promotion"], "floor": False}
+    plain, promoted = (forecast(series.assign(promotion=size * (series["ds"] == 97)), **job) for size in (0, 5))
+    assert_allclose(promoted["0.5"] - plain["0.5"], [0, 5, 0, 0], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["chronos-2", "timesfm-3"])

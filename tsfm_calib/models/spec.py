@@ -106,13 +106,7 @@ class ModelSpec:
     def fingerprint(self) -> str:
         """A hash that changes when the same windows might get other forecasts: code, weights or settings."""
         found, forecaster = self._found, self.forecaster
-        parts = [
-            __version__,
-            self.label,
-            self.seed,
-            getattr(forecaster, "revision", None),
-            self.traits.takes_covariates,
-        ]
+        parts = [__version__, self.label, self.seed, getattr(forecaster, "revision", None)]
         parts.append((wrapper_of(found) and getattr(forecaster, "identity", None)) or _described(found))
         if isinstance(found, type):
             parts.append((self.traits.takes_covariates, _described(tuple(options_of(found).items()))))
