@@ -44,5 +44,5 @@ def aligned(rows: Sequence[Sequence[str]], words: int | None = None) -> str:
     cells = [list(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     pads = [str.ljust if words is None or k < words else str.rjust for k in range(len(widths))]
-    lines = ("  ".join(pad(*cell) for pad, *cell in zip(pads, row, widths, strict=True)) for row in cells)
+    lines = ("  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)) for row in cells)
     return "\n".join(line.rstrip() for line in lines)

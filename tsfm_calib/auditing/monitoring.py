@@ -69,7 +69,8 @@ def assess_live(
     """The audit of some records, each with the ids of its series. There must be one, though it may be empty."""
     band, place = _choose_recorded(records[0][1], level, quantile)
     ids = pd.Index([name for names, _ in records for name in names], dtype=object)
-    by_series, by_step, parts = [], records[0][1].by_step[:0], []
+    by_series: list[np.ndarray] = []
+    by_step, parts = records[0][1].by_step[:0], []
     for names, record in records:
         parts.append(record.origins._replace(series=record.origins.series + sum(map(len, by_series))))
         by_series.append(add_padded(record.by_series, np.zeros((len(names), *record.by_series.shape[1:]))))

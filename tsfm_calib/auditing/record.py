@@ -76,7 +76,7 @@ class LiveRecord:
         if not (self.bands and usable.any()):
             return self
         if not usable.all():
-            rows = rows._make(None if column is None else column[usable] for column in rows)
+            rows = Matured._make(None if column is None else column[usable] for column in rows)
         scores = [score_rows(rows, self.levels, band) for band in self.bands]
         origins = join_counts([self.origins, count_origins(rows, scores)]).summed()
         ends = np.searchsorted(origins.series, origins.series, side="right")

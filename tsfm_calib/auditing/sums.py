@@ -63,7 +63,7 @@ def sum_by_group(
     """Sum `values` (K, N) by `group` (N,) and time of issue."""
     names, bins, width = pd.Index(labels), timing.issued, len(timing.times)
     if shift or len(names) * width * len(values) > MOST_SUMS:
-        groups = np.count_nonzero(np.bincount(group)) if isinstance(group, np.ndarray) else 1
+        groups = int(np.count_nonzero(np.bincount(group))) if isinstance(group, np.ndarray) else 1
         bins, shift = _time_bins(timing, max(MOST_SUMS // (max(groups, 1) * len(values)), FEWEST_TIMES), shift)
         width = bins.max(initial=0) + 1
     owner = np.repeat(np.arange(len(names)), width)

@@ -360,7 +360,8 @@ def _with_mixture(log: pd.DataFrame, results: dict[str, np.ndarray]) -> pd.DataF
 
 def _without_silent(pools: dict[int, Pool], fresh: Collection[int], activity: Activity) -> tuple[Pool, ...]:
     """The pools, less the series that have retired. Those that are not `fresh` belong to an older engine too."""
-    now, kept = max((pool.now() for pool in pools.values()), default=NEVER), []
+    now = max((pool.now() for pool in pools.values()), default=NEVER)
+    kept: list[Pool] = []
     for number, pool in sorted(pools.items()):
         if silent := pool.silent(activity, now):
             pool = (pool if number in fresh else pool.copy()).without(silent)

@@ -30,7 +30,7 @@ class Flag:
         spelled = [self.spelling] if self.spelling else []
         declare = typer.Argument if self.positional else typer.Option
         about = declare(*spelled, help=self.help, metavar=self.metavar, show_default=self.shown)
-        kind = Annotated[self.kind | None if self.default is None else self.kind, about]  # type: ignore[name-defined]
+        kind: Any = Annotated[self.kind | None if self.default is None else self.kind, about]
         return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=self.default, annotation=kind)
 
     def value(self, name: str, given: Any) -> Any:

@@ -6,7 +6,7 @@ Text that a spreadsheet would run as a formula, or that trimming would change, i
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import accumulate, pairwise, takewhile
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +80,8 @@ def _several_rows(rows: list[Row], header: int, start: int, kinds: list[str | No
     if len(levels) < 2 - bool(index) or not (index or len(set(named)) < len(named)):
         return None
     for row in levels[:-1]:  # a merged cell is saved in its first column
-        row[1:] = accumulate(row[1:], lambda before, cell: cell or before)
+        for column in range(2, width):
+            row[column] = row[column] or row[column - 1]
     parts = [tuple(filter(None, column)) for column in zip(*levels, strict=True)]
     parts[0] = (index[0],) if index else parts[0][-1:]
     titles = [flat_name(own) for own in parts]

@@ -165,7 +165,8 @@ def with_one_time(table: Table, columns: list[str]) -> tuple[Table, str]:
         parts, columns = [parts[at] for at in by_size], [columns[at] for at in by_size]
     cells = [frame[name].astype("string").str.removesuffix(".0") for name in columns]
     if np.isnan(_part_numbers(frame[columns[0]])).mean() > 0.5:  # a date, and then the time of day
-        cells[0], marks = cells[0].str.removesuffix(" 00:00:00"), " :::"
+        marks: Sequence[str] = " :::"
+        cells[0] = cells[0].str.removesuffix(" 00:00:00")
         cells[0] = cells[0].str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
     else:
         cells, marks = _dated_cells(table, columns, parts, cells)

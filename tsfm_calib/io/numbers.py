@@ -179,7 +179,7 @@ def _decimal_mark(table: Table, texts: list[str], where: Callable[[int], str]) -
 
 
 def _named_codes(table: Table) -> list[str]:
-    given = table.reading.get("missing", [])
+    given: Any = table.reading.get("missing", [])
     listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     texts = ["none" if code is False else str(code).strip() for code in listed]
     texts = ["none"] if "missing" in table.reading and not texts else texts

@@ -82,7 +82,7 @@ def read_logs(
         if len(tables) > 1 and wanted:  # each takes those that it has
             has = {names.plain(model) for model in logs.models(table)}
             models = [model for model in wanted if names.plain(model) in has]
-        for model in models or [None]:
+        for model in list[str | None](models) or [None]:
             chosen = table.without(["forecaster"]) if model is None else _choosing(table, model)
             log, own = _paired(chosen, outcomes, reading)
             matched = own if matched is None else matched
@@ -102,6 +102,7 @@ def log_name(key: str | None, model: str | None, source: Any, taken: Collection[
 
 def named_sources(source: Any) -> list[tuple[str | None, Any]]:
     """A list or mapping of tables as its members. One of columns, rows or one model's forecasts is a single source."""
+    members: list[tuple[str | None, Any]]
     if isinstance(source, Mapping):
         members = [(str(key), one) for key, one in source.items()]
     else:

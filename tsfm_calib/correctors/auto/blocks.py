@@ -176,7 +176,7 @@ class Block:
 
     def place_of(self, name: str) -> int:
         """Where a field starts in a memo that is seen as single floats, as kernels see it."""
-        return self.memo.dtype.fields[name][1] // 4
+        return dict(self.memo.dtype.fields or {})[name][1] // 4
 
     def count(self, name: str, times: np.ndarray) -> np.ndarray:
         """(times issued,) the pool's total so far of a value at each of the `times` learned."""

@@ -131,7 +131,7 @@ def scale_features(block: Block, past: Past, located: Features, location: np.nda
 def mass_features(block: Block, past: Past, position: np.ndarray) -> Features:
     """What may tell whether the outcome will fall on its series' point mass, which is at `position`."""
     issued, mass = block.issued, past.mass
-    value, count, shares = issued.spread(mass.value), issued.spread(past.count), issued.spread(mass.share)
+    value, count, shares = issued.spread(mass.value), issued.spread(past.seen), issued.spread(mass.share)
     gap, known = np.fmin(issued.spread(mass.gap) * issued.per_scale, 1e3), count / (count + 2)
     seasons = [np.where(np.isnan(y), shares[-1], y == value) for y in past.lagged[:3]]
     return {
@@ -155,7 +155,7 @@ def context_features(block: Block, past: Past, relative_width: np.ndarray) -> Fe
         "model/width": relative_width,
         "model/height": (issued.point - issued.spread(past.level[2])) / issued.spread(past.move[2]),
         "outcomes/trend": issued.spread((past.level[0] - past.level[1]) / past.move[2]),
-        "outcomes/count": issued.spread(np.minimum(past.count, 30)),
+        "outcomes/count": issued.spread(np.minimum(past.seen, 30)),
         "season/phase": past.phases[1].key % PHASES / 8,
     }
     if block.corrector.dated:

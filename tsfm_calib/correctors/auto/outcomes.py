@@ -43,7 +43,7 @@ class Lagged(NamedTuple):
 class Past(NamedTuple):
     """What was known at G origins, which have N rows. NaN stands for what was not."""
 
-    count: np.ndarray  # (G,) of outcomes
+    seen: np.ndarray  # (G,) the number of outcomes
     time: np.ndarray  # (G,) of the latest
     last: np.ndarray  # (G,) outcome
     change: np.ndarray  # (G,) from the one before
@@ -117,7 +117,7 @@ def recall_past(
     above = y - np.where(np.isnan(moved), mass.before[0], moved)
     shares = means("mass_share", np.stack([above < 0, *[above == 0] * 4]), 0.04, 1, 0.3, 0.1, 0.02).at
     return Past(
-        count=count.at[0],
+        seen=count.at[0],
         time=last_time,
         last=last,
         change=last - before_last,

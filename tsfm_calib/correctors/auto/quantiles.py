@@ -95,7 +95,7 @@ def correct(
     weights = _weigh_experts(block, examples, predicted, constants)
     shift, own, heavy = _mixture(weights, predicted.location, predicted.scale)
     first, last = issued.delay[issued.first], issued.delay[issued.last]
-    at_once = 1.0 if block.step_feedback else np.maximum(past.count / evidence.origins, 1)  # outcomes an origin
+    at_once = 1.0 if block.step_feedback else np.maximum(past.seen / evidence.origins, 1)  # outcomes an origin
     forecasts = _Forecasts(
         issued.moment,
         issued.series,
@@ -122,7 +122,7 @@ def correct(
     )
     result = Corrected(np.empty((len(issued), levels)), shift, np.empty(len(issued)), weights)
     gains = SERIES_RATE * block.tuning.tracking, STEERING_GAIN * steering
-    memo, places = block.raw_memo.view(np.float32), [block.place_of(name) for name in ("corrected", "excess")]
+    memo, places = block.raw_memo.view(np.float32), (block.place_of("corrected"), block.place_of("excess"))
     outcomes = _outcomes(block, evidence, forecasts.turbulence, predicted)
     _track(
         forecasts,

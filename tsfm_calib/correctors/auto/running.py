@@ -78,7 +78,8 @@ def running_sums(
     table = np.ascontiguousarray(np.atleast_2d(values), float)
     sums = grown(state, name, *events.shape, len(table)).reshape(-1, len(table))
     result = Running(np.empty(table.shape), np.empty((len(table), len(at.key))))
-    _accumulate(*events[:2], table, *at[:2], sums, np.full(len(events.key), kept), *map(float, bounds), *result)
+    factors = np.full(len(events.key), kept)
+    _accumulate(*events[:2], table, *at[:2], sums, factors, float(bounds[0]), float(bounds[1]), *result)
     return result
 
 
