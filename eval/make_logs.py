@@ -1,6 +1,6 @@
-"""Make more forecast logs with Fracast-0, so that `auto` is judged on data that it was not developed on.
+"""Make forecast logs with official weights, so that `auto` is judged on data that it was not developed on.
 
-python eval/make_logs.py --data DIR --out FOLDER
+HF_HUB_OFFLINE=0 python eval/make_logs.py --data DIR --out FOLDER
 """
 
 import argparse
@@ -11,19 +11,18 @@ import pandas as pd
 
 from tsfm_calib import backtest
 
-# name: (series file, number of series, horizon, stride, origins)
+CONTEXT = 512
+# name: (model, series file, number of series, horizon, stride, origins)
 LOGS = {
-    "development/temperature": ("temperature_nyc_daily", 1, 7, 1, 1200),
-    "development/m3": ("m3_monthly", 50, 6, 3, 14),
-    "development/electricity": ("electricity_first1000h", 30, 24, 24, 18),
-    "development/ili": ("ili", 4, 4, 1, 250),
-    "development/servers": ("nab_aws_5min", 8, 12, 12, 90),
-    "development/carparts": ("carparts_monthly", 64, 3, 2, 12),
-    "unseen/zones": ("nyiso_zones_daily", 3, 10, 1, 450),
-    "unseen/traffic": ("traffic_sensor0_hourly", 1, 24, 5, 700),
-    "unseen/exchange": ("exchange_rate", 3, 5, 1, 450),
-    "unseen/etth2": ("etth2", 7, 48, 24, 100),
-    "unseen/no2": ("no2_los_angeles_daily", 6, 7, 7, 140),
+    "chronos2_zones": ("chronos-2", "nyiso_zones_daily", 1, 7, 1, 1000),
+    "chronos2_traffic": ("chronos-2", "traffic_sensor0_hourly", 1, 24, 24, 500),
+    "chronos2_ili": ("chronos-2", "ili", 3, 4, 1, 250),
+    "timesfm25_etth2": ("timesfm-2.5", "etth2", 4, 24, 24, 120),
+    "timesfm25_temperature": ("timesfm-2.5", "temperature_nyc_daily", 1, 7, 1, 600),
+    "bolt_electricity": ("chronos-bolt", "electricity_first1000h", 50, 24, 24, 20),
+    "bolt_exchange": ("chronos-bolt", "exchange_rate", 3, 5, 1, 400),
+    "bolt_servers": ("chronos-bolt", "nab_aws_5min", 8, 12, 12, 80),
+    "bolt_m5": ("chronos-bolt", "m5_subset_daily", 80, 7, 7, 20),
 }
 
 
@@ -32,14 +31,14 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="a folder that holds series/")
     parser.add_argument("--out", type=Path, required=True)
     arguments = parser.parse_args()
-    for name, (source, count, horizon, stride, origins) in LOGS.items():
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for name, (model, source, count, horizon, stride, origins) in LOGS.items():
         out = arguments.out / f"{name}.parquet"
         if not out.exists():
-            out.parent.mkdir(parents=True, exist_ok=True)
             series = pd.read_parquet(arguments.data / "series" / f"{source}.parquet")
-            chosen = np.random.default_rng(0).choice(sorted(set(series["unique_id"])), count, replace=False)
+            chosen = np.random.default_rng(1).choice(sorted(set(series["unique_id"])), count, replace=False)
             series = series[series["unique_id"].isin(chosen)]
-            backtest(series, horizon=horizon, stride=stride, origins=origins, out=out)
+            backtest(series, model=model, horizon=horizon, stride=stride, origins=origins, context=CONTEXT, out=out)
             print(f"Wrote {out}", flush=True)
 
 

@@ -175,7 +175,7 @@ def main():
     logging.getLogger("tsfm_calib").setLevel(logging.ERROR)
     groups = {group: [asked.data / "logs" / f"{name}.parquet" for name in logs] for group, logs in GROUPS.items()}
     if asked.more:
-        groups["unseen"] = sorted((asked.more / "unseen").glob("*.parquet"))
+        groups["unseen"] = sorted(asked.more.glob("*.parquet"))
     if asked.keep:
         asked.keep.mkdir(parents=True, exist_ok=True)
 

@@ -19,7 +19,7 @@ def run(tmp_path):
     shutil.copytree(Path(tsfm_calib.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     for module in package.rglob("__init__.py"):
         (module.parent / "__pycache__").touch()
-    make_log(1, 20).to_csv(tmp_path / "log.csv", index=False)
+    make_log(20, 100).to_csv(tmp_path / "log.csv", index=False)
     before = sorted(package.rglob("*"))
 
     def run(home):

@@ -1,11 +1,14 @@
 """What `auto` promises, on logs whose truth is known."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 from synthetic import coverage, make_log, quantiles
-from tsfm_calib import calibrate
+from tsfm_calib import Calibrator, calibrate
 from tsfm_calib.levels import DECILES, quantile_columns
 
 LENGTH = 4000
@@ -120,3 +123,100 @@ def test_real_logs_gain(real_data, name):
     result = calibrate(log)
     assert coverage(result) == pytest.approx(0.8, abs=0.01)
     assert pinball(result) < 0.99 * pinball(log)
+
+
+def normal_log(y, centre=100.0, scale=10.0, horizon=1):
+    """Outcomes (series, times) under normal forecasts, whose centre and scale broadcast to that shape."""
+    log = make_log(len(y), y.shape[1] - horizon, horizon)
+    where = log["unique_id"].str[1:].astype(int), (log["ds"] - log["cutoff"].min()).dt.days
+    centre, scale = (np.broadcast_to(part, y.shape)[where][:, None] for part in (centre, scale))
+    log[log.columns[4:]] = centre + scale * stats.norm.ppf(DECILES)
+    return log.assign(y=y[where])
+
+
+def origin(log):
+    return log["cutoff"].rank(method="dense")
+
+
+def sales(series, times, seed=0):
+    return np.random.default_rng(seed).normal(100, 10, (series, times))
+
+
+def test_a_perfect_forecaster_with_little_history_is_left_almost_alone():
+    log = normal_log(sales(300, 10))
+    assert pinball(calibrate(log)) < 1.004 * pinball(log)
+
+
+def test_a_wide_panel_finds_the_true_width_from_its_first_outcomes():
+    y = sales(1500, 6)
+    result, truth = calibrate(normal_log(y, scale=3.0)), normal_log(y)
+    later = origin(truth) > 2
+    assert pinball(result[later]) < 1.02 * pinball(truth[later])
+
+
+def test_the_names_of_series_do_not_matter():
+    log = normal_log(sales(250, 20), scale=5.0)
+    renamed = log.assign(unique_id=log["unique_id"].str[::-1] + "x")
+    np.testing.assert_allclose(quantiles(calibrate(renamed)), quantiles(calibrate(log)), atol=1e-3)
+
+
+def test_a_newcomer_starts_from_what_the_panel_has_learned():
+    log = normal_log(sales(100, 60), scale=3.0)
+    log = log[(log["unique_id"] != "s0") | (origin(log) == 59)]
+    newcomer = calibrate(log).query("unique_id == 's0'").iloc[0]
+    assert newcomer["0.9"] - newcomer["0.1"] == pytest.approx(2 * 12.8, rel=0.15)
+
+
+def test_it_follows_a_lasting_shift_that_the_model_misses():
+    y = sales(20, 200)
+    y[:, 150:] += 100
+    log = normal_log(y)
+    after = origin(log) >= 160
+    assert pinball(calibrate(log)[after]) < 0.2 * pinball(log[after])
+
+
+def test_it_returns_to_the_model_when_a_stock_out_ends():
+    y = sales(20, 260)
+    y[:, 200:230] = 0
+    log = normal_log(y, horizon=7)
+    after = origin(log).between(236, 245)
+    assert pinball(calibrate(log)[after]) < 1.15 * pinball(log[after])
+
+
+def test_the_zeros_of_closed_days_do_not_drag_open_days_down():
+    is_open = np.arange(700) % 7 >= 2
+    log = normal_log(sales(4, 700) * is_open, 100.0 * is_open, np.where(is_open, 10.0, 1.0), horizon=7)
+    result, late = calibrate(log), origin(log) > 200
+    assert pinball(result[late]) < pinball(log[late])
+    assert coverage(result[late & (log["0.5"] > 0)]) == pytest.approx(0.8, abs=0.03)
+
+
+def test_one_absurd_outcome_is_soon_forgotten():
+    log = normal_log(sales(20, 200))
+    first = log["unique_id"] == "s0"
+    spoiled, after = log.assign(y=log["y"].mask(first & (origin(log) == 90), 1e8)), first & (origin(log) > 90)
+    assert pinball(calibrate(spoiled)[after]) < 1.1 * pinball(log[after])
+
+
+@pytest.mark.parametrize("kind", ["number", "text"])
+def test_it_learns_a_covariate_that_the_model_did_not_see(kind):
+    heat = np.random.default_rng(1).integers(-3, 4, (3, 1500))
+    effect = 5.0 * (heat**2 - 4)  # no straight line fits it
+    y = sales(3, 1500) + effect
+    log, truth = normal_log(y, scale=20.0), normal_log(y, 100 + effect)
+    column = normal_log(heat)["y"]
+    log["heat"] = (column if kind == "number" else column.map("class {}".format)).mask(log.index % 97 == 0)
+    late = origin(log) > 750
+    assert pinball(calibrate(log, covariates=["heat"])[late]) < 1.1 * pinball(truth[late])
+    assert pinball(calibrate(log)[late]) > 1.8 * pinball(truth[late])
+
+
+@pytest.mark.parametrize("name", ["auto", "auto-step"])
+def test_a_version_1_state_forecasts_as_well_as_it_did_then(name):
+    folder = Path(__file__).parents[1] / "fixtures" / "version-1"
+    log = pd.read_parquet(folder / "log.parquet")
+    later = log[origin(log) > 120]
+    then = quantiles(pd.read_parquet(folder / "expected.parquet").query("state == @name"))
+    resumed = Calibrator.load(folder / f"{name}.state").update(later)
+    assert resumed["calibrated"].all()
+    assert np.abs(quantiles(resumed) - then).mean() < 0.25 * np.abs(quantiles(later) - then).mean()

@@ -5,6 +5,7 @@ import pytest
 from openpyxl import load_workbook
 
 from tsfm_calib.io import check_out, read_log, write_table
+from tsfm_calib.io.writing import OutputOptions
 from tsfm_calib.messages import InputError
 
 IDS = [
@@ -60,7 +61,7 @@ def test_a_bad_destination_is_refused_before_any_work(tmp_path):
     with pytest.raises(InputError, match="suffix"):
         check_out(tmp_path / "out.docx")
     with pytest.raises(InputError, match="naming is"):
-        check_out(tmp_path / "out.csv", "darts")
+        OutputOptions(out=tmp_path / "out.csv", naming="darts")
 
 
 def test_a_failed_write_leaves_the_old_file(saved):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig
-from tsfm_calib.auditing.rows import Periods, ScoredRows
+from tsfm_calib.auditing.rows import ScoredRows, SeriesTimes
 from tsfm_calib.jit import noalloc_kernel, tiered_kernel
 
 Grouping = tuple[np.ndarray, pd.Index]
@@ -61,7 +61,7 @@ def bin_names(edges: np.ndarray) -> list[str]:
     return [f"up to {edges[0]:.6g}", *inner, f"over {edges[-1]:.6g}", MISSING]
 
 
-def lagged(periods: Periods, target: np.ndarray, issued: np.ndarray, values: np.ndarray) -> np.ndarray:
+def lagged(periods: SeriesTimes, target: np.ndarray, issued: np.ndarray, values: np.ndarray) -> np.ndarray:
     """(LAGS + 1, N): the mean of `values` in each of the last periods that had matured, then their recent average.
 
     Both are zero before there is any history, so centre `values` on what is expected.

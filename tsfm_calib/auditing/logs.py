@@ -14,7 +14,7 @@ from tsfm_calib.auditing.config import AuditConfig, make_config
 from tsfm_calib.auditing.result import AuditResult, conclude
 from tsfm_calib.auditing.summary import Summary, condensed, merge, summarize
 from tsfm_calib.executor import Executor
-from tsfm_calib.io.outcomes import check_actuals, filled, tell_matches
+from tsfm_calib.io.outcomes import check_actuals, filled, revisions, tell_matches, tell_revisions
 from tsfm_calib.io.partitions import BySeries, FramePartitions, Partition, Partitions
 from tsfm_calib.levels import KEYS, level_name, quantile_columns
 from tsfm_calib.messages import InputError, note
@@ -32,9 +32,8 @@ class _SeriesGroup(NamedTuple):
     actuals: Partition | None
     outsized: bool  # a single series that is longer than a group should be
 
-    def with_outcomes(self) -> tuple[pd.DataFrame, int]:
-        """The log's rows, and how many of them got their outcome from the actuals."""
-        return (self.log.load(), 0) if self.actuals is None else filled(self.log.load(), self.actuals.load())
+    def with_outcomes(self) -> pd.DataFrame:
+        return self.log.load() if self.actuals is None else filled(self.log.load(), self.actuals.load())[0]
 
 
 def audit_logs(
@@ -89,14 +88,17 @@ def _series_groups(
         )
         groups = [_SeriesGroup(own[k], earlier.get(k), actuals.get(k), splitter.sizes[k] > 2 * most) for k in own]
         if log.actuals is not None:
-            matched, outcomes = np.sum(list(executor.map(_count_outcomes, groups)), axis=0)
-            tell_matches(log.sample, log.actuals, matched, log.rows.sum(), outcomes > 0)
+            matched, outcomes, revised = zip(*executor.map(_match_outcomes, groups), strict=True)
+            tell_matches(log.sample, log.actuals, sum(matched), log.rows.sum(), any(outcomes))
+            tell_revisions(list(revised))
         yield groups
 
 
-def _count_outcomes(group: _SeriesGroup) -> tuple[int, int]:
-    log, matched = group.with_outcomes()
-    return matched, log["y"].count()
+def _match_outcomes(group: _SeriesGroup) -> tuple[int, int, pd.DataFrame]:
+    """How many rows the actuals match, how many then have an outcome, and the `revisions`."""
+    log = group.log.load()
+    result, matched = (log, 0) if group.actuals is None else filled(log, group.actuals.load())
+    return matched, result["y"].count(), revisions(log, result)
 
 
 def _summarize(
@@ -122,7 +124,7 @@ def _on_equal_terms(later: AuditConfig, earlier: AuditConfig) -> tuple[AuditConf
 
 
 def _own_rows(_config: AuditConfig, group: _SeriesGroup) -> pd.DataFrame:
-    return group.with_outcomes()[0]
+    return group.with_outcomes()
 
 
 def _earlier_rows(config: AuditConfig, group: _SeriesGroup) -> pd.DataFrame:
@@ -136,7 +138,7 @@ def _later_rows(config: AuditConfig, group: _SeriesGroup) -> pd.DataFrame:
 def _shared_rows(config: AuditConfig, group: _SeriesGroup) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The forecasts that both logs have, with an outcome only where both have the audited bounds."""
     assert group.before is not None
-    before, after = group.before.load(), group.with_outcomes()[0]
+    before, after = group.before.load(), group.with_outcomes()
     if (before["unique_id"].dtype.kind in "iu") != (after["unique_id"].dtype.kind in "iu"):  # as from CSV and Parquet
         before, after = (log.astype({"unique_id": str}) for log in (before, after))
     earlier = before[KEYS].assign(earlier=np.arange(len(before))).drop_duplicates(KEYS)

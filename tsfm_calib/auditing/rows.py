@@ -14,7 +14,7 @@ from tsfm_calib.times import to_ticks
 COUNTS = 3  # the leading `RowScores`, which are all that coverage needs
 
 
-class Periods(NamedTuple):
+class SeriesTimes(NamedTuple):
     """Every cutoff and target time of each of S series: P periods in all, ordered by series, then time."""
 
     ids: pd.Index  # (S,)
@@ -26,7 +26,7 @@ class Periods(NamedTuple):
 class ScoredRows(NamedTuple):
     """The N rows that can be scored, ordered by series, cutoff and target."""
 
-    periods: Periods
+    periods: SeriesTimes
     timing: Timing  # its `times` are those of all periods
     place: np.ndarray  # (N,) position in the log
     issued: np.ndarray  # (N,) the last period whose outcome the forecast could use
@@ -61,7 +61,7 @@ def scored_rows(log: pd.DataFrame, config: AuditConfig) -> ScoredRows:
     origin, target = ranks.reshape(2, -1)
     owner, time_code = np.divmod(keys, len(times))
     starts = np.searchsorted(owner, np.arange(len(ids) + 1))
-    periods = Periods(pd.Index(np.asarray(ids), dtype=object), starts, owner, times[time_code])
+    periods = SeriesTimes(pd.Index(np.asarray(ids), dtype=object), starts, owner, times[time_code])
 
     y = log["y"].to_numpy(float)
     quantiles = {level: log[name].to_numpy(float) for level, name in quantile_columns(log.columns).items()}

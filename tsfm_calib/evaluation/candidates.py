@@ -131,12 +131,12 @@ class Recipe:
         return data, {"forecaster": _one_or_all(list(dict.fromkeys(filter(None, (one.forecaster for one in sources)))))}
 
 
-class _Variable(str):
+class _Identifier(str):
     """The name that stands in a call for one of the user's objects."""
 
 
 def _or_name(value: Any, name: str) -> Any:
-    return value if isinstance(value, str | os.PathLike) else _Variable(re.sub(r"\W|^(?=\d)", "_", name))
+    return value if isinstance(value, str | os.PathLike) else _Identifier(re.sub(r"\W|^(?=\d)", "_", name))
 
 
 def _named_alike(specs: Mapping[str, ModelSpec]) -> bool:
@@ -169,7 +169,7 @@ def _code(value: Any) -> str:
         return "{" + ", ".join(f"{key!r}: {_code(one)}" for key, one in value.items()) + "}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_code, value))}]"
-    if isinstance(value, _Variable):
+    if isinstance(value, _Identifier):
         return value
     plain = value.item() if getattr(value, "shape", None) == () else value
     return repr(plain if isinstance(plain, int | float | None) else str(plain))

@@ -23,7 +23,7 @@ from tsfm_calib.messages import InputError, note
 NORMAL_INTERVALS = (20, 40, 60, 80, 90, 95)  # percent: those taken from a forecast that is a whole distribution
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """Successive rows of a log: as a rule, one forecast of one series."""
 
     series: Any  # a name, or one for each row
@@ -32,7 +32,7 @@ class Block(NamedTuple):
     columns: dict[str, np.ndarray]
 
 
-class Corrected:
+class CorrectedColumns:
     """The corrected columns of a table that was made of blocks, handed out in the order of its rows."""
 
     def __init__(
@@ -56,7 +56,7 @@ class Library(NamedTuple):
     name: str
     owns: Callable[[Any], bool]
     read: Callable[[Any, Reading], Table]  # its forecasts
-    restore: Callable[[Any, Corrected], Any] | None  # None if its objects cannot hold corrected quantiles
+    restore: Callable[[Any, CorrectedColumns], Any] | None  # None if its objects cannot hold corrected quantiles
 
 
 def is_native(source: Any) -> bool:
@@ -129,7 +129,7 @@ def _states_origin(reading: Reading) -> bool:
     return "cutoff" in reading or "ahead" in reading
 
 
-def _table(blocks: Sequence[Block], reading: Reading, layout: str) -> Table:
+def _table(blocks: Sequence[RowBlock], reading: Reading, layout: str) -> Table:
     """The blocks as one table. Those whose cutoff is None leave it to the keywords."""
     sizes = [len(block.times) for block in blocks]
     ids = np.concatenate([np.broadcast_to(np.asarray(one.series, object), len(one.times)) for one in blocks])
@@ -226,7 +226,7 @@ def _darts_ids(group: Sequence[Any], reading: Reading) -> list[str]:
 def _read_darts_series(source: Any, reading: Reading) -> Table:
     group = _each(source)
     blocks = [
-        Block(name, None, one.time_index, dict(zip(one.components, one.values(copy=False).T, strict=True)))
+        RowBlock(name, None, one.time_index, dict(zip(one.components, one.values(copy=False).T, strict=True)))
         for name, one in zip(_darts_ids(group, reading), group, strict=True)
     ]
     if all(one.n_components == 1 for one in group):  # whatever each calls its values
@@ -255,11 +255,11 @@ def _read_darts(source: Any, reading: Reading) -> Table:
         for variable, places in variables.items():
             columns = {column: values[:, place, 0] for column, place in places.items()}
             columns = sample_quantiles(values[:, min(places.values())]) if series.n_samples > 1 else columns
-            blocks.append(Block(_named(name, variable, len(variables)), _before(times, reading), times, columns))
+            blocks.append(RowBlock(_named(name, variable, len(variables)), _before(times, reading), times, columns))
     return _table(blocks, reading, "darts").without(["id"])
 
 
-def _restore_darts(source: Any, corrected: Corrected) -> Any:
+def _restore_darts(source: Any, corrected: CorrectedColumns) -> Any:
     if not _is_time_series(source):
         return _like(source, [_restore_darts(one, corrected) for one in source])
     values = source.all_values()
@@ -391,7 +391,7 @@ def _read_dataset(source: Any, reading: Reading, ids: Sequence[str] = ()) -> Tab
             "for each forecast or for each series, in the same order, or give both an item_id."
         )
     blocks = [
-        Block(_named(ids[at] if item is None else str(item), variable, frame.shape[1]), None, frame.index, {"y": y})
+        RowBlock(_named(ids[at] if item is None else str(item), variable, frame.shape[1]), None, frame.index, {"y": y})
         for at, (item, frame) in enumerate(truths)
         for variable, y in enumerate(frame.to_numpy(float).T)
     ]
@@ -421,11 +421,11 @@ def _read_gluonts(source: Any, reading: Reading, ids: Sequence[str] = ()) -> Tab
                 columns |= sample_quantiles(array.T)
             else:
                 columns |= zip(map(str, forecast.forecast_keys), array, strict=True)
-            blocks.append(Block(_named(name, variable, len(values)), periods[0], periods[1:], columns))
+            blocks.append(RowBlock(_named(name, variable, len(values)), periods[0], periods[1:], columns))
     return _table(blocks, reading, "GluonTS")
 
 
-def _restore_gluonts(source: Any, corrected: Corrected) -> Any:
+def _restore_gluonts(source: Any, corrected: CorrectedColumns) -> Any:
     if (series := _gluonts_parts(source)[1]) is not None:
         return _restore_gluonts(source[0], corrected), series
     if not _is_forecast(source):
@@ -506,11 +506,11 @@ def _read_sktime(folds: pd.DataFrame, reading: Reading) -> Table:
             for frame in frames:
                 columns |= {_sktime_name(label): frame[label].to_numpy(float) for label in _sktime_labels(frame)[place]}
             series = [_named(name, variable, truth.shape[1]) for name in ids]
-            blocks.append(Block(series, fold["cutoff"], index.get_level_values(-1), columns))
+            blocks.append(RowBlock(series, fold["cutoff"], index.get_level_values(-1), columns))
     return _table(blocks, reading, "sktime")
 
 
-def _restore_sktime(folds: pd.DataFrame, corrected: Corrected) -> pd.DataFrame:
+def _restore_sktime(folds: pd.DataFrame, corrected: CorrectedColumns) -> pd.DataFrame:
     cells = {name: folds[name].to_numpy(copy=True) for name in ("y_pred_quantiles", "y_pred_interval") if name in folds}
     if not cells:
         raise InputError(
@@ -543,7 +543,7 @@ def _read_skforecast(source: tuple, reading: Reading) -> Table:
     return read_frame(source[1], reading)
 
 
-def _restore_skforecast(source: tuple, corrected: Corrected) -> tuple:
+def _restore_skforecast(source: tuple, corrected: CorrectedColumns) -> tuple:
     return source[0], with_columns(source[1], corrected.columns)
 
 
@@ -570,7 +570,7 @@ def _read_statsmodels(source: Any, reading: Reading) -> Table:
         for place, variable in enumerate(mean.columns):
             columns = {column: values[column][:, place] for column in sorted(values)}
             blocks.append(
-                Block(_named(name, variable, mean.shape[1]), _before(mean.index, reading), mean.index, columns)
+                RowBlock(_named(name, variable, mean.shape[1]), _before(mean.index, reading), mean.index, columns)
             )
     return _table(blocks, reading, "statsmodels")
 

@@ -118,7 +118,7 @@ class InputForecasts:
         table = pd.DataFrame({name: carried(found, name).array for name in found.frame.columns} | new)
         if self._library and self._library.restore:
             added = [name for name in new if name not in found.frame]
-            return self._library.restore(self._source, libraries.Corrected(new, added, self._moved)), table
+            return self._library.restore(self._source, libraries.CorrectedColumns(new, added, self._moved)), table
         is_file = isinstance(self._source, str | os.PathLike) or hasattr(type(self._source), "read")
         return table if is_file else with_columns(self._source, new), table
 

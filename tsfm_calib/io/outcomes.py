@@ -244,14 +244,26 @@ def with_actuals(log: pd.DataFrame, actuals: pd.DataFrame) -> pd.DataFrame:
     check_actuals(log, actuals)
     result, found = filled(log, actuals)
     tell_matches(log, actuals, found, len(log), result["y"].notna().any())
-    old, new = (frame["y"].to_numpy(float) for frame in (log, result))
-    if (differs := ~np.isclose(old, new, rtol=1e-5, atol=0) & ~np.isnan(old)).any():
-        row = int(differs.argmax())
-        note(
-            f"In {differs.sum():,} rows the actuals differ from the log's own outcomes, and replace them. The first is "
-            f"{_example(log, row)}: {new[row]:.10g} for {old[row]:.10g}."
-        )
+    tell_revisions([revisions(log, result)])
     return result
+
+
+def revisions(log: pd.DataFrame, result: pd.DataFrame) -> pd.DataFrame:
+    """The earliest row of `log` whose outcome `result` has changed, if any, with the number of such `rows`."""
+    old, new = (frame["y"].to_numpy(float) for frame in (log, result))
+    differs = ~np.isclose(old, new, rtol=1e-5, atol=0) & ~np.isnan(old)
+    changed = log.loc[differs, ["ds", "unique_id", "y"]].assign(new=new[differs], rows=differs.sum())
+    return changed.astype({"unique_id": str}).sort_values(["ds", "unique_id", "y"]).head(1)
+
+
+def tell_revisions(parts: list[pd.DataFrame]) -> None:
+    """One note from the `revisions` of each part of a log."""
+    if found := [part for part in parts if len(part)]:
+        first = pd.concat(found).sort_values(["ds", "unique_id"])
+        note(
+            f"In {first['rows'].sum():,} rows the actuals differ from the log's own outcomes, and replace them. "
+            f"The first is {_example(first, 0)}: {first['new'].iloc[0]:.10g} for {first['y'].iloc[0]:.10g}."
+        )
 
 
 def check_matches(log: pd.DataFrame, actuals: pd.DataFrame) -> None:

@@ -27,7 +27,7 @@ Forecast = tuple[np.ndarray, np.ndarray]  # the points (H,) and the quantiles (H
 OWN_OPTIONS = ("levels", "samples", "fitted")  # the others, given with a class, are its arguments
 
 
-class History(NamedTuple):
+class FilledWindow(NamedTuple):
     """A window as the libraries take it: from its first known value on, and with no gaps."""
 
     y: pd.Series
@@ -35,7 +35,7 @@ class History(NamedTuple):
     seed: int
 
     @classmethod
-    def of(cls, window: Window) -> "History":
+    def of(cls, window: Window) -> "FilledWindow":
         first = int(np.isfinite(window.history).argmax())
         y = pd.Series(filled_forward(window.history[first:]).copy(), name="y")
         known = None if window.covariates is None else pd.DataFrame(filled_forward(window.covariates[first:]).copy())
@@ -67,7 +67,7 @@ class LibraryModel:
     def _attempt(self, window: Window, horizon: int) -> Forecast:
         """NaN where the model raises an error, as many do on a short or a constant series."""
         try:
-            return self._forecast(History.of(window), horizon)
+            return self._forecast(FilledWindow.of(window), horizon)
         except MemoryError:
             raise
         except Exception as error:
@@ -76,7 +76,7 @@ class LibraryModel:
             self._has_failed = True
             return np.full(horizon, np.nan), np.full((horizon, len(self.levels)), np.nan)
 
-    def _forecast(self, history: History, horizon: int) -> Forecast:
+    def _forecast(self, history: FilledWindow, horizon: int) -> Forecast:
         raise NotImplementedError
 
 
@@ -94,7 +94,7 @@ class StatsForecastModel(LibraryModel):
     def wraps(model: Any) -> bool:
         return is_instance(model, "statsforecast", "_TS", "_StatsForecast")
 
-    def _forecast(self, history: History, horizon: int) -> Forecast:
+    def _forecast(self, history: FilledWindow, horizon: int) -> Forecast:
         parts = [] if history.covariates is None else np.split(history.covariates.to_numpy(copy=True), [-horizon])
         known = dict(zip(("X", "X_future"), parts, strict=False))
         percents = {level: round(abs(200 * level - 100), DIGITS) for level in self.levels if level != 0.5}
@@ -125,7 +125,7 @@ class SktimeModel(LibraryModel):
     def wraps(model: Any) -> bool:
         return is_instance(model, "sktime", "BaseForecaster")
 
-    def _forecast(self, history: History, horizon: int) -> Forecast:
+    def _forecast(self, history: FilledWindow, horizon: int) -> Forecast:
         model, known = self.model.clone(), history.covariates
         index = _as_periods((history.y if known is None else known).index)
         y, known = history.y.set_axis(index[: len(history.y)]), None if known is None else known.set_axis(index)
@@ -156,7 +156,7 @@ class DartsModel(LibraryModel):
     def wraps(model: Any) -> bool:
         return is_instance(model, "darts", "ForecastingModel")
 
-    def _forecast(self, history: History, horizon: int) -> Forecast:
+    def _forecast(self, history: FilledWindow, horizon: int) -> Forecast:
         known = {} if history.covariates is None else {"future_covariates": self._series(history.covariates)}
         model = self.model.untrained_model()
         model.fit(self._series(history.y.to_frame()), **known)
@@ -209,7 +209,7 @@ class DartsGlobalModel(DartsModel):
         settings = self.model.model_params
         unseeded = (self._is_network or "random_state" in settings) and settings.get("random_state") is None
         self._fitted = type(self.model)(**settings | ({"random_state": self._seed} if unseeded else {}))
-        usable = [one for one in map(History.of, windows) if len(one.y) >= self.min_history]
+        usable = [one for one in map(FilledWindow.of, windows) if len(one.y) >= self.min_history]
         if not usable:
             raise InputError(
                 f"No series has the {self.min_history:,} values to fit the model on. Give fewer --origins."
@@ -223,7 +223,7 @@ class DartsGlobalModel(DartsModel):
         has_quantiles = self._own_levels is not None and horizon <= self._fitted.output_chunk_length
         if self.levels and not has_quantiles:  # one at a time, so that draws do not depend on the batch
             return super().predict(windows, horizon)
-        inputs = self._inputs(list(map(History.of, windows)))
+        inputs = self._inputs(list(map(FilledWindow.of, windows)))
         answers = self._fitted.predict(horizon, predict_likelihood_parameters=has_quantiles, **inputs)
         values = np.array([answer.values() for answer in answers], float)
         if not has_quantiles:
@@ -231,11 +231,11 @@ class DartsGlobalModel(DartsModel):
         quantiles = values[..., np.argsort(np.array(self._own_levels))]
         return np.apply_along_axis(lambda row: np.interp(0.5, self.levels, row), -1, quantiles), quantiles
 
-    def _forecast(self, history: History, horizon: int) -> Forecast:
+    def _forecast(self, history: FilledWindow, horizon: int) -> Forecast:
         inputs = {name: group[0] for name, group in self._inputs([history]).items()}
         return self._sampled(self._fitted, history.seed, horizon, **inputs)
 
-    def _inputs(self, histories: Sequence[History]) -> dict[str, list]:
+    def _inputs(self, histories: Sequence[FilledWindow]) -> dict[str, list]:
         inputs = {"series": [self._series(one.y.to_frame()) for one in histories]}
         known = [self._series(one.covariates) for one in histories if one.covariates is not None]
         return inputs | ({"future_covariates": known} if known else {})

@@ -51,8 +51,8 @@ class VolDyVae:
         from tsfm_calib.neural import Schedule, Vae, seeded, train
 
         splits = [(window.history, int(len(window.history) * (1 - HELD_OUT))) for window in windows]
-        early = _Examples([(values[:split], 0) for values, split in splits], self.context, horizon)
-        late = _Examples(splits, self.context, horizon)
+        early = _TrainingPairs([(values[:split], 0) for values, split in splits], self.context, horizon)
+        late = _TrainingPairs(splits, self.context, horizon)
         if min(len(early.starts), len(late.starts)) == 0:
             raise InputError("voldy-vae has too few varying values to learn from. Give longer series or fewer origins.")
 
@@ -91,7 +91,7 @@ class VolDyVae:
         return rng.standard_normal((count, self.context // self.patch, self.latent))
 
 
-class _Examples:
+class _TrainingPairs:
     """Every (past, future) pair of some series, each given with the place of its first target."""
 
     def __init__(self, series: list[tuple[np.ndarray, int]], context: int, horizon: int) -> None:

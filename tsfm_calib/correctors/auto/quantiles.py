@@ -96,7 +96,7 @@ def correct(
     shift, own, heavy = _mixture(weights, predicted.location, predicted.scale)
     first, last = issued.delay[issued.first], issued.delay[issued.last]
     at_once = 1.0 if block.step_feedback else np.maximum(past.seen / evidence.origins, 1)  # outcomes an origin
-    forecasts = _Forecasts(
+    forecasts = _ToIssue(
         issued.moment,
         issued.series,
         issued.band,
@@ -174,7 +174,7 @@ def _weigh_experts(block: Block, examples: Examples, predicted: Distribution, co
     return (weights / sum(weights)).take(issued.cell, axis=1)
 
 
-class _Forecasts(NamedTuple):
+class _ToIssue(NamedTuple):
     """(rows issued,) each."""
 
     moment: np.ndarray
@@ -193,7 +193,7 @@ class _Forecasts(NamedTuple):
     per_delay: np.ndarray  # one over the origin's typical delay
 
 
-class _Outcomes(NamedTuple):
+class _ToLearn(NamedTuple):
     """(rows learned,) each."""
 
     moment: np.ndarray
@@ -218,7 +218,7 @@ class _Trackers(NamedTuple):
     pool: np.ndarray  # (4,) logs of factors per unit of turbulence and of excess; the tails' offset; a log width
 
 
-def _outcomes(block: Block, evidence: Evidence, turbulence: np.ndarray, predicted: Distribution) -> _Outcomes:
+def _outcomes(block: Block, evidence: Evidence, turbulence: np.ndarray, predicted: Distribution) -> _ToLearn:
     """Rates fall as evidence grows. However many rows mature at once, a tracker never moves past what they show."""
     learned, factor = block.learned, block.tuning.tracking
     tracked = block.rows.calibrated.take(learned.index)
@@ -237,7 +237,7 @@ def _outcomes(block: Block, evidence: Evidence, turbulence: np.ndarray, predicte
 
     error = block.error.astype(np.float32).astype(float)  # rounded as the kept quantiles are, so that ties stay ties
     on_mass = error == block.carry("mass_position", predicted.mass_position)
-    return _Outcomes(
+    return _ToLearn(
         learned.moment,
         block.slot,
         learned.series,
@@ -256,8 +256,8 @@ def _outcomes(block: Block, evidence: Evidence, turbulence: np.ndarray, predicte
 @tiered_kernel
 @noalloc_kernel
 def _track(
-    forecasts: _Forecasts,
-    outcomes: _Outcomes,
+    forecasts: _ToIssue,
+    outcomes: _ToLearn,
     native: np.ndarray,
     memo: np.ndarray,
     quantiles_at: int,

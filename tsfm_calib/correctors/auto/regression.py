@@ -20,7 +20,7 @@ MOST_LOG = 5.0  # bound on the log of any learned factor
 WEIGHT, FRESH, FITTED_AT, RESIDUALS, TYPICAL = range(5)  # a band's totals; FRESH is the weight since its last fit
 
 
-class Regression(NamedTuple):
+class OnlineRegression(NamedTuple):
     """A regression of the error, of the log of its size, or of whether the outcome falls on a point mass."""
 
     name: str
@@ -115,9 +115,9 @@ class Regression(NamedTuple):
 
 
 LOCATION, SCALE, MASS = (
-    Regression("location", 5.0, 0.9),
-    Regression("scale", 10.0, 0.0),
-    Regression("mass", 1.0, np.inf),
+    OnlineRegression("location", 5.0, 0.9),
+    OnlineRegression("scale", 10.0, 0.0),
+    OnlineRegression("mass", 1.0, np.inf),
 )
 
 
