@@ -22,7 +22,7 @@ SLACK = 1.0  # how far a sum may fall beyond that
 POOL_CREDIT = 8.0  # the most that the pool's sum can have to spare
 PART_CREDIT = 5.0  # what the other sums have to spare, at first and at most
 DOUBT = 100  # outcomes after which the pool's sum starts half way up the ramp
-COVERAGE_WORTH, MOST_GAP = 2.0, 0.06  # the loss that a squared error of coverage is worth; the largest that counts
+COVERAGE_WORTH, MOST_GAP = 1.0, 0.06  # the loss that a squared error of coverage is worth; the largest that counts
 
 
 def correction_weights(block: Block, evidence: Evidence, past: Past, constants: LevelConstants) -> np.ndarray:

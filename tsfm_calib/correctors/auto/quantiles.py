@@ -18,8 +18,8 @@ DECILE = float(normal_scores([0.9])[0])
 TAIL = 0.04  # in the heavy-tailed shape, a level at normal score z lies exp(TAIL z^2) times as far out as a normal's
 EXPERT_MEMORY = 1000  # independent outcomes
 MOST_LEAD = 2.0  # so that no one outcome decides
-BAND_RATE, POOL_RATE = 0.4, 0.05
-OFFSET_RATE, WIDTH_RATE = 0.3, 3.0  # times a band's rate
+BAND_RATE, POOL_RATE = 0.4, 0.015
+OFFSET_RATE, WIDTH_RATE = 0.15, 1.0  # times a band's rate
 SERIES_RATE, REGIME_RATE, STREAK_RATE = 0.003, 0.0008, 0.001
 PATIENCE = 1000  # a series' error of coverage grows urgent at the size that chance gives over so many outcomes
 LEAK = 0.02  # of a series' excess of misses, per outcome
@@ -249,7 +249,7 @@ def _outcomes(block: Block, evidence: Evidence, turbulence: np.ndarray, predicte
         tail_rate=share * tail_rate.take(learned.time),
         regime_rate=REGIME_RATE * of_pool * block.carry("turbulence", turbulence),
         streak_rate=STREAK_RATE * of_pool,
-        width_rate=POOL_RATE * of_pool / learned.delay / np.sqrt(1 + evidence.target / 30).take(learned.time),
+        width_rate=POOL_RATE * of_pool / np.sqrt(1 + evidence.target / 30).take(learned.time),
     )
 
 
