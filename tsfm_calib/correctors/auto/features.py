@@ -80,6 +80,7 @@ def location_features(block: Block, past: Past) -> Features:
         "season/year_dip": 0.3 * recent(lagged.year_dip),
         "season/date_dip": 0.3 * recent(lagged.date_dip),
         "calendar/annual_level": 0.5 * _clipped(issued.standardized(past.annual_level + past.profile[1])),
+        "errors/next_bias": _fading(block, "next_bias", _clipped(fresh), 1.0) * recency,
     }
 
 
@@ -125,7 +126,19 @@ def scale_features(block: Block, past: Past, located: Features, location: np.nda
         "calendar/annual_size": sizes("annual_size", past.year_parts[0], annual, (0.02,), past.year_parts[1], 10)[0],
         "season/year_dip_size": np.abs(located["season/year_dip"]),
         "season/date_dip_size": np.abs(located["season/date_dip"]),
+        "errors/next_size": _fading(block, "next_size", fresh.clip(None, 2.0), 0.6),
     }
+
+
+def _fading(block: Block, name: str, fresh: np.ndarray, rate: float) -> np.ndarray:
+    """The running mean of a value of each outcome's last forecast, over that one's delay and the issued row's.
+
+    Bands share their fits, but the error of a step ahead says far more of the next period than of later ones.
+    """
+    learned, issued = block.learned, block.issued
+    values = fresh / learned.delay[learned.last]
+    (at,) = running_means(block.state, f"series/{name}", learned.groups, values, (rate,), issued.groups).at
+    return issued.spread(at) / issued.delay
 
 
 def mass_features(block: Block, past: Past, position: np.ndarray) -> Features:
