@@ -220,3 +220,14 @@ def test_a_version_1_state_forecasts_as_well_as_it_did_then(name):
     resumed = Calibrator.load(folder / f"{name}.state").update(later)
     assert resumed["calibrated"].all()
     assert np.abs(quantiles(resumed) - then).mean() < 0.25 * np.abs(quantiles(later) - then).mean()
+
+
+def test_a_forecast_far_wider_than_usual_stays_near_the_model():
+    """The model's bias is one scale on ordinary days, which says little about a day a hundred times as uncertain."""
+    log = make_log(1, 600, 1, noise=NOISE + 1, width=1.0)
+    names, storm = list(quantile_columns(log.columns).values()), log.index[-1]
+    log.loc[storm, names] += 99 * (log.loc[storm, names] - log.loc[storm, "0.5"])
+    scale = (log["0.9"] - log["0.1"]) / (2 * stats.norm.ppf(0.9))
+    shift = calibrate(log, explain=True, floor=False)["shift"] / scale
+    assert shift[-100:-1].mean() == pytest.approx(1, abs=0.2)
+    assert 0 < shift[storm] < 0.25

@@ -22,6 +22,7 @@ SLACK = 1.0  # how far a sum may fall beyond that
 POOL_CREDIT = 8.0  # the most that the pool's sum can have to spare
 PART_CREDIT = 5.0  # what the other sums have to spare, at first and at most
 DOUBT = 100  # outcomes after which the pool's sum starts half way up the ramp
+WIDEST = 4.0  # times the series' usual width; the weight falls in proportion beyond it
 COVERAGE_WORTH, MOST_GAP = 1.0, 0.06  # the loss that a squared error of coverage is worth; the largest that counts
 
 
@@ -62,7 +63,8 @@ def correction_weights(block: Block, evidence: Evidence, past: Past, constants: 
     phase = gate("series/phase_guard", past.phases[0], phase_leads, past.phases[1])
     doubt = DOUBT / (DOUBT + block.count("outcomes", np.bincount(learned.group_time)))
     weights = (pool.at - doubt).take(issued.time), band.at.take(issued.cell), issued.spread(series.at), phase.at
-    return np.min(weights, axis=0).clip(0, 1)
+    # A forecast far wider than its series' usual has more at stake than the sums have tested.
+    return np.min(weights, axis=0).clip(0, 1) * (WIDEST / np.fmax(evidence.relative_width, WIDEST))
 
 
 def publish_mixture(block: Block, corrected: Corrected, weight: np.ndarray, mass: np.ndarray) -> None:
