@@ -9,7 +9,7 @@ from tsfm_calib.backtesting import backtest
 from tsfm_calib.calibration.calibrate import calibrate
 from tsfm_calib.calibration.compiling import compiling
 from tsfm_calib.io import write_table
-from tsfm_calib.messages import InputError, note
+from tsfm_calib.messages import InputError, note, only_notes
 from tsfm_calib.models import find_model
 from tsfm_calib.registry import missing_install
 from tsfm_calib.reporting.results import Audit, introduced
@@ -31,7 +31,8 @@ def demo(out: Path | None = None) -> Audit:
         model = "seasonal-naive"
     note(f"Forecasting the S&P 500 with {model}, {HORIZON} days ahead, from each of {ORIGINS:,} days.")
     series = _sp500()
-    with compiling("auto", ORIGINS * HORIZON):
+    # The absent days are the exchange's holidays.
+    with compiling("auto", ORIGINS * HORIZON), only_notes(lambda text: "have no row" not in text):
         before = backtest(series, horizon=HORIZON, model=model, origins=ORIGINS)
     after = calibrate(before)
     result = introduced(audit(after, before=before), data="S&P 500", model=model, method="auto")
