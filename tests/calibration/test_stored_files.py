@@ -17,10 +17,16 @@ from tsfm_calib import Calibrator, audit, calibrate, forecast
 FOLDER = Path(__file__).parents[1] / "fixtures" / "version-1"
 SAVED_AT = 120
 STATES = ["auto", "auto-step", "native", "garch", "aci", "cqr", "pid", "multiqt", "dualres", "backtest"]
+VERSION_2 = FOLDER.with_name("version-2")  # the pooled methods' states are compressed, as large ones are
+COMMANDS = {name: {"method": name} for name in STATES if name != "auto-step"} | {
+    "auto-step": {"feedback": "step"},
+    "covariates": {"covariates": "event", "holidays": "US"},
+    "combined": {},
+}
 
 
-def expected(name):
-    return quantiles(pd.read_parquet(FOLDER / "expected.parquet").query("state == @name"))
+def expected(name, folder=FOLDER):
+    return quantiles(pd.read_parquet(folder / "expected.parquet").query("state == @name"))
 
 
 @pytest.mark.parametrize("name", STATES[2:])
@@ -51,6 +57,24 @@ def test_a_state_of_forecast_resumes(tmp_path):
     result = forecast(series, horizon=2, model="seasonal-naive", state=state)
     assert result["calibrated"].all()
     np.testing.assert_allclose(quantiles(result[["0.1", "0.5", "0.9"]]), expected("forecast"), atol=0.15)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_version_2_state_resumes_with_all_that_it_learned_and_its_live_record(name, tmp_path):
+    log, state = pd.read_parquet(VERSION_2 / "log.parquet"), shutil.copy(VERSION_2 / f"{name}.state", tmp_path)
+    later = log[log["cutoff"].rank(method="dense") > SAVED_AT]
+    if name == "combined":
+        later = {"a": later, "b": later.assign(**{level: later[level] + 1 for level in ("0.1", "0.5", "0.9")})}
+    result = calibrate(later, state=state, **COMMANDS[name])
+    np.testing.assert_allclose(quantiles(result), expected(name, VERSION_2), atol=1e-3)
+    assert audit(state=state).by_step["n"].sum() == len(log)
+
+
+def test_a_version_2_state_of_forecast_resumes(tmp_path):
+    state = shutil.copy(VERSION_2 / "forecast.state", tmp_path)
+    series = pd.read_parquet(VERSION_2 / "log.parquet").drop_duplicates(["unique_id", "ds"])[["unique_id", "ds", "y"]]
+    result = forecast(series, horizon=2, model="seasonal-naive", state=state)
+    np.testing.assert_allclose(quantiles(result[["0.1", "0.5", "0.9"]]), expected("forecast", VERSION_2), atol=1e-3)
 
 
 def test_a_calibrated_log_opens_alike_from_each_format():
