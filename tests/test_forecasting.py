@@ -153,8 +153,9 @@ def test_a_large_panel_costs_five_calls_a_series_and_says_so(overconfident, capl
     model = overconfident()
     forecast(large_panel(900), horizon=2, model=model, method="native")
     calls = pd.Series([window.series for window in model.windows]).value_counts()
-    assert len(calls) == 900 and set(calls) == {1, 33} and 4.9 * 900 < calls.sum() <= 5 * 900
-    assert f"{calls.sum():,} model calls" in caplog.text
+    assert len(calls) == 900 and set(calls) == {4, 33} and 4.9 * 900 < calls.sum() <= 5 * 900
+    assert f"at 3 to 32 past origins a series: {calls.sum():,} model calls" in caplog.text
+    assert {len(window.history) for window in model.windows if window.series == calls.idxmin()} == {54, 56, 58, 60}
 
 
 def test_the_sample_depends_neither_on_names_nor_on_order_nor_on_units(overconfident):
@@ -162,8 +163,8 @@ def test_the_sample_depends_neither_on_names_nor_on_order_nor_on_units(overconfi
     other = table.assign(unique_id=199 - table["unique_id"], y=3 * table["y"] + 7).sort_values(["unique_id", "ds"])
     for own in table, other:
         forecast(own, horizon=2, model=(model := overconfident()), method="native")
-        chosen.append({int(window.series) for window in model.windows if len(window.history) < 60})
-    assert len(chosen[0]) == 100 and chosen[0] == {199 - name for name in chosen[1]}
+        chosen.append({int(window.series) for window in model.windows if len(window.history) < 54})
+    assert len(chosen[0]) == (3200 - 3 * 200) // (32 - 3) and chosen[0] == {199 - name for name in chosen[1]}
 
 
 def test_a_long_horizon_gets_fewer_origins(walks, overconfident, monkeypatch):

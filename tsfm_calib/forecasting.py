@@ -20,7 +20,7 @@ from tsfm_calib.backtesting.origins import (
     Budget,
     count_origins,
     plan_origins,
-    sample_series,
+    sample_origins,
     usable,
 )
 from tsfm_calib.backtesting.series import SeriesPanel
@@ -272,7 +272,7 @@ class _ForecastRun:
         past = plan_origins(panel, self.alone, options, budget, None, new.tolist())
         affordable = max(budget.forecasts, min(LEAST_SAMPLED, most), PER_SERIES * len(new))
         if by_sample and len(past) > affordable:
-            past = sample_series(panel, past, affordable)
+            past = sample_origins(panel, past, options.horizon, affordable)
         self._tell_calls(count_origins(panel, past), len(past) + len(ends))
         return past, ends
 
@@ -280,7 +280,8 @@ class _ForecastRun:
         cost = f"{calls:,} model calls {'in all' if self.alone else f'for each of {len(self.models)} models'}"
         if self.options.origins is None and counts.any():
             whose = "a series" if counts.all() else f"of {np.count_nonzero(counts):,} series"
-            where = f"at up to {counts.max():,} past origins {whose}"
+            fewest, most = counts[counts > 0].min(), counts.max()
+            where = f"at {f'{fewest:,} to ' * int(fewest < most)}{most:,} past origins {whose}"
             note(f"Learning the model's errors {where}: {cost}. --origins changes that.")
         elif calls * len(self.models) >= LONG_RUN:
             note(f"This run makes {cost}.")

@@ -23,6 +23,7 @@ MAX_LOG_ROWS = 200_000_000
 LEAD_IN = 0.2  # the share of a series that by default is history alone; half of it for a trainable model
 AMPLE_LEAD_IN = 256  # periods, for a model that is not trained
 HORIZONS_SPANNED = 6  # so that most origins see even their last step come true
+RECENT_HORIZONS = 3  # a sample has an origin of every series one, two and three horizons before its end
 
 
 @dataclass(frozen=True)
@@ -104,26 +105,33 @@ def usable(panel: SeriesPanel, model: ModelSpec, horizon: int, origins: np.ndarr
     return origins[kept]
 
 
-def sample_series(panel: SeriesPanel, origins: np.ndarray, most: int) -> np.ndarray:
-    """At most so many of the `origins`: all those of some series, which are spread evenly over ends and lengths.
+def sample_origins(panel: SeriesPanel, origins: np.ndarray, horizon: int, most: int) -> np.ndarray:
+    """At most so many of the `origins`: a few recent ones of every series, and all those of some series.
 
-    Among series that are alike in both, the order of their values decides, and first that before their origins. So
-    the sample depends neither on names nor on units.
+    The few show each series' own bias. The others teach what the panel shares, and their series are spread evenly over
+    ends and lengths. Among series that are alike in both, the order of their values decides, and first that before
+    their origins. So the sample depends neither on names nor on units.
     """
     members, starts, counts = np.unique(origins[:, 0], return_index=True, return_counts=True)
+    kept = np.zeros(len(origins), bool)
+    for index, start, count in zip(members, starts, counts, strict=True):
+        wanted = panel.series[index].last - horizon * np.arange(1, RECENT_HORIZONS + 1)
+        kept[start + (np.searchsorted(origins[start : start + count, 1], wanted, "right") - 1).clip(0)] = True
+    others = counts - np.add.reduceat(kept, starts)
+    share = (most - kept.sum()) / others.sum()
 
     def key(at: int) -> tuple[int, ...]:
         series, first = panel.series[members[at]], origins[starts[at], 1]
         shapes = (np.unique(y, return_inverse=True)[1].astype("<i8").data for y in (series.y[: first + 1], series.y))
         return series.times[series.last], len(series.y), *map(zlib.crc32, shapes)
 
-    chosen, credit = [], 0.0
+    credit = 0.0
     for at in sorted(range(len(members)), key=key):
-        credit += counts[at] * most / len(origins)
-        if credit >= counts[at]:
-            chosen.append(members[at])
-            credit -= counts[at]
-    return origins[np.isin(origins[:, 0], chosen)]
+        credit += others[at] * share
+        if credit >= others[at]:
+            kept[starts[at] : starts[at] + counts[at]] = True
+            credit -= others[at]
+    return origins[kept]
 
 
 def count_origins(panel: SeriesPanel, origins: np.ndarray) -> np.ndarray:
