@@ -28,7 +28,7 @@ def probability(value: float) -> str:
     return "<0.001" if value < 0.001 else fixed(value)
 
 
-def count(amount: int, noun: str) -> str:
+def counted(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'s' * (amount != 1 and not noun.endswith('s'))}"
 
 

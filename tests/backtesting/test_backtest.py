@@ -83,7 +83,7 @@ def test_short_series_and_failures_are_named_and_left_out(walks, caplog):
     log = backtest(walks(30, 2), model=fragile, horizon=3, origins=4)
     assert len(log) == 3 * 3
     assert "Left out, as a backtest takes 4 periods with this model and horizon: s1" in caplog.text
-    assert "no finite forecast at 1 origins of s0" in caplog.text
+    assert "no finite forecast at 1 origin of s0" in caplog.text
     with pytest.raises(InputError, match="no finite forecast at all"):
         backtest(walks(30), model=fragile, horizon=3, origins=1)
 

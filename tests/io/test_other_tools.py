@@ -169,7 +169,7 @@ def test_hubverse_with_its_outcomes(keywords, saved, assert_same, caplog):
     expected = {"unique_id": ["01"] * 2, "cutoff": pd.to_datetime(["2025-01-04"] * 2), "y": [8, None], "0.1": [7, 6]}
     assert_same(with_actuals(*read_log_and_actuals(*paths, **keywords)), expected)
     assert_same(read_series_or_logs(paths[0], actuals=paths[1], **keywords)[""], expected)
-    assert "Left out 1 rows" in caplog.text
+    assert "Left out 1 row " in caplog.text
 
 
 def test_a_quantile_given_twice_is_refused(saved):

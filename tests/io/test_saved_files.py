@@ -69,7 +69,7 @@ def test_a_clean_table_is_read_in_silence(series, log, saved, caplog):
 def test_skipped_rows_are_counted(saved, caplog):
     read_series(saved("Report\nds,y\n1,5\n\n\n2,6\n,7\nTotal,18\n"))
     assert "1 of titles, comments or units, 2 empty, 1 of totals" in caplog.text
-    assert "Left out 1 rows" in caplog.text
+    assert "Left out 1 row " in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.rows import ScoredRows
-from tsfm_calib.formatting import count, moment
+from tsfm_calib.formatting import counted, moment
 from tsfm_calib.levels import level_name, quantile_columns
 from tsfm_calib.times import to_ticks
 
@@ -72,7 +72,7 @@ def word_faults(faults: Faults, config: AuditConfig) -> list[Notice]:
     for kind, text in FAULTS.items():
         if rows := faults.counts[kind]:
             series, time = faults.examples[kind]
-            where = f"{count(rows, 'row')} (first: {series} at {moment(config.codec.decode([time])[0])})"
+            where = f"{counted(rows, 'row')} (first: {series} at {moment(config.codec.decode([time])[0])})"
             notices.append(Notice(kind, rows, text.format(rows=where)))
     return notices + _repeats(faults.counts, config.levels)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.backtesting.series import SeriesPanel
+from tsfm_calib.formatting import counted
 from tsfm_calib.levels import level_name, normal_scores
 from tsfm_calib.messages import InputError, abbreviate, note
 
@@ -83,4 +84,4 @@ def tell_failures(panel: SeriesPanel, failed: np.ndarray, total: int | None, mod
         raise InputError("The model gave no finite forecast at all. Check its checkpoint, device and options.")
     if len(failed):
         names = panel.names(np.unique(failed))
-        note(f"{model} gave no finite forecast at {len(failed):,} origins of {names}. They are left out.")
+        note(f"{model} gave no finite forecast at {counted(len(failed), 'origin')} of {names}. They are left out.")

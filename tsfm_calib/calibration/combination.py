@@ -19,6 +19,7 @@ from tsfm_calib import limits
 from tsfm_calib.calibration.columns import CROSSED, describe_row, model_quantiles, outcomes_of, read_spread
 from tsfm_calib.calibration.mixture import WEIGHT, member_column
 from tsfm_calib.executor import Executor
+from tsfm_calib.formatting import counted
 from tsfm_calib.io import Reading, names
 from tsfm_calib.io.parquet import parquet_cells, parquet_errors, parquet_files, part, scratch_folder
 from tsfm_calib.io.parquet_partitions import CHUNK_VALUES, ParquetPartitions
@@ -181,7 +182,7 @@ def _quantiles(name: str, log: pd.DataFrame, levels: tuple[float, ...], rows: np
     asked = levels if len(given) > 1 else (min(levels, key=lambda level: abs(level - given[0])),)
     *_, found, repairs = read_spread(np.array(list(model.values()), float), given, asked)
     if repairs[CROSSED]:
-        note(f"The quantiles of {name} were crossed in {repairs[CROSSED]:,} rows, and were put in order.")
+        note(f"The quantiles of {name} were crossed in {counted(repairs[CROSSED], 'row')}, and were put in order.")
     if len(again := np.flatnonzero(pd.Index(rows).duplicated())):
         earliest = np.empty(rows.max() + 1, np.int64)
         earliest[rows[::-1]] = np.arange(len(rows))[::-1]

@@ -26,12 +26,13 @@ from tsfm_calib.calibration.settings import LogLayout, Settings
 from tsfm_calib.correctors.base import Corrector, Rows, grown
 from tsfm_calib.correctors.native import Native
 from tsfm_calib.executor import made_ahead
+from tsfm_calib.formatting import counted
 from tsfm_calib.io.partitions import Partition, ResultBlock, Results, grouped
 from tsfm_calib.levels import level_name
 from tsfm_calib.messages import InputError, abbreviate, note, only_notes
 
 ABOUT_ROWS = {
-    "crossed": "The model's quantiles were crossed in {} rows, and were put in order.",
+    "crossed": "The model's quantiles were crossed in {rows}, and were put in order.",
     "clamped": "In {} rows the outer levels only repeat the inner ones. Their tails were extended instead.",
     "holed": "{} rows had missing or infinite quantiles, which were filled in from the others.",
     "empty": "{} rows have no finite forecast, and are left empty.",
@@ -68,7 +69,7 @@ class Diagnostics:
     def report(self) -> None:
         for kind, text in ABOUT_ROWS.items():
             if self.rows[kind]:
-                note(text.format(f"{self.rows[kind]:,}"))
+                note(text.format(f"{self.rows[kind]:,}", rows=counted(self.rows[kind], "row")))
         for kind, text in ABOUT_SERIES.items():
             if self.series[kind]:
                 note(text.format(abbreviate(sorted(self.series[kind]))))

@@ -12,6 +12,7 @@ import typer
 import tsfm_calib
 from tsfm_calib.cli import flags
 from tsfm_calib.cli.flags import REQUIRED, Flag, argument, only, switch
+from tsfm_calib.formatting import counted
 from tsfm_calib.keywords import FOR_LOGS, FOR_SERIES
 from tsfm_calib.messages import note
 
@@ -192,4 +193,4 @@ def list_all() -> None:
 
 
 def _wrote(result: Any, out: Path | str) -> None:
-    print(f"Wrote {out}" if isinstance(result, Path) else f"Wrote {len(result):,} rows to {out}")
+    print(f"Wrote {out}" if isinstance(result, Path) else f"Wrote {counted(len(result), 'row')} to {out}")

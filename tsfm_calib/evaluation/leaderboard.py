@@ -11,7 +11,7 @@ from tsfm_calib.auditing.result import AuditResult
 from tsfm_calib.evaluation.benchmark import Benchmark, Entry, Failure
 from tsfm_calib.evaluation.bootstrap import COMPARED, RATIOS, Estimate, contrast
 from tsfm_calib.evaluation.candidates import BASELINE, Recipe
-from tsfm_calib.formatting import NONE, count, number, percent
+from tsfm_calib.formatting import NONE, counted, number, percent
 from tsfm_calib.messages import abbreviate, printable
 from tsfm_calib.reporting.findings import STEP_FEEDBACK
 from tsfm_calib.reporting.parts import Ranking, Subject, TextTable, ranking_text
@@ -167,7 +167,7 @@ def _points(benchmark: Benchmark, board: pd.DataFrame) -> list[str]:
     if len(late := board["name"][board["calibrated"] < 0.9]):
         points.append(f"Still warming up in over a tenth of the rows: {abbreviate(late, 10)}. Give more origins.")
     if more := benchmark.entries[board.index[0]].scores.audit.more_origins:
-        points.append(f"About {count(more, 'more origin')} would settle whether the first entry is calibrated.")
+        points.append(f"About {counted(more, 'more origin')} would settle whether the first entry is calibrated.")
     return points + [printable(failure) for failure in benchmark.failures]
 
 
@@ -180,8 +180,8 @@ def _figures_table(benchmark: Benchmark, board: pd.DataFrame) -> TextTable:
     ]
     found = benchmark.entries[0].scores.audit
     footer = (
-        f"The {found.config.band.name} in {count(found.counts['scored'], 'forecast')} of "
-        f"{count(found.counts['series'], 'series')}, after a warm-up of {benchmark.warm_up:.0%} of the origins. "
+        f"The {found.config.band.name} in {counted(found.counts['scored'], 'forecast')} of "
+        f"{counted(found.counts['series'], 'series')}, after a warm-up of {benchmark.warm_up:.0%} of the origins. "
         "In order of CRPS, with each series weighing as much as its forecasts."
     )
     return TextTable("Leaderboard", ["Entry", *(SHOWN[key][0] for key in keys), "Seconds", "Verdict"], rows, footer)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib import formatting
+from tsfm_calib.formatting import counted
 from tsfm_calib.io.keys import ONLY_SERIES
 from tsfm_calib.io.logs import ParsedLog
 from tsfm_calib.io.series import EVERY_COLUMN, parse_series
@@ -35,7 +36,7 @@ def matched_actuals(outcomes: Table, log: ParsedLog, ids: Any = None) -> pd.Data
     for column in log.tasks.keys() & set(frame.columns):
         kept &= (frame[column].astype(str) == log.tasks[column]).to_numpy(bool)
     if kept.any() and not kept.all():
-        note(f"Left out {(~kept).sum():,} rows of {outcomes.name}, which are for other targets than the forecasts.")
+        note(f"Left out {counted((~kept).sum(), 'row')} of {outcomes.name}, for other targets than the forecasts.")
         frame = frame[kept]
     shared = [outcomes.find(column) for column in log.id_columns]
     roles = {"periods": log.unit} if log.unit else {}

@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tsfm_calib import formatting, limits
+from tsfm_calib.formatting import counted
 from tsfm_calib.frequency import Frequency
 from tsfm_calib.io import keys, names
 from tsfm_calib.io.dates import looks_like_date
@@ -220,7 +221,8 @@ def _with_times_only(table: Table, time: str) -> Table:
         keys.check_filled(table, time, "time")
     if not empty.any():
         return table
-    note(f"Left out {empty.sum():,} rows of {table.name} with no {time}, first {table.place(int(empty.argmax()))}.")
+    first = table.place(int(empty.argmax()))
+    note(f"Left out {counted(empty.sum(), 'row')} of {table.name} with no {time}, first {first}.")
     return table.holding(table.frame[~empty])
 
 

@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from tsfm_calib.auditing.config import AuditConfig, Band
 from tsfm_calib.auditing.monitoring import LiveResult
 from tsfm_calib.auditing.result import AuditResult
-from tsfm_calib.formatting import count
+from tsfm_calib.formatting import counted
 from tsfm_calib.messages import printable
 from tsfm_calib.reporting.parts import Drawing, Gallery
 from tsfm_calib.reporting.tables import TITLES
@@ -314,7 +314,7 @@ def audit_drawings(result: AuditResult, before: AuditResult | None) -> list[Draw
         if not before or name in before.pictures
     ]
     worst = " of the worst series" * (series > len(pictures))
-    chance = f" These are the worst {mapped} of {count(series, 'series')}{earlier}, so some of the colour is chance."
+    chance = f" These are the worst {mapped} of {counted(series, 'series')}{earlier}, so some of the colour is chance."
     groups = [by for by in TITLES if by != "series" and len(result.groups.get(by, ())) > 1]
     mixture = "The share of each model in the combined forecast at each origin, as a mean over series and steps."
     return [
@@ -327,7 +327,7 @@ def audit_drawings(result: AuditResult, before: AuditResult | None) -> list[Draw
         ),
         _one_chart(
             "Rolling coverage",
-            f"Coverage of all forecasts for the last {count(result.rolling_window, 'target time')}. A calibrated "
+            f"Coverage of all forecasts for the last {counted(result.rolling_window, 'target time')}. A calibrated "
             "forecaster stays in the grey band 95% of the time.",
             rolling,
             sides,
@@ -352,7 +352,7 @@ def audit_drawings(result: AuditResult, before: AuditResult | None) -> list[Draw
 
 def live_drawings(result: LiveResult) -> list[Drawing]:
     """The charts of a state's report."""
-    through_time = f"Coverage of all series, in windows of {count(result.rolling_window, 'origin')}."
+    through_time = f"Coverage of all series, in windows of {counted(result.rolling_window, 'origin')}."
     charts = [
         ("Coverage through time", f"{through_time} The dashed line is the aim.", live_rolling, result.rolling),
         ("Coverage by step", "Of all published forecasts.", live_steps, result.by_step),

@@ -6,7 +6,7 @@ import pandas as pd
 
 from tsfm_calib.auditing.config import Band, tail
 from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF, SIGNIFICANCE, AuditResult, margin
-from tsfm_calib.formatting import count, moment, percent
+from tsfm_calib.formatting import counted, moment, percent
 from tsfm_calib.levels import level_name
 from tsfm_calib.reporting.parts import Statement
 
@@ -59,7 +59,7 @@ def _scope(result: AuditResult) -> str:
     counts, rolling = result.counts, result.rolling
     span = f"{moment(rolling['start'].iloc[0])} to {moment(rolling['end'].iloc[-1])}"
     waiting = f" ({counts['no_outcome']:,} more without an outcome)" if counts["no_outcome"] else ""
-    return f"{count(counts['scored'], 'forecast')}{waiting} of {count(counts['series'], 'series')}, {span}"
+    return f"{counted(counts['scored'], 'forecast')}{waiting} of {counted(counts['series'], 'series')}, {span}"
 
 
 def _headline(result: AuditResult) -> str:
@@ -99,12 +99,12 @@ def _findings(result: AuditResult) -> list[str]:
         sentences.append("Rolling coverage strays more than chance explains, though too little to fail a test.")
     if result.verdict == "calibrated" and pooled["periods"] < FEWEST_PERIODS:
         sentences.append(
-            f"The log has only {count(result.origins, 'origin')}, so the verdict rests on its many series, which miss "
-            "largely apart from each other. It says little of other seasons."
+            f"The log has only {counted(result.origins, 'origin')}, so the verdict rests on its many series, which "
+            "miss largely apart from each other. It says little of other seasons."
         )
     if result.verdict == "inconclusive" and pooled["effective_n"] < 0.8 * pooled["n"]:
         sentences.append(
-            f"The {count(result.counts['scored'], 'row')} overlap or share their dates, and are worth about "
+            f"The {counted(result.counts['scored'], 'row')} overlap or share their dates, and are worth about "
             f"{pooled['effective_n']:,.0f} independent ones."
         )
     if pooled["on_bound"] > MANY_TIES:
@@ -127,7 +127,7 @@ def _advice(result: AuditResult) -> str:
         return "Nothing needs repair. To catch a later drift, keep a state: `tsfm-calib audit --state FILE --check`."
     if result.verdict == "inconclusive":
         return (
-            f"About {count(result.more_origins, 'more origin')} would settle it; the log has {result.origins:,}. "
+            f"About {counted(result.more_origins, 'more origin')} would settle it; the log has {result.origins:,}. "
             f"`tsfm-calib backtest SERIES --horizon H --origins {result.origins + result.more_origins} --out LOG` "
             "makes a longer one."
         )

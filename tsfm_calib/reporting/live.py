@@ -7,7 +7,7 @@ import pandas as pd
 
 from tsfm_calib.auditing.monitoring import LiveResult, coverage_error
 from tsfm_calib.auditing.result import PROOF
-from tsfm_calib.formatting import count, moment, percent
+from tsfm_calib.formatting import counted, moment, percent
 from tsfm_calib.messages import abbreviate
 from tsfm_calib.reporting.findings import STEP_FEEDBACK, change, fault_word
 from tsfm_calib.reporting.parts import Card, Statement, TextTable
@@ -21,9 +21,9 @@ SHOWN = ["coverage", "below", "above", "interval_score", "pinball_loss", "width"
 def statement(result: LiveResult) -> Statement:
     total = result.total
     own = {name: total[f"model_{name}"] for name in SHOWN}
-    scope = f"{count(int(total['n']), 'published forecast')} with an outcome"
+    scope = f"{counted(int(total['n']), 'published forecast')} with an outcome"
     if len(result.by_series):
-        scope += f"; {count(len(result.by_series), 'series')}, issued up to {moment(result.rolling['end'].iloc[-1])}"
+        scope += f"; {counted(len(result.by_series), 'series')}, issued up to {moment(result.rolling['end'].iloc[-1])}"
     return Statement(
         verdict=result.verdict,
         headline=_headline(result),
@@ -85,7 +85,7 @@ def _headline(result: LiveResult) -> str:
     if len(result.panel_drifts):
         return f"The {name} has drifted in the panel as a whole: {_drift(result, result.panel_drifts.iloc[0])}."
     if drifted := len(result.drifts):
-        return f"The {name} has drifted in {drifted:,} of {count(len(result.by_series), 'series')}: {_names(result)}."
+        return f"The {name} has drifted in {drifted:,} of {counted(len(result.by_series), 'series')}: {_names(result)}."
     if result.verdict == "calibrated":
         return f"The {name} holds: it has covered {covers}, and no series has drifted."
     if result.more_origins:
@@ -111,7 +111,8 @@ def _findings(result: LiveResult) -> list[str]:
 
 def _advice(result: LiveResult) -> str:
     if result.verdict != "miscalibrated":
-        wait = f"Up to about {count(result.more_origins, 'more origin')} would settle it. " * bool(result.more_origins)
+        more = result.more_origins
+        wait = f"Up to about {counted(more, 'more origin')} would settle it. " if more else ""
         return f"{wait}Run `tsfm-calib audit --state FILE --check` every day, to catch a drift."
     where = "" if len(result.panel_drifts) else f" of {_names(result)}"
     return (
