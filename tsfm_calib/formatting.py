@@ -1,10 +1,8 @@
-"""Numbers, times and tables as text."""
+"""Numbers, times and tables as text. The command's help imports this, so it must not wait for numpy or pandas."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from tsfm_calib.messages import printable
 
@@ -12,16 +10,16 @@ NONE = "-"
 
 
 def percent(share: float, digits: int = 1) -> str:
-    return NONE if np.isnan(share) else f"{share:.{digits}%}"
+    return NONE if math.isnan(share) else f"{share:.{digits}%}"
 
 
 def fixed(value: float) -> str:
-    return NONE if np.isnan(value) else f"{value:.3f}"
+    return NONE if math.isnan(value) else f"{value:.3f}"
 
 
 def number(value: float) -> str:
     """A value in the data's units, to four digits."""
-    return NONE if np.isnan(value) else f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    return NONE if math.isnan(value) else f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def probability(value: float) -> str:
@@ -29,11 +27,13 @@ def probability(value: float) -> str:
 
 
 def counted(amount: int, noun: str) -> str:
-    return f"{amount:,} {noun}{'s' * (amount != 1 and not noun.endswith('s'))}"
+    return f"{amount:,} {noun}{'' if amount == 1 or noun.endswith('s') else 's'}"
 
 
 def moment(time: Any) -> str:
     """A time, with no more of the clock than it needs."""
+    import pandas as pd
+
     if not isinstance(time, pd.Timestamp):
         return NONE if pd.isna(time) else str(time)
     return time.strftime("%Y-%m-%d %H:%M:%S").removesuffix(":00").removesuffix(" 00:00")

@@ -1,0 +1,10 @@
+import numpy as np
+import pytest
+
+from tsfm_calib.formatting import counted
+
+
+@pytest.mark.parametrize("kind", [int, np.int64])
+def test_a_count_agrees_with_its_noun(kind):
+    said = [counted(kind(amount), noun) for amount, noun in [(1, "row"), (0, "row"), (1200, "row"), (2, "series")]]
+    assert said == ["1 row", "0 rows", "1,200 rows", "2 series"]
