@@ -63,6 +63,10 @@ def times(cells, name="when", **keywords):
                 ["2023-12-25 to 2023-12-31", "2024-01-01 to 2024-01-07"],
                 ["20231225 - 20231231", "20240101 - 20240107"],
                 ["Dec 25 - Dec 31, 2023", "Jan 1 - Jan 7, 2024"],
+                ["Dec 25-Jan 7, 2024", "Jan 1-Jan 14, 2024"],
+                ["25.12. - 07.01.2024", "01.01.-14.01.2024"],
+                ["w/c 25/12/2023", "w/c 01/01/2024"],
+                ["Week ending 2023-12-25", "Week ending 2024-01-01"],
                 ["25-31 Dec 2023", "1-7 Jan 2024"],
                 ["[2023-12-25, 2024-01-01)", "[2024-01-01, 2024-01-08)"],
             )
@@ -71,6 +75,7 @@ def times(cells, name="when", **keywords):
         (["2023365", "2024001", "2024060"], ["2023-12-31", "2024-01-01", "2024-02-29"]),
         (["2010/11", "2011/12"], ["2010", "2011"]),
         (["Dec 30 - Jan 5, 2025"], ["2024-12-30"]),
+        (["Oct-Dec 2023", "Nov-Jan 2024", "Dec-Feb 2024"], ["2023-10-01", "2023-11-01", "2023-12-01"]),
         (["200001", "200002", "200500"], ["200001", "200002", "200500"]),
     ],
 )
@@ -154,6 +159,7 @@ def test_week_53_of_2014_shows_that_weeks_are_epidemiological():
             ["2024-01-01 07:00", "2024-01-01 08:00"],
         ),
         ("Start date,End date,y\n2024-01-01,2024-01-07,1\n2024-01-08,2024-01-14,2", ["2024-01-01", "2024-01-08"]),
+        ("End date,Start date,y\n2024-01-07,2024-01-01,1\n2024-01-14,2024-01-08,2", ["2024-01-01", "2024-01-08"]),
     ],
 )
 def test_the_parts_of_a_date_are_joined(text, expected):
@@ -232,6 +238,13 @@ def test_offsets_keep_the_local_clock(zone, caplog):
     assert f"offsets are those of {found.dt.tz}" in caplog.text
 
 
+@pytest.mark.parametrize(
+    "cell", ["Mon Jan 02 2023 09:00:00 GMT+0100 (Central European Standard Time)", "Jan 2, 2023 09:00 UTC+01:00"]
+)
+def test_an_offset_after_gmt_keeps_its_sign(cell):
+    assert times([cell]) == ["2023-01-02 09:00:00+01:00"]
+
+
 def test_offsets_that_fit_no_zone(caplog):
     assert times(["2024-01-01 09:00+09:00", "2024-01-01 10:00-03:00"])[0] == "2024-01-01 00:00:00+00:00"
     assert "given in UTC" in caplog.text
@@ -242,8 +255,9 @@ def test_offsets_that_fit_no_zone(caplog):
     ("day", "hours", "values"),
     [("27.03.2022", [1, 2, 3, 4], [1, "", 2, 3]), ("30.10.2022", [1, 2, 2, 3], [1, 2, 3, 4])],
 )
-def test_the_zone_in_a_header_places_the_change_of_the_clocks(day, hours, values):
-    rows = [f"{day} {hour:02}:00 - {day} {hour + 1:02}:00,{y}" for hour, y in zip(hours, values, strict=True)]
-    found = read("\n".join(["MTU (CET/CEST),Price", *rows]))
+@pytest.mark.parametrize(("header", "zone"), [("MTU (CET/CEST)", ""), ("MTU", " (CET/CEST)")])
+def test_a_named_zone_places_the_change_of_the_clocks(day, hours, values, header, zone):
+    rows = [f"{day} {hour:02}:00 - {day} {hour + 1:02}:00{zone},{y}" for hour, y in zip(hours, values, strict=True)]
+    found = read("\n".join([f"{header},Price", *rows]))
     assert set(found["ds"].diff().dropna()) == {pd.Timedelta(hours=1)}
     assert found["y"].tolist() == [y for y in values if y]

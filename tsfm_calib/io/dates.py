@@ -22,7 +22,10 @@ WEEK_DATE = re.compile(r"(\d{4})-?W(\d\d)-?(\d)")
 RANGE_MARK = re.compile(r"\s*(?:--|\.\.|[-/~_,\N{EN DASH}\N{EM DASH}]|\b(?:to|bis)\b)\s*")
 SPACED_RANGE = re.compile(r"(.+?)(?: - | to | ?\N{EN DASH} ?)(.+)")
 DAYS_OF_A_MONTH = re.compile(r"([a-z]+\.? )?(\d\d?) ?[-\N{EN DASH}] ?(\d\d?)(,? (?:[a-z]+\.?,? )?\d{4})", re.IGNORECASE)
-OPEN_RANGE = re.compile(r"week (?:of|beginning|commencing|starting) (.+)|(.+)/P[\dTYMWDHS]+", re.IGNORECASE)
+YEAR_AT_THE_END = re.compile(r"((?:(?!\d{4}).)+?)(?: to | ?[-\N{EN DASH}] ?)(.+?[ .])(\d{4})")
+OPEN_RANGE = re.compile(
+    r"(?:week (?:of|beginning|commencing|starting|ending)|w/[ce]) (.+)|(.+)/P[\dTYMWDHS]+", re.IGNORECASE
+)
 HOURS = re.compile(r"(.*?(\d\d?):(\d\d))-(\d\d?):(\d\d)")
 
 
@@ -40,30 +43,31 @@ def looks_like_date(text: str) -> bool:
 
 def split_range(text: str) -> tuple[str, str] | None:
     """The start and the end of a text such as "01.01.2024 00:00 - 01.01.2024 00:15" or "Jan 1 - Jan 7, 2024"."""
-    text = re.sub(r" ?\([A-Z]{3,4}\)", "", text).strip("[]() ")
+    text = re.sub(r" ?\([A-Z]{3,4}(/[A-Z]{3,4})?\)", "", text).strip("[]() ")
     for mark in RANGE_MARK.finditer(text, 6):
         start, end = text[: mark.start()], text[mark.end() :]
         if _shape(start) == _shape(end) and not re.search(r"^\d+:|^\d{1,7}$", end):
             return start, end
     if start_alone := OPEN_RANGE.fullmatch(text):
         return start_alone[1] or start_alone[2], ""
-    if months := re.fullmatch(r"([a-z]{3,9})-([a-z]{3,9})( \d{4})", text, re.IGNORECASE):
-        return months[1] + months[3], months[2] + months[3]
     if days := DAYS_OF_A_MONTH.fullmatch(text):
         return f"{days[1] or ''}{days[2]}{days[4]}", f"{days[1] or ''}{days[3]}{days[4]}"
-    if not (found := SPACED_RANGE.fullmatch(text)):
-        return None
-    start, end = found.groups()
-    if CLOCK.fullmatch(end) and (day := re.match(r"(.{6,}?[ T])\d\d?:\d\d", start)):
-        return start, day[1] + end
-    if (
-        (year := re.search(r"\d{4}$", end))
-        and re.search("[a-z]", start, re.IGNORECASE)
-        and not re.search(r"\d{4}", start)
-    ):
-        turns = "dec" in start.lower() and "jan" in end.lower()
-        return f"{start} {int(year[0]) - turns}", end
+    if found := YEAR_AT_THE_END.fullmatch(text):
+        start, end, year = found.groups()
+        first, last = _month(start), _month(end)
+        if first and last:
+            return f"{start} {int(year) - (first > last)}", end + year
+    found = SPACED_RANGE.fullmatch(text)
+    if found and CLOCK.fullmatch(found[2]) and (day := re.match(r"(.{6,}?[ T])\d\d?:\d\d", found[1])):
+        return found[1], day[1] + found[2]
     return None
+
+
+def _month(text: str) -> int | None:
+    """Of a date with no year, such as Jan 7 or 07.01."""
+    if dotted := re.fullmatch(r"\d\d?\.(\d\d?)\.", text):
+        return int(dotted[1])
+    return next((at for at, name in enumerate(MONTHS, 1) if name in text.lower()), None)
 
 
 def spaced_hours(texts: list[str]) -> list[str]:
@@ -145,6 +149,8 @@ def _in_words(text: str) -> datetime | None:
         return None
     if short := re.fullmatch(r"(\d\d?[- ][a-z]+[- ])(\d\d)", text, re.IGNORECASE):
         text = f"{short[1]}{full_year(short[2])}"
+    # dateutil would turn the sign of GMT+0100 round, as POSIX does. JavaScript adds the zone's name in brackets.
+    text = re.sub(r"(?:GMT|UTC)([-+][\d:]+)(?: \(.*\))?$", r"\1", text)
     moment = parser.parse(text, default=datetime(4, 1, 1), tzinfos=_zone)
     return moment if moment.year != 4 else None  # the text has no year
 

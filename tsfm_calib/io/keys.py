@@ -54,10 +54,12 @@ def time_columns(table: Table, taken: Sequence[str] = ()) -> list[str]:
 
 
 def _range_start(dated: list[str]) -> list[str]:
-    """The first of two columns that are named as the ends of a range."""
+    """The start, of two columns that are named as the ends of a range."""
     words = ("start|begin|from|von|anfang", "end|to$|until|bis")
-    is_range = len(dated) == 2 and all(re.search(*pair, re.IGNORECASE) for pair in zip(words, dated, strict=True))
-    return dated[:1] if is_range else []
+    for ends in (dated, dated[::-1]) if len(dated) == 2 else ():
+        if all(re.search(*pair, re.IGNORECASE) for pair in zip(words, ends, strict=True)):
+            return ends[:1]
+    return []
 
 
 def _time_of_day(table: Table, date: str, parts: dict[str, str], taken: Sequence[str]) -> list[str]:

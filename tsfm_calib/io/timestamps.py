@@ -392,13 +392,14 @@ def with_zone_column(table: Table, wall: pd.Series) -> pd.Series:
 
 
 def with_named_zone(table: Table, name: str, wall: pd.Series) -> Table:
-    """The table with the zone in a column's name, as in "Time (CET/CEST)", if its clocks change among the times."""
-    zone = next((zone for mark, zone in ZONES_IN_NAMES.items() if mark in name), None)
+    """The table with the zone that a column's name or cells give as "(CET/CEST)", if its clocks change among them."""
+    written = f"{name} {table.frame[name].iloc[0]}"
+    zone = next((zone for mark, zone in ZONES_IN_NAMES.items() if mark in written), None)
     if zone is None or "timezone" in table.reading or wall.dtype.kind != "M" or wall.dt.tz is not None:
         return table
     if wall.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").notna().all():
         return table
-    note(f"The clocks change in {table.name}, so its times are placed in {zone}, as the name of their column says.")
+    note(f"The clocks change in {table.name}, so its times are placed in {zone}, as their column says.")
     return table.holding(table.frame, reading=table.reading | {"timezone": zone})
 
 
