@@ -12,7 +12,7 @@ import pandas as pd
 from tsfm_calib.io import names
 from tsfm_calib.io.dates import CLOCK
 from tsfm_calib.io.numbers import is_numeric
-from tsfm_calib.io.periods import MONTHS, season_years, years_of_weeks
+from tsfm_calib.io.periods import MONTHS, ROMAN, full_year, in_english, season_years, years_of_weeks
 from tsfm_calib.io.table import Table, sample, spread
 from tsfm_calib.io.timestamps import is_dated, lacks_time
 from tsfm_calib.messages import InputError, abbreviate, note
@@ -21,7 +21,6 @@ ONLY_SERIES = "series"  # the id where a table names none
 ROW_NUMBER = "row"  # as --time
 DIGIT_CODE = r"(19|20)\d{3,6}"  # 20241 to 20240131
 PART_ORDER = ["year", "half", "quarter", "period", "month", "dekad", "week", "day", "weekday", "hour", "minute"]
-ROMAN = ["i", "ii", "iii", "iv"]
 PART_DAYS = {"week": 7, "dekad": 10}  # within a month
 
 
@@ -89,9 +88,13 @@ def _is_clock(column: pd.Series) -> bool:
 
 
 def _part_numbers(column: pd.Series) -> np.ndarray:
-    """The numbers in cells such as 3, III, Q3, Week 3, March or 2019/20; NaN for any other."""
+    """The numbers in cells such as 3, III, Q3, 3rd quarter, March, FY20 or 2019/20; NaN for any other."""
 
     def number(text: str) -> float:
+        if found := re.fullmatch(r"fy ?(\d\d)", text):
+            return full_year(found[1])
+        if found := re.fullmatch(r"(\d)(st|nd|rd|th|\.) [a-z]+", text):
+            return int(found[1])
         if found := re.fullmatch(r"[a-z ]*(\d{1,4})(\.0|[-/]\d\d|[-/]\d{4})?", text):
             return int(found[1]) if len(found[1]) == 4 or found[2] in (None, ".0") else np.nan
         if text in ROMAN:
@@ -101,7 +104,9 @@ def _part_numbers(column: pd.Series) -> np.ndarray:
     codes, distinct = pd.factorize(column)
     if (codes < 0).mean() >= 0.5 and part_of(str(column.name)) == "year":  # written beside its first period alone
         codes = codes[np.maximum.accumulate(np.where(codes < 0, 0, np.arange(len(codes))))]
-    return np.array([*(number(str(cell).lower()) for cell in distinct[:3000]), np.nan])[np.minimum(codes, 3000)]
+    return np.array([*(number(in_english(str(cell)).lower()) for cell in distinct[:3000]), np.nan])[
+        np.minimum(codes, 3000)
+    ]
 
 
 def part_of(name: str) -> str:

@@ -7,18 +7,28 @@ from typing import NamedTuple
 import numpy as np
 
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+# In German, French and Spanish, where they do not begin as in English.
+OTHER_MONTHS = {"jan": "jän(ner)?|ene(ro)?", "feb": "févr?(ier)?", "mar": "mär(z)?|mrz", "apr": "avr(il)?|abr(il)?"}
+OTHER_MONTHS |= {"may": "mai", "jun": "juin", "jul": "juil(let)?", "aug": "août|ago(sto)?", "oct": "okt(ober)?"}
+OTHER_MONTHS |= {"dec": "dez(ember)?|déc(embre)?|dic(iembre)?"}
+OTHER_MONTH = re.compile(
+    rf"\b(?:{'|'.join(f'(?P<{name}>{words})' for name, words in OTHER_MONTHS.items())})\b", re.IGNORECASE
+)
+ROMAN = ["i", "ii", "iii", "iv"]
 # The kinds of period, by how many a year has at most.
 IN_A_YEAR = {"half": 2, "quarter": 4, "two months": 6, "month": 12, "four weeks": 13, "half month": 24}
 IN_A_YEAR |= {"two weeks": 26, "dekad": 36, "week": 53, "day": 366}
 MARKS = {
     **dict.fromkeys(["h", "s", "half", "sem", "semester"], "half"),
-    **dict.fromkeys(["q", "t", "k", "qtr", "quarter"], "quarter"),
+    **dict.fromkeys(["q", "t", "k", "qtr", "quarter", "quartal", "trimestre"], "quarter"),
     **dict.fromkeys(["m", "month"], "month"),
     **dict.fromkeys(["w", "wk", "ww", "cw", "kw", "ew", "week"], "week"),
     **dict.fromkeys(["", "p", "period"], None),
 }
 
-YEAR, SHORT_YEAR, SPACE = r"(?:[fc]y ?)?(?P<year>\d{4})", r"(?:[fc]y ?|')?(?P<year>\d\d)", r"[-/_:, ]"
+YEAR, SHORT_YEAR, SPACE = r"(?:[fc]y ?)?(?P<year>\d{4})", r"(?:[fc]y ?|')?(?P<year>\d\d)", r"[-/_:,. ]"
+YEARS = rf"{YEAR}[-/](?:\d\d|\d{{4}})"  # a fiscal year, which counts as its first
+ORDINAL = r"(?P<number>\d)(?:st|nd|rd|th|er|e|\.)? ?"
 MARK = rf"(?P<mark>{'|'.join(filter(None, MARKS))})"
 MONTH = rf"(?P<name>{'|'.join(MONTHS)})[a-z]*\.?"
 SPELLINGS = [
@@ -29,7 +39,11 @@ SPELLINGS = [
         *(rf"{year}{SPACE}*{MARK}[-. ]?(?P<number>\d\d?)" for year in (YEAR, SHORT_YEAR)),
         rf"{MARK}[-. ]?(?P<number>\d\d?){SPACE}*{YEAR}",
         rf"{MARK}[-. ]?(?P<number>\d\d?)(?:{SPACE}+|(?=['fc])){SHORT_YEAR}",
-        *(rf"(?P<number>\d)(?:st|nd|rd|th)? ?{MARK}{SPACE}*{year}" for year in (YEAR, SHORT_YEAR)),
+        *(rf"{ORDINAL}{MARK}{SPACE}*{year}" for year in (YEAR, SHORT_YEAR)),
+        rf"{YEAR}{SPACE}+{ORDINAL}{MARK}",
+        rf"{YEARS}{SPACE}*(?P<mark>q)(?P<number>\d)",
+        rf"(?P<mark>q)(?P<number>\d){SPACE}+{YEARS}",
+        rf"{YEAR}{SPACE}(?P<roman>{'|'.join(ROMAN)})",
         rf"{MONTH}{SPACE}*{YEAR}",
         rf"{MONTH}(?:-| ?(?=')){SHORT_YEAR}",
         rf"{YEAR}{SPACE}*{MONTH}",
@@ -69,12 +83,20 @@ def full_year(digits: str) -> int:
     return int(digits) if len(digits) == 4 else 1969 + (int(digits) - 69) % 100
 
 
+def in_english(text: str) -> str:
+    """`text` with the English name of its month."""
+    return OTHER_MONTH.sub(lambda found: str(found.lastgroup), text)
+
+
 def parse_code(text: str) -> Code | None:
+    text = in_english(text)
     if not (found := next(filter(None, (spelling.fullmatch(text) for spelling in SPELLINGS)), None)):
         return None
     parts = found.groupdict()
     if len(parts["year"]) == 2 and parts.get("mark", "q")[0] not in "qQwWhH" and not re.search("(?i)[fc]y", text):
         return None  # more likely the code of an item
+    if "roman" in parts:
+        return Code(int(parts["year"]), ROMAN.index(parts["roman"].lower()) + 1, "quarter")
     if "name" in parts:
         return Code(full_year(parts["year"]), MONTHS.index(parts["name"].lower()) + 1, "month")
     return Code(full_year(parts["year"]), int(parts["number"]), MARKS[parts.get("mark", "").lower()])
