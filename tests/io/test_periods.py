@@ -107,6 +107,11 @@ def test_the_kind_of_a_code_shows_where_its_count_starts_again():
     quarters = [f"{year}0{quarter}" for year in (2022, 2023) for quarter in range(1, 5)]
     assert times(quarters)[3:5] == times([code[:4] + code[5] for code in quarters])[3:5]
     assert times(quarters)[3:5] == ["2022-10-01", "2023-01-01"]
+    dashed = [f"{year}-0{quarter}" for year in (2021, 2022, 2023) for quarter in range(1, 5)]
+    assert times(dashed)[-1] == "2023-10-01"
+    assert times(dashed, "month")[-1] == times(dashed, frequency="monthly")[-1] == "2023-04-01"
+    thirteen = [f"{year}-{period:02}" for year in (2022, 2023) for period in range(1, 14)]
+    assert times(thirteen)[12:14] == ["2022-12-05", "2023-01-02"]
     assert times(["112023", "122023", "012024"]) == ["2023-11-01", "2023-12-01", "2024-01-01"]
     thirds = [f"{year}{third:02}" for year in (2022, 2023) for third in range(1, 37)]
     assert times(thirds)[34:37] == ["2022-12-11", "2022-12-21", "2023-01-01"]
@@ -206,6 +211,39 @@ def test_a_history_is_never_sorted_by_a_count_that_starts_again():
         {"season": [f"{year}/{year % 100 + 1}" for year in first], "month": months.month, "y": range(24)}
     )
     assert read(seasons.to_csv(index=False)).set_index("ds")["y"].to_dict() == dict(zip(months, range(24), strict=True))
+
+
+@pytest.mark.parametrize("newest_first", [False, True])
+@pytest.mark.parametrize("kind", ["season", "year of the date"])
+def test_years_are_mended_in_a_panel_and_newest_first(kind, newest_first):
+    if kind == "season":
+        days = pd.date_range("2021-04-01", periods=30, freq="MS")
+        first = days.year - (days.month < 4)
+        parts = {"year": [f"{year}-{year % 100 + 1}" for year in first], "month": days.strftime("%b")}
+    else:
+        days = pd.date_range("2018-01-01", periods=120, freq="W-MON")
+        parts = {"year": days.year, "week": days.strftime("%V")}
+    table = pd.DataFrame(parts).assign(y=range(len(days))).merge(pd.DataFrame({"item": ["a", "b"]}), "cross")
+    found = read(table[:: -1 if newest_first else 1].to_csv(index=False)).query("unique_id == 'a'")
+    assert (found["ds"].tolist(), found["y"].tolist()) == (days.tolist(), list(range(len(days))))
+
+
+@pytest.mark.parametrize(
+    ("part", "periods"),
+    [("month", pd.date_range("2024", periods=12, freq="MS").strftime("%b")), ("week", [*range(1, 21), *range(40, 53)])],
+)
+def test_a_season_whose_start_does_not_show_is_refused(part, periods):
+    rows = "".join(f"{season},{period},1\n" for season in ("2021/22", "2022/23") for period in periods)
+    with pytest.raises(InputError, match=f"with which {part} it begins"):
+        read(f"season,{part},y\n{rows}")
+
+
+def test_series_that_begin_in_other_years_are_no_fiscal_years():
+    spans = {"a": ("2019-01", "2020-06"), "b": ("2021-07", "2023-03"), "c": ("2023-01", "2024-02")}
+    rows = [
+        f"{item},{one.year},{one.month},1" for item, ends in spans.items() for one in pd.period_range(*ends, freq="M")
+    ]
+    assert read("\n".join(["item,year,month,y", *rows]))["ds"].max() == pd.Timestamp("2024-02-01")
 
 
 def test_periods_as_columns():

@@ -207,22 +207,39 @@ def _dated_cells(
 
 def _calendar_years(table: Table, columns: list[str], years: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """The years, mended where they are seasons such as 2019/20, which run from week 40 to week 39."""
-    years = years_of_weeks(years, numbers)
+    # The order of the periods tells, so each is taken once where several series share it, and the oldest first.
+    is_new = np.append(True, (np.diff(years) != 0) | (np.diff(numbers) != 0))
+    steps = np.diff(numbers[is_new])
+    forward = slice(None, None, -1 if (steps == -1).sum() > (steps == 1).sum() else 1)
+    rows = np.flatnonzero(is_new)[forward]
+    years, numbers = years_of_weeks(years[rows], numbers[rows]), numbers[rows]
     years_on, steps = np.diff(years), np.diff(numbers)
-    turns = np.flatnonzero((years_on == 1) & (steps > 0))
-    wraps = np.flatnonzero((years_on == 0) & (steps < 0) & (numbers[1:] == 1))
+    turns = np.flatnonzero((years_on == 1) & (steps == 1))
+    wraps = (years_on == 0) & (steps < 0) & (numbers[1:] == 1)
     is_season = bool(season_years(table.frame[columns[0]].dropna().astype(str).unique()))
-    if not len(wraps) or np.isin(steps, (0, 1)).mean() < 0.7:  # no order to go by
-        return years
-    if is_season:
+    if not wraps.any() or np.mean((steps == 1) | wraps) < 0.7:  # no order to go by
+        if is_season and _spans_new_year(table.frame[columns[1]], numbers):
+            raise InputError(
+                f"In {table.name}, {columns[0]} spans two years, and the rows do not show with which {columns[1]} it "
+                "begins. Sort them by time, or add a column of dates."
+            )
+    elif is_season:
         starts = numbers[np.flatnonzero(years_on == 1) + 1]
-        return years + (numbers < (starts.min() if len(starts) else numbers[0]))
-    if len(turns):
+        years = years + (numbers < (starts.min() if len(starts) else numbers[0]))
+    elif len(turns) > np.sum((years_on == 1) & (steps < 0)):  # fewer may be where one series ends and the next begins
         raise InputError(
-            f"In {table.name}, {columns[0]} changes at {table.place(turns[0] + 1)}, in the middle of the count of "
-            f"{columns[1]}, so it is not the year of the calendar. Add a column of dates, or give --time {ROW_NUMBER}."
+            f"In {table.name}, {columns[0]} changes at {table.place(rows[turns[0] + 1])}, in the middle of the count "
+            f"of {columns[1]}, so it is not the year of the calendar. Write it as 2023/24, or add a column of dates."
         )
-    return years
+    return years[forward][np.cumsum(is_new) - 1]
+
+
+def _spans_new_year(periods: pd.Series, numbers: np.ndarray) -> bool:
+    """Whether a season's periods are those of the calendar, on both sides of a new year, and not counted from 1."""
+    known = np.unique(numbers[~np.isnan(numbers)])
+    if len(known) < 2 or known[0] != 1 or known[-1] < 12:
+        return False
+    return np.diff(known).max() > 4 or in_english(str(periods.iloc[0])).lower()[:3] in MONTHS
 
 
 def check_filled(table: Table, name: str, what: str) -> None:

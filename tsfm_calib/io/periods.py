@@ -117,7 +117,7 @@ def as_periods(codes: Sequence[Code], hint: str | None = None, spelling: str = "
     """The periods that distinct `codes` stand for, or None if their numbers suit no kind of period.
 
     `hint` is the unit that a column's name or `--frequency` suggests. `spelling` is "iso" for 2024-03, which is a month
-    unless it cannot be, and "digits" for 202403, which may also be a mere count.
+    unless its count shows otherwise, and "digits" for 202403, which may also be a mere count.
     """
     years, numbers = (np.array([code[at] for code in codes]) for at in (0, 1))
     marked = {code.unit for code in codes} - {None}
@@ -162,7 +162,9 @@ def _unit(years: np.ndarray, numbers: np.ndarray, hint: str | None, spelling: st
     top, wraps = numbers.max(), years.min() < years.max()
     if hint in IN_A_YEAR and top <= IN_A_YEAR[hint]:
         return hint
-    if spelling != "iso" and wraps and len(numbers) > top and set(numbers) == set(range(1, top + 1)):
+    # 2024-04 looks like a month, so its count must end there more than once.
+    ends = (numbers == top).sum() >= (3 if top == 4 else 2) and top not in (2, 6)
+    if (spelling != "iso" or ends) and wraps and len(numbers) > top and set(numbers) == set(range(1, top + 1)):
         for unit, count in IN_A_YEAR.items():
             if top == count:
                 return unit
