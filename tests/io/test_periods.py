@@ -117,6 +117,31 @@ def test_the_kind_of_a_code_shows_where_its_count_starts_again():
     assert times(thirds)[34:37] == ["2022-12-11", "2022-12-21", "2023-01-01"]
 
 
+@pytest.mark.parametrize("pattern", ["%d%m%Y", "%m%d%Y", "%y%m%d", "%d%m%y"])
+def test_dates_in_digits_alone(pattern):
+    days = pd.date_range("2023-12-01", periods=70)
+    expected = days.strftime("%Y-%m-%d").tolist()
+    order = {"date_format": "ymd"} if pattern == "%y%m%d" else {}
+    assert times(days.strftime(pattern), **order) == times(days.strftime(pattern).astype(int), **order) == expected
+
+
+def test_digits_that_are_a_count_or_ambiguous():
+    assert times([110101, 110102, 110103]) == ["110101", "110102", "110103"]
+    cells = ["01022024", "02022024", "01032024"]
+    with pytest.raises(InputError, match=r"line 2.*01022024.*ambiguous"):
+        times(cells)
+    assert times(cells, date_format="dmy") == ["2024-02-01", "2024-02-02", "2024-03-01"]
+
+
+@pytest.mark.parametrize("pattern", ["%m/%d/%Y", "%d/%m/%Y", "%m/%d/%y"])
+def test_first_days_of_more_than_twelve_months_are_not_days_of_january(pattern, caplog):
+    months = pd.date_range("2021-01-01", periods=13, freq="MS")
+    assert times(months.strftime(pattern)) == months.strftime("%Y-%m-%d").tolist()
+    assert "all dates begin a month" in caplog.text
+    with pytest.raises(InputError, match="ambiguous"):
+        times(months[:12].strftime(pattern))
+
+
 def test_a_name_or_a_keyword_settles_a_short_run_of_codes():
     codes = ["202401", "202402"]
     assert times(codes)[1] == "2024-02-01"

@@ -1,7 +1,7 @@
 """Columns of times, as time stamps or whole numbers: one spelling for a whole table, and its time zone."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from itertools import takewhile
@@ -76,7 +76,10 @@ def has_period_codes(table: Table, name: str) -> bool:
     column = table.frame[name]
     if column.dtype.kind == "M" or (column.dtype.kind in "iu" and name == "ds"):
         return False
-    return any(re.fullmatch(r"(19|20)\d\d\D{0,2}\d{1,3}", str(cell)) for cell in sample(column, 5))
+    few = [str(cell) for cell in sample(column, 5)]
+    if all(re.fullmatch(r"[0-9]{5,8}", cell) for cell in few) and _with_slashes(np.array(few, int)):
+        return True
+    return any(re.fullmatch(r"(19|20)\d\d\D{0,2}\d{1,3}", cell) for cell in few)
 
 
 def read_times(table: Table, names: Sequence[str], decode: bool = False) -> TimeColumns:
@@ -164,7 +167,14 @@ def parse_times(distinct: pa.Array, reading: Reading, where: Where, hint: str | 
     by_pattern = "%" in (pattern or "")
     if not by_pattern:
         with suppress(pa.ArrowInvalid):
-            return _from_numbers(distinct.cast(pa.float64()).to_numpy(False), distinct, pattern, where, hint)
+            values = distinct.cast(pa.float64()).to_numpy(False)
+            times = _from_numbers(values, distinct, pattern, where, hint)
+            slashed = times.values.dtype.kind != "M" and _with_slashes(times.values.to_numpy())
+            if not slashed or (pattern is None and len(set(np.diff(np.sort(values)))) < 2):  # even steps are a count
+                return times
+            dates = parse_times(pa.array(slashed), reading, where).values
+            note(f"{where(0)}: such numbers are read as dates, this one as {dates[0]:%Y-%m-%d}.")
+            return Times(dates)
         with suppress(pa.ArrowInvalid):
             return Times(pd.DatetimeIndex(distinct.cast(pa.timestamp("us")).to_numpy(False)))
     texts = [text.strip() for text in distinct.to_pylist()]
@@ -260,6 +270,21 @@ def _digit_dates(whole: np.ndarray) -> pd.Index | None:
     return None
 
 
+def _with_slashes(whole: np.ndarray) -> list[str] | None:
+    """Numbers such as 31012024 or 240131 as 31/01/2024 and 24/01/31, if in some order all are dates."""
+    if not len(whole) or not (whole.min() > 10**4 and 10**5 < whole.max() < 10**8):
+        return None
+    width = 6 if whole.max() < 10**6 else 8
+
+    def texts() -> Iterator[str]:
+        return (re.sub(r"(..)(..)", r"\1/\2/", f"{number:0{width}}", count=1) for number in whole)
+
+    for order in ORDERS:
+        if all((day := parse_date(text, order)) and 1900 <= day.year < 2100 for text in texts()):
+            return list(texts())
+    return None
+
+
 def _digit_periods(whole: np.ndarray, hint: str | None) -> Periods | None:
     """Numbers such as 20241, 202452, 2024365 or 122024, if all are periods of the years 1900 to 2099."""
     if not 0 < whole.min() <= whole.max() < 2_100_000 or len(whole) > 200 * 366:
@@ -325,6 +350,10 @@ def _order(texts: list[str], where: Where) -> str:
     if fits[:2] == ["dmy", "mdy"] and all(parts[at][2] == "." for at in places):
         note(f"{where(places[0])}: dates with dots are read day first. Otherwise give --date-format mdy.")
         fits.remove("mdy")
+    monthly = [order for order in fits if all(date.day == 1 for date in read[order])]
+    if len(fits) > 1 and len(monthly) == 1 and len(places) > 12 and len({d.month for d in read[monthly[0]]}) > 1:
+        note(f"{where(places[0])}: read {ORDERS[monthly[0]]}, all dates begin a month. --date-format says otherwise.")
+        return monthly[0]
     for row, at in enumerate(places):
         if len({read[order][row] for order in fits}) > 1:
             ways = " or ".join(
