@@ -73,6 +73,47 @@ def test_the_three_header_rows_of_yfinance(tickers, by_ticker, assert_same):
         read_series(text(prices, index=True))
 
 
+def test_the_row_numbers_of_yfinance_are_no_tickers(assert_same):
+    columns = pd.MultiIndex.from_product([["Close", "Volume"], ["AAA", "BBB"]], names=["Price", "Ticker"])
+    prices = pd.DataFrame(np.arange(24.0).reshape(6, 4), DAYS.rename("Date"), columns).reset_index()
+    found = read_series(text(prices, index=True), target="Close")
+    assert_same(found, {"unique_id": ["AAA"] * 6 + ["BBB"] * 6, "ds": [*DAYS] * 2})
+
+
+@pytest.mark.parametrize(
+    ("header", "times"),
+    [
+        ("Item,Nov-23,Dec-23,Jan-24,Total", pd.date_range("2023-11", periods=3, freq="MS")),
+        ("Item,2021,2022,2023,Estimates start after", [2021, 2022, 2023]),
+        ("Item,2023Q3 [YR2023Q3],2023Q4 [YR2023Q4],2024Q1 [YR2024Q1],", pd.date_range("2023-07", periods=3, freq="QS")),
+        (",2023,2023,2024,\nItem,Jan,Jul,Jan,", pd.date_range("2023-01", periods=3, freq="6MS")),
+    ],
+)
+def test_times_in_a_header(header, times, assert_same):
+    total = "" if header.endswith(",") else 6
+    found = read_series(io.StringIO(header + "".join(f"\n{item},1,2,3,{total}" for item in "abcd")))
+    assert_same(found[:4], {"unique_id": list("aaab"), "ds": [*times, times[0]], "y": [1, 2, 3, 1]})
+
+
+def test_the_dimensions_of_sdmx_name_its_series(assert_same):
+    rows = [
+        f"ESTAT:X(1.0),A,{sex},{geo},{year},{year - 2020}"
+        for sex in "FM"
+        for geo in ("BE,Belgium", "DE,Germany")
+        for year in (2021, 2022)
+    ]
+    found = read_series(io.StringIO("\n".join(["DATAFLOW,freq,sex,geo,Country,TIME_PERIOD,OBS_VALUE", *rows])))
+    assert_same(found, {"unique_id": np.repeat(["F/BE", "F/DE", "M/BE", "M/DE"], 2), "y": [1, 2] * 4})
+
+
+def test_the_newest_vintage_of_alfred(assert_same):
+    table = (
+        "period_start_date,GDP,realtime_start_date,realtime_end_date\n2023-01-01,10,2023-04-27,2023-05-24\n"
+        "2023-01-01,11,2023-05-25,\n2023-04-01,12,2023-07-27,\n"
+    )
+    assert_same(read_series(io.StringIO(table)), {"ds": pd.to_datetime(["2023-01-01", "2023-04-01"]), "y": [11, 12]})
+
+
 def test_origins_above_variables(assert_same):
     several = ",2024-01-01,2024-01-01,2024-01-02,2024-01-02\n,u,v,u,v\n2024-01-02,1,2,,\n2024-01-03,3,4,5,6\n"
     found = read_log(io.StringIO(several)).query("unique_id == 'v'")

@@ -280,6 +280,47 @@ def test_periods_as_columns():
     assert by_row["ds"][2] == pd.Timestamp("2024-01-01") and by_row["y"].tolist() == [1, 2, 3, 4, 5, 6]
 
 
+@pytest.mark.parametrize(
+    ("part", "periods", "frequency"),
+    [
+        ("Month", pd.date_range("2024", periods=12, freq="MS").strftime("%b"), "MS"),
+        ("Quarter", ["Q1", "Q2", "Q3", "Q4"], "QS"),
+        ("Week", range(1, 53), "W-MON"),
+    ],
+)
+def test_years_as_columns_beside_a_part_of_the_year(part, periods, frequency):
+    count = len(periods)
+    rows = "".join(f"{period},{at},{count + at}\n" for at, period in enumerate(periods))
+    found = read(f"{part},2018,2019\n{rows}" + "53,,\n" * (part == "Week"))
+    assert found["ds"].tolist() == pd.date_range("2018", periods=2 * count, freq=frequency).tolist()
+    assert found["y"].tolist() == list(range(2 * count))
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "frequency"), [("{}", 12, "MS"), ("M{:02}", 12, "MS"), ("{}", 52, "W-MON"), ("W{}", 52, "W-MON")]
+)
+def test_numbered_periods_as_columns(name, count, frequency):
+    columns = [name.format(number + 1) for number in range(count)]
+    grid = pd.DataFrame(np.arange(2 * count).reshape(2, -1), pd.Index([2018, 2019], name="year"), columns)
+    found = read(grid.to_csv())
+    assert found["ds"].tolist() == pd.date_range("2018", periods=2 * count, freq=frequency).tolist()
+    assert found["y"].tolist() == list(range(2 * count))
+
+
+def test_fiscal_years_as_columns():
+    months = pd.date_range("2021-04", periods=24, freq="MS")
+    rows = "".join(f"{month:%B},{at},{12 + at}\n" for at, month in enumerate(months[:12]))
+    found = read(f"Month,2021-22,2022-23\n{rows}")
+    assert (found["ds"].tolist(), found["y"].tolist()) == (months.tolist(), list(range(24)))
+
+
+@pytest.mark.parametrize(
+    "text", ["week,2001,2002\n2024-01-01,1,2", "week,2001,2002\n202401,1,2", "week,2001,2002,3001\n1,1,2,3\n2,4,5,6"]
+)
+def test_numbers_of_shops_are_no_years(text):
+    assert set(read(text)["unique_id"]) >= {"2001", "2002"}
+
+
 def test_integers_of_a_frame_are_codes_only_if_they_jump():
     assert read_series(pd.DataFrame({"ds": [202351, 202352, 202401], "y": 1.0}))["ds"][2] == pd.Timestamp("2024-01-01")
     assert read_series(pd.DataFrame({"ds": [202401, 202402, 202403], "y": 1.0}))["ds"][2] == 202403

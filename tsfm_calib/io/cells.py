@@ -140,7 +140,7 @@ def _counts_up(row: Row) -> bool:
         return False
     jumps = {int(after) - int(before) for before, after in pairwise(steps)}
     are_times = len(set(map(len, steps))) == 1 and all(re.fullmatch(r"(19|20)\d{2,6}", step) for step in steps)
-    return jumps == {1} or (are_times and len(steps) > 2 and (min(jumps) > 0 or jumps == {-1}))
+    return jumps == {1} or (are_times and len(steps) > 2 and (min(jumps) > 0 or jumps in ({-1}, {0, 1})))
 
 
 def _likeness(row: Row) -> tuple[int, ...]:

@@ -39,7 +39,7 @@ def time_columns(table: Table, taken: Sequence[str] = ()) -> list[str]:
         dated = _range_start(dated) or dated
         if len(dated) > 1:
             raise InputError(f"In {table.name}, the time may be {abbreviate(dated)}. Name its column with --time.")
-    parts = _date_parts(table, taken)
+    parts = date_parts(table, taken)
     spelled = _spelling(frame, parts)
     if dated and dated[0] not in spelled:  # a year such as 2019/20 looks like a date itself
         return dated[:1] + _time_of_day(table, dated[0], parts, taken)
@@ -113,7 +113,7 @@ def part_of(name: str) -> str:
     return (names.date_part(name) or [""])[0]
 
 
-def _date_parts(table: Table, taken: Sequence[str]) -> dict[str, str]:
+def date_parts(table: Table, taken: Sequence[str]) -> dict[str, str]:
     """The columns that hold a part of a date, by that part. Each has such a name, and numbers in its range."""
     found: dict[tuple[str, str], str] = {}
     for name in sorted(table.frame.columns[:100], key=len):
@@ -149,7 +149,7 @@ def _counts_on(years: np.ndarray, numbers: np.ndarray) -> bool:
 
 def _with_year(table: Table, name: str, taken: Sequence[str]) -> list[str]:
     """The column that --time names, and the other parts of its date if it is a week or the like of several years."""
-    parts = _date_parts(table, taken) if part_of(name) not in ("", "year") else {}
+    parts = date_parts(table, taken) if part_of(name) not in ("", "year") else {}
     spelled = _spelling(table.frame, parts)
     if name not in spelled or table.frame[spelled[0]].nunique() < 2:
         return [name]
@@ -261,7 +261,8 @@ def id_columns(table: Table, moments: Sequence[pd.Series], taken: Sequence[str] 
     frame = table.frame
     keys = [moment.array for moment in moments]
     for name in table.usual(names.ID, taken):
-        counts = names.plain(name) == "id" and len(frame) > 2 and frame[name].is_unique and is_numeric(frame[name])
+        may_count = names.plain(name) == "id" or table.levels  # under several header rows, the index takes their name
+        counts = may_count and len(frame) > 2 and frame[name].is_unique and is_numeric(frame[name])
         if not counts or _repeats(keys):  # a database's key numbers the rows, not the series
             variables = [other for other in table.usual(["targetname"]) if frame[other].nunique() > 1]  # of Chronos
             return [name, *variables]
@@ -269,6 +270,10 @@ def id_columns(table: Table, moments: Sequence[pd.Series], taken: Sequence[str] 
         return []
     texts = [name for name in frame.columns[:50] if name not in taken and is_label(frame[name])]
     fitting = [name for name in texts if 10 * _repeats([frame[name].array, *keys]) <= repeats]
+    if not fitting and table.layout == "SDMX":  # its dimensions stand before the time
+        varying = [name for name in texts if name in frame.loc[:, : table.roles["time"]] and frame[name].nunique() > 1]
+        groupings = [_grouping(frame[name]) for name in varying]  # a code and its label are one dimension
+        return [name for at, name in enumerate(varying) if groupings[at] not in groupings[:at]]
     if len({_grouping(frame[name]) for name in fitting}) > 1:
         raise InputError(f"In {table.name}, a series may be named by {abbreviate(fitting)}. Name its column with --id.")
     return fitting[:1]

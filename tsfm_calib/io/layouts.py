@@ -46,6 +46,7 @@ LAYOUTS = [
     Layout("CDC FluView", "regiontype region year week", {"id": "region"}, periods=EPIWEEK),
     Layout("Eurostat", ".+geotime(period)?", flags=r" [a-z@C]{1,4}$"),
     Layout("SDMX", "timeperiod obsvalue", {"time": "timeperiod", "target": "obsvalue"}),
+    Layout("ALFRED", "periodstartdate realtimestartdate", {"time": "periodstartdate"}),
 ]
 
 

@@ -22,7 +22,7 @@ TARGET = [*OUTCOME, "value", "values"]
 POINT = _listed("point yhat mean predictions prediction forecast ypred pred predicted pointforecast")
 MODEL = ["modelid", "model", "modelname"]
 ZONE = ["timezone", "tz", "tzcd"]
-REVISION = _listed("asof asofdate vintage vintagedate realtimestart issue revision revisiondate")
+REVISION = _listed("asof asofdate vintage vintagedate realtimestart realtimestartdate issue revision revisiondate")
 KNOWN = {*ID, *TIME, *CUTOFF, *TARGET, *POINT}
 
 # The parts of a date that may have a column each: their names, and their largest numbers. The first that fits counts.

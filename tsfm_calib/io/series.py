@@ -20,7 +20,7 @@ from tsfm_calib.frequency import Frequency
 from tsfm_calib.io import keys, names
 from tsfm_calib.io.dates import looks_like_date
 from tsfm_calib.io.numbers import is_numeric, numbers, stray_in_series, without_codes
-from tsfm_calib.io.periods import IN_A_YEAR, MONTHS
+from tsfm_calib.io.periods import MONTHS, in_english, season_years
 from tsfm_calib.io.table import WAS_READ, Table, as_text, spread, text_array
 from tsfm_calib.io.timestamps import (
     has_period_codes,
@@ -39,6 +39,14 @@ from tsfm_calib.messages import InputError, abbreviate, note, only_notes
 from tsfm_calib.times import TimeCodec, to_ticks
 
 EVERY_COLUMN = "all"  # as --target
+MOST_COLUMNS_AFTER = 2  # the times of a header, as for a total
+# By the part of a date that runs across a grid: those that may run down, and the names and number of its columns.
+GRIDS = {
+    "month": (["year"], rf"({'|'.join(MONTHS)})[a-z]*\.?|(m|month ?)?\d\d?", 12, 12),
+    "quarter": (["year"], "(q|qtr|quarter) ?[1-4]", 4, 4),
+    "week": (["year"], r"(w|wk|week)? ?\d\d?", 52, 53),
+    "year": (["month", "quarter", "week"], r"(19|20)\d\d([-/]\d\d)?", 2, 200),
+}
 
 
 class ParsedSeries(NamedTuple):
@@ -185,18 +193,38 @@ def _series_name(table: Table, target: str) -> str:
 
 
 def _with_periods_stacked(table: Table) -> Table:
-    """A row for each year with a column for each month or quarter, as a row for each of those."""
-    year = next((name for name in table.frame.columns[:5] if keys.part_of(name) == "year"), None)
-    if year is None or {"time", "target"} & table.reading.keys():
+    """A grid of years by months, quarters or weeks, either way round, as a row for each period."""
+    if {"time", "target"} & table.reading.keys():
         return table
-    for unit, pattern in (("month", rf"({'|'.join(MONTHS)})[a-z]*\.?"), ("quarter", "(q|qtr|quarter) ?[1-4]")):
-        columns = [name for name in table.frame.columns if re.fullmatch(pattern, name, re.IGNORECASE)]
-        if len(columns) == IN_A_YEAR[unit]:
+    down = {keys.part_of(name) for name in table.frame.columns[:5]}
+    for across, (parts, pattern, least, most) in GRIDS.items():
+        if down.isdisjoint(parts):
+            continue
+        columns = [name for name in table.frame.columns if re.fullmatch(pattern, in_english(name), re.IGNORECASE)]
+        if least <= len(columns) <= most and _is_grid(table, across, columns):
             keys_first = table.frame.iloc[:, : table.frame.columns.get_loc(columns[0])]
-            rows, places = np.divmod(np.arange(len(keys_first) * len(columns)), len(columns))
-            values = np.column_stack([numbers(table, name) for name in columns]).ravel()
-            return table.holding(keys_first.take(rows).assign(**{unit: spread(columns, places), "value": values}))
+            places = np.indices((len(keys_first), len(columns)))
+            rows, steps = (one.ravel("F" if across == "year" else "C") for one in places)
+            values = np.column_stack([numbers(table, name) for name in columns])[rows, steps]
+            frame = keys_first.take(rows).assign(**{across: spread(columns, steps), "value": values})
+            is_weekly = "week" in (across, *down)  # most years have no week 53
+            return table.holding(frame[frame["value"].notna()] if is_weekly else frame)
     return table
+
+
+def _is_grid(table: Table, across: str, columns: list[str]) -> bool:
+    """Whether `columns` are periods, and not series with numbers, such as shops, beside a time that is whole."""
+    numbered = {name for name in table.frame.columns if name.isdecimal()}
+    if not numbered.issubset(columns) or (numbered and np.ptp(list(map(int, numbered))) >= len(numbered)):
+        return False
+    if not numbered and across != "year":
+        return True
+    if not numbered and not season_years(columns):  # 2024-01 and 2024-02 are months
+        return False
+    parts = keys.date_parts(table, ())
+    others = [name for name in table.frame.columns[:5] if name not in parts.values()]
+    has_dates = any(is_dated(table.frame[name]) for name in others)
+    return bool(parts) and across not in parts and not has_dates and (across == "year" or len(parts) == 1)
 
 
 def _present(table: Table, keyword: str) -> list[str]:
@@ -277,15 +305,14 @@ def _stacked(frame: pd.DataFrame, targets: dict[str, Any], has_ids: bool) -> pd.
 def _time_headers(table: Table) -> dict[str, str]:
     """The last columns, if they are named by dates or by a count (V2, V3; d_1, d_2; 2019, 2020), and those times."""
     columns = [name for at, name in enumerate(table.frame.columns) if not at or not re.fullmatch(r"column \d+", name)]
-    if looks_like_date(columns[-1]):
-        dated = {column: column for column in columns if looks_like_date(column)}
-        return dated if len(dated) > 1 else {}
-    codes = {
-        name: found[1]
-        for name in columns
-        if (found := re.fullmatch(rf"({keys.DIGIT_CODE}|[12]\d{{3}})( \[YR\d+\])?", name))
-    }
-    if len(codes) > 2 and columns[-1] in codes and len(codes) < len(columns):
+    bare = {name: re.sub(r" \[\w+\]$", "", name) for name in columns}  # the World Bank adds a code: 2019 [YR2019]
+    last = columns[-1 - MOST_COLUMNS_AFTER :]
+    if any(looks_like_date(bare[name]) for name in last):
+        dated = {name: text for name, text in bare.items() if looks_like_date(text)}
+        if len(dated) > 1:
+            return dated
+    codes = {name: text for name, text in bare.items() if re.fullmatch(rf"{keys.DIGIT_CODE}|[12]\d{{3}}", text)}
+    if len(codes) > 2 and not codes.keys().isdisjoint(last) and len(codes) < len(columns):
         steps_between = np.diff([int(code) for code in codes.values()])
         if ((steps_between > 0).all() or (steps_between < 0).all()) and np.median(np.abs(steps_between)) <= 100:
             return codes
@@ -300,7 +327,8 @@ def _time_headers(table: Table) -> dict[str, str]:
 
 def _from_rows(table: Table, headers: dict[str, str]) -> ParsedSeries:
     """The long form of a table with a row for each series."""
-    labels = [column for column in table.frame.columns if column not in headers]
+    others = [column for column in table.frame.columns if column not in headers]
+    labels = [column for column in table.frame.loc[:, : list(headers)[-1]] if column not in headers] or others
     usual = [*table.usual(names.ID, headers), *labels]
     id_columns = table.named("id") or table.ids or [c for c in usual if table.frame[c].is_unique][:1] or labels
     if not id_columns and len(table.frame) > 1:
