@@ -21,7 +21,7 @@ def values(cells, **keywords):
 @pytest.mark.parametrize("code", [-9999, -999.9, -99.99, -99, 9999, 99999.9, 999.99])
 def test_a_run_of_nines_far_from_the_rest_is_missing(code, caplog):
     np.testing.assert_array_equal(values([*LOAD, code]), [*LOAD, np.nan])
-    assert f"are {code}," in caplog.text
+    assert f"is {code}," in caplog.text
     assert values([*LOAD, code], missing="none")[-1] == code
     narrow = pd.DataFrame({"ds": range(31), "y": np.float32([*LOAD, code])})
     assert np.isnan(read_series(narrow)["y"].iloc[-1])
@@ -55,6 +55,13 @@ def test_other_codes_can_be_named():
     np.testing.assert_array_equal(values([*LOAD, 0, -9999], missing=["0", "none"])[-2:], [np.nan, -9999])
     with pytest.raises(InputError, match="missing="):
         values([5, 6, "n.d."])
+
+
+@pytest.mark.parametrize("fill", [-32768, 1e20, 9.96921e36, -3.4028235e38])
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_fill_values_are_missing(fill, kind):
+    y = np.array([*LOAD, fill], kind)
+    assert read_series(pd.DataFrame({"ds": range(len(y)), "y": y}))["y"].isna().tolist() == (y == kind(fill)).tolist()
 
 
 def test_covariates_have_codes_too_but_flags_keep_their_zeros():

@@ -22,7 +22,7 @@ WEEK_DATE = re.compile(r"(\d{4})-?W(\d\d)-?(\d)")
 RANGE_MARK = re.compile(r"\s*(?:--|\.\.|[-/~_,\N{EN DASH}\N{EM DASH}]|\b(?:to|bis)\b)\s*")
 SPACED_RANGE = re.compile(r"(.+?)(?: - | to | ?\N{EN DASH} ?)(.+)")
 DAYS_OF_A_MONTH = re.compile(r"([a-z]+\.? )?(\d\d?) ?[-\N{EN DASH}] ?(\d\d?)(,? (?:[a-z]+\.?,? )?\d{4})", re.IGNORECASE)
-YEAR_AT_THE_END = re.compile(r"((?:(?!\d{4}).)+?)(?: to | ?[-\N{EN DASH}] ?)(.+?[ .])(\d{4})")
+YEAR_AT_THE_END = re.compile(r"((?:(?!\d{4}).)+?)(?: to | ?[-\N{EN DASH}] ?)(.+?[ .,])(\d{4})")
 OPEN_RANGE = re.compile(
     r"(?:week (?:of|beginning|commencing|starting|ending)|w/[ce]) (.+)|(.+)/P[\dTYMWDHS]+", re.IGNORECASE
 )

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tsfm_calib.formatting import counted
 from tsfm_calib.io.names import MISSING
 from tsfm_calib.io.table import WAS_READ, Table, as_text, sample
 from tsfm_calib.messages import InputError, abbreviate, note
@@ -38,6 +39,8 @@ NINES = [
     for whole in range(1, 10)
     for fraction in range(whole == 1, 5)
 ]
+# The fill values of netCDF, GeoTIFF and climate models, which stay in the files that are exported from them.
+FILLS = [-32768.0, -32767.0, 1e20, 9.96921e36, 9.969209968386869e36, -3.4028235e38, -3.4028234663852886e38]
 
 
 def looks_like_number(text: str) -> bool:
@@ -189,9 +192,9 @@ def _named_codes(table: Table) -> list[str]:
 def without_codes(
     table: Table, values: pd.Series, name: str, is_stray: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> pd.Series:
-    """`values` with NaN for the numbers that `--missing` names, and for runs of nines that lie far from the rest.
+    """`values` with NaN for the numbers that `--missing` names, and for the usual codes that lie far from the rest.
 
-    `is_stray(numbers, rows)` says which of the `rows` that hold runs of nines lie far.
+    `is_stray(numbers, rows)` says which of the `rows` that hold such codes lie far.
     """
     named = _named_codes(table)
     if values.dtype.kind not in "fi" or (WAS_READ in table.frame.attrs and not named):
@@ -199,7 +202,8 @@ def without_codes(
     numbers = values.to_numpy(None if isinstance(values.dtype, np.dtype) else float)
 
     def holding(codes: Iterable[float]) -> np.ndarray:
-        wanted = np.array([code for code in codes if numbers.dtype.kind == "f" or code % 1 == 0])
+        limit = None if numbers.dtype.kind == "f" else np.iinfo(numbers.dtype)
+        wanted = np.array([code for code in codes if not limit or (code % 1 == 0 and limit.min <= code <= limit.max)])
         return np.flatnonzero(pc.is_in(pa.array(numbers), pa.array(wanted.astype(numbers.dtype))).to_numpy(False))
 
     codes = [_value(text, _marks(text)[0]) for text in map(_bare, named) if _marks(text)]
@@ -208,12 +212,13 @@ def without_codes(
         note(f"In {table.name}, {len(rows):,} values of {name} count as missing, by --missing.")
         numbers = numbers.astype(np.result_type(numbers, np.float32))
         numbers[rows] = np.nan
-    if "none" not in map(str.lower, named) and len(nines := holding(NINES)):
+    if "none" not in map(str.lower, named) and len(nines := holding(NINES + FILLS)):
         if len(nines := nines[is_stray(numbers, nines)]):
             found = abbreviate(f"{code:.10g}" for code in np.unique(numbers[nines].astype(str)).astype(float))
+            are, count, them = ("is", "counts", "it") if len(nines) == 1 else ("are", "count", "them")
             note(
-                f"In {table.name}, {len(nines):,} values of {name} are {found}, far from the rest, and count as "
-                "missing. --missing none keeps them."
+                f"In {table.name}, {counted(len(nines), 'value')} of {name} {are} {found}, far from the rest, and "
+                f"{count} as missing. --missing none keeps {them}."
             )
         rows = np.append(rows, nines)
     if not len(rows):

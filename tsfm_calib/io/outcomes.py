@@ -214,7 +214,8 @@ def _at_stamps(actuals: pd.DataFrame, periods: pd.Series, ds: pd.Series, outcome
     if held.index.has_duplicates:
         raise InputError(
             f"The outcomes in {outcomes.name} are for whole periods, but the forecasts have several times within that "
-            f"of {formatting.moment(held.index[held.index.duplicated()][0])}. Give outcomes for each."
+            f"of {formatting.moment(held.index[held.index.duplicated()][0])}. Give outcomes for each. If codes "
+            "such as 202403 count other periods, give their --frequency."
         )
     # Periods that the log does not reach are dated as it dates the others: from their ends, or from their starts.
     starts, ends = _wall(actuals["ds"]), pd.Series(_wall(periods), _wall(periods.index))

@@ -472,7 +472,9 @@ def _count_gaps(
     if count := (own["sum"] - own["size"]).sum():
         shares = (own["sum"] - own["size"]) / (own["sum"] + 1)
         worst = f" ({shares.max():.0%} in {ids[shares.idxmax()]})" if len(ids) > 1 else ""
+        share = count / (count + len(absent))
         note(
-            f"{count:,} periods ({frequency}) have no row in {table.name}: {count / (count + len(absent)):.0%} of all"
-            f"{worst}. They count as missing. If they are zeros, as on days with no sale, give --gaps zero."
+            f"{counted(int(count), 'period')} ({frequency}) {'has' if count == 1 else 'have'} no row in {table.name}: "
+            f"{f'{share:.0%}' if share >= 0.01 else 'under 1%'} of all{worst}. "
+            "They count as missing. If they are zeros, as on days with no sale, give --gaps zero."
         )
