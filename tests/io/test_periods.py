@@ -376,3 +376,9 @@ def test_a_named_zone_places_the_change_of_the_clocks(day, hours, values, header
     found = read("\n".join([f"{header},Price", *rows]))
     assert set(found["ds"].diff().dropna()) == {pd.Timedelta(hours=1)}
     assert found["y"].tolist() == [y for y in values if y]
+
+
+def test_an_empty_cell_of_a_grid_stays_missing():
+    rows = "".join(f"{week},{'' if week in (7, 53) else 1},{'' if week == 53 else 1}\n" for week in range(1, 54))
+    found = read(f"week,2018,2019\n{rows}", gaps="zero")
+    assert (len(found), found["y"].isna().sum(), found["y"].min()) == (104, 1, 1)

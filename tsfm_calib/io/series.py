@@ -207,8 +207,9 @@ def _with_periods_stacked(table: Table) -> Table:
             rows, steps = (one.ravel("F" if across == "year" else "C") for one in places)
             values = np.column_stack([numbers(table, name) for name in columns])[rows, steps]
             frame = keys_first.take(rows).assign(**{across: spread(columns, steps), "value": values})
-            is_weekly = "week" in (across, *down)  # most years have no week 53
-            return table.holding(frame[frame["value"].notna()] if is_weekly else frame)
+            for week in (name for name in frame.columns if keys.part_of(name) == "week"):  # most years lack week 53
+                frame = frame[frame["value"].notna() | ~frame[week].astype(str).str.endswith("53")]
+            return table.holding(frame)
     return table
 
 
