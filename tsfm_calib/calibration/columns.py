@@ -16,6 +16,8 @@ from tsfm_calib.times import to_ticks
 DECILE_SCORE = float(normal_scores([0.9])[0])
 CROSSED, CLAMPED, HOLED = range(3)  # kinds of repair
 
+Line = tuple[int, int]  # the two given levels through which a value is found; one level twice, if it is given itself
+
 
 class Columns(NamedTuple):
     """N rows of a log, as arrays."""
@@ -35,6 +37,10 @@ class Columns(NamedTuple):
         series, cutoff, ds, y = map(arrays.pop, ("series", "cutoff", "ds", "y"))
         model = {level: arrays.pop(name) for level, name in quantile_columns(arrays).items()}
         return cls(numbers.index.to_numpy(), series, cutoff, ds, y, model, list(arrays.values()))
+
+    def keys(self, rows: slice | np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Copies of the series, counted from `first`, the cutoffs and the targets of some rows."""
+        return self.series[rows] - first, np.array(self.cutoff[rows]), np.array(self.ds[rows])
 
 
 def as_numbers(log: pd.DataFrame, series: np.ndarray, features: Features, start: int = 0) -> pd.DataFrame:
@@ -115,7 +121,7 @@ def _read(
     values: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    same_levels = len(given) == len(wanted) and not _differ(given, wanted)
+    same_levels, usual = len(given) == len(wanted) and not _differ(given, wanted), _anchors(given)
     for i in range(len(point)):
         count, crossed = 0, False
         for k in range(len(given)):
@@ -130,13 +136,17 @@ def _read(
         repairs[CLAMPED] += first > 0
         repairs[HOLED] += 0 < count < len(given)
         known, at = values[first:end], scores[first:end]
-        point[i] = _value_at(0.0, known, at)
-        scale[i] = (_value_at(DECILE_SCORE, known, at) - _value_at(-DECILE_SCORE, known, at)) / (2 * DECILE_SCORE)
+        whole = len(known) == len(given)
+        middle, low, high = usual if whole else _anchors(at)
+        point[i] = _value_on(middle, 0.0, known, at)
+        width = _value_on(high, DECILE_SCORE, known, at) - _value_on(low, -DECILE_SCORE, known, at)
+        scale[i] = width / (2 * DECILE_SCORE)
         if scale[i] == 0 and len(known) > 1:
             scale[i] = (known[-1] - known[0]) / (at[-1] - at[0])
-        whole = same_levels and len(known) == len(given)
         for k in range(len(wanted)):
-            quantiles[i, k] = known[k] if whole else _value_at(wanted[k], known, at)
+            quantiles[i, k] = (
+                known[k] if whole and same_levels else _value_on(_line(wanted[k], at), wanted[k], known, at)
+            )
 
 
 @noalloc_kernel
@@ -162,19 +172,30 @@ def _real_range(values: np.ndarray, scores: np.ndarray) -> tuple[int, int]:
 
 
 @noalloc_kernel
-def _value_at(score: float, values: np.ndarray, scores: np.ndarray) -> float:
-    count = len(values)
-    if count < 2:
-        return values[0] if count else np.nan
-    near = 0
+def _anchors(scores: np.ndarray) -> tuple[Line, Line, Line]:
+    """The lines that give the median, and the lower and upper decile."""
+    return _line(0.0, scores), _line(-DECILE_SCORE, scores), _line(DECILE_SCORE, scores)
+
+
+@noalloc_kernel
+def _line(score: float, scores: np.ndarray) -> Line:
+    count, near = len(scores), 0
     while near < count - 1 and scores[near] < score:
         near += 1
-    if scores[near] == score:
-        return values[near]
+    if count < 2 or scores[near] == score:
+        return near, near
     other = near - 1
     if not scores[0] < score < scores[-1]:
         other = count - 1 - near
         for k in range(count):
             if k != near and abs(scores[k]) < abs(scores[other]):
                 other = k
+    return near, other
+
+
+@noalloc_kernel
+def _value_on(line: Line, score: float, values: np.ndarray, scores: np.ndarray) -> float:
+    near, other = line
+    if near == other:
+        return values[near] if len(values) else np.nan
     return values[near] + (score - scores[near]) * (values[near] - values[other]) / (scores[near] - scores[other])

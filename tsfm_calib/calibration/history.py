@@ -141,11 +141,10 @@ def prepare(
 @noalloc_kernel
 def _record_outcome(history: History, rows: Rows, i: int) -> None:
     s, step, error = rows.series[i], rows.step[i], abs(rows.y[i] - rows.point[i])
-    if rows.y[i] < 0:
-        history.never_negative[s] = -1
-    if rows.ds[i] > history.learned_until[s]:
-        history.learned_until[s] = rows.ds[i]
-        history.never_negative[s] += history.never_negative[s] >= 0
+    if history.never_negative[s] >= 0:
+        count = history.never_negative[s] + (rows.ds[i] > history.learned_until[s])
+        history.never_negative[s] = -1 if rows.y[i] < 0 else count
+    history.learned_until[s] = max(history.learned_until[s], rows.ds[i])
     if error > 0:
         history.errors_seen[s, step] += 1
         seen, typical = history.errors_seen[s, step], history.typical_error[s, step]

@@ -27,7 +27,7 @@ from tsfm_calib.correctors.base import Corrector, Rows, grown
 from tsfm_calib.correctors.native import Native
 from tsfm_calib.executor import made_ahead
 from tsfm_calib.formatting import counted
-from tsfm_calib.io.partitions import Partition, ResultBlock, Results, grouped
+from tsfm_calib.io.partitions import Partition, ResultBlock, Results, as_slice, grouped
 from tsfm_calib.levels import level_name
 from tsfm_calib.messages import InputError, abbreviate, note, only_notes
 
@@ -77,7 +77,7 @@ class Diagnostics:
             note(remark)
 
 
-SLICE = 50_000  # rows that a pool takes at once: so few that their working copies reuse the last slice's memory
+SLICE = 100_000  # rows that a pool takes at once: so few that their working copies reuse the last slice's memory
 LONG_SLICE = 500_000  # what it may grow to, to be thrice the pending rows, which each slice copies
 SAMPLED = 61  # one row in so many helps to place the cuts
 
@@ -195,7 +195,7 @@ def _rows_of_each(log: Columns, pools: list[PoolTask]) -> list[np.ndarray]:
 
 def _runs_of_cutoffs(log: Columns, at: np.ndarray, task: PoolTask) -> list[np.ndarray]:
     """The rows `at`, for each slice."""
-    series, cutoff, ds = log.series[at] - task.first, log.cutoff[at], log.ds[at]
+    series, cutoff, ds = log.keys(as_slice(at), task.first)
     if not rises_strictly(series, cutoff, ds):
         order = ordered(np.arange(len(at)), series, *time_ranks(cutoff, ds)[0])
         at, cutoff, ds = at[order], cutoff[order], ds[order]
@@ -212,12 +212,12 @@ def _runs_of_cutoffs(log: Columns, at: np.ndarray, task: PoolTask) -> list[np.nd
 def _gather(log: Columns, at: np.ndarray, first: int, levels: tuple[float, ...]) -> tuple[LogRows, dict[str, int]]:
     """The rows `at`, with their quantiles at `levels`, and how many needed each kind of repair."""
     model, features = np.empty((len(log.model), len(at))), np.empty((len(at), len(log.features)))
-    for own, values in zip((*model, *features.T), (*log.model.values(), *log.features), strict=True):
-        own[:] = values.take(at)
+    rows, y = as_slice(at), np.empty(len(at))
+    for own, values in zip((y, *model, *features.T), (log.y, *log.model.values(), *log.features), strict=True):
+        own[:] = values[rows]
     point, scale, quantiles, repairs = read_spread(model, tuple(log.model), levels)
-    y = log.y.take(at).astype(float, copy=False)
     counts = dict(zip(("crossed", "clamped", "holed"), repairs.tolist(), strict=True), infinite=int(np.isinf(y).sum()))
-    return LogRows(log.series[at] - first, log.cutoff[at], log.ds[at], y, point, scale, quantiles, features), counts
+    return LogRows(*log.keys(rows, first), y, point, scale, quantiles, features), counts
 
 
 class _Deferred(NamedTuple):

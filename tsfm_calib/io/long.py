@@ -45,7 +45,7 @@ def rows_of_one_model(table: Table) -> Table:
         raise InputError(f"--forecaster names {wanted}, but {table.name} has forecasts of {abbreviate(present, 20)}.")
     kept = (frame[column].astype(str) == str(wanted)).to_numpy(bool)
     if not kept.all():
-        note(f"Left out {counted(int((~kept).sum()), 'row')} of {table.name}, which other models made.")
+        note(f"Left out {counted((~kept).sum(), 'row')} of {table.name}, which other models made.")
     return table.holding(frame[kept]).without(["forecaster"])
 
 
@@ -122,7 +122,7 @@ def _useful_rows(table: Table, type_column: str | None, default: str) -> tuple[T
         )
     if not kept.all():
         others = abbreviate(sorted(present - set(useful)))
-        note(f"Left out {counted(int((~kept).sum()), 'row')} of {table.name} of the type {others}.")
+        note(f"Left out {counted((~kept).sum(), 'row')} of {table.name} of the type {others}.")
     return table.holding(table.frame[kept]), types[kept]
 
 
@@ -155,7 +155,7 @@ def _grid(table: Table, rows: np.ndarray, codes: np.ndarray, values: np.ndarray,
             "different values. Remove one, or add the column that tells the forecasts apart."
         )
     if repeats := int(pd.Series(rows * shape[1] + codes).duplicated().sum()):
-        note(f"Left out {counted(int(repeats), 'row')} of {table.name} that repeat another.")
+        note(f"Left out {counted(repeats, 'row')} of {table.name} that repeat another.")
     return grid
 
 

@@ -204,7 +204,9 @@ def without_codes(
     def holding(codes: Iterable[float]) -> np.ndarray:
         limit = None if numbers.dtype.kind == "f" else np.iinfo(numbers.dtype)
         wanted = np.array([code for code in codes if not limit or (code % 1 == 0 and limit.min <= code <= limit.max)])
-        return np.flatnonzero(pc.is_in(pa.array(numbers), pa.array(wanted.astype(numbers.dtype))).to_numpy(False))
+        least = 0.99 * np.abs(wanted).min(initial=np.inf)  # a little less, for codes in single precision
+        rows = np.flatnonzero((numbers >= least) | (numbers <= -least))
+        return rows[pc.is_in(pa.array(numbers[rows]), pa.array(wanted.astype(numbers.dtype))).to_numpy(False)]
 
     codes = [_value(text, _marks(text)[0]) for text in map(_bare, named) if _marks(text)]
     rows = holding(code for code in codes if code is not None) if codes else np.zeros(0, int)

@@ -36,7 +36,7 @@ def matched_actuals(outcomes: Table, log: ParsedLog, ids: Any = None) -> pd.Data
     for column in log.tasks.keys() & set(frame.columns):
         kept &= (frame[column].astype(str) == log.tasks[column]).to_numpy(bool)
     if kept.any() and not kept.all():
-        rows = counted(int((~kept).sum()), "row")
+        rows = counted((~kept).sum(), "row")
         note(f"Left out {rows} of {outcomes.name}, for other targets than the forecasts.")
         frame = frame[kept]
     shared = [outcomes.find(column) for column in log.id_columns]

@@ -177,8 +177,9 @@ class FrameResults:
 
     def collect(self, receipts: Iterable[ResultBlock]) -> None:
         for rows, columns in receipts:
+            at = as_slice(rows)
             for name, values in columns.items():
-                self.columns[name][rows] = values
+                self.columns[name][at] = values
 
 
 @dataclass(frozen=True)
@@ -225,6 +226,13 @@ def grouped(numbers: np.ndarray) -> tuple[np.ndarray | None, dict[int, slice]]:
         order = np.argsort(numbers.astype(np.int16) if len(counts) < 2**15 else numbers, kind="stable")  # by radix
     ends = counts.cumsum().tolist()
     return order, {k: slice(ends[k], ends[k + 1]) for k in np.flatnonzero(counts[1:]).tolist()}
+
+
+def as_slice(rows: np.ndarray) -> slice | np.ndarray:
+    """Row numbers as a slice if each follows the one before, as in an ordered log: that is quicker to copy."""
+    if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all():
+        return slice(rows[0], rows[-1] + 1)
+    return rows
 
 
 def runs_within(sizes: np.ndarray, most: int) -> Iterator[slice]:

@@ -251,7 +251,7 @@ def _with_times_only(table: Table, time: str) -> Table:
     if not empty.any():
         return table
     first = table.place(int(empty.argmax()))
-    note(f"Left out {counted(int(empty.sum()), 'row')} of {table.name} with no {time}, first {first}.")
+    note(f"Left out {counted(empty.sum(), 'row')} of {table.name} with no {time}, first {first}.")
     return table.holding(table.frame[~empty])
 
 
