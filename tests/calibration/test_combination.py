@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from synthetic import coverage, make_log, quantiles
-from tsfm_calib import Calibrator, InputError, calibrate, limits
+from tsfm_calib import Calibrator, InputError, audit, calibrate, limits
 from tsfm_calib.calibration import combination
 from tsfm_calib.levels import DECILES, KEYS, normal_scores
 from tsfm_calib.metrics import pinball_loss
@@ -209,6 +209,23 @@ def test_other_columns_come_from_the_first_log_that_has_them(truth):
     assert result["shop"].tolist() == ["north"] * len(a) + ["south"] * 3
     assert (result["price"] == 2).all() and result["promotion"].all() and "model" not in result
     assert (result["weight_kg"] == 3).all()
+
+
+def test_a_calibrated_log_loses_its_weights_but_not_the_users(truth):
+    earlier = calibrate({"x": truth.assign(weight_kg=3.0, shop="north"), "z": truth}, explain=True)
+    result = calibrate([earlier, truth], covariates="weight_kg")
+    assert list(result.filter(like="weight_")) == ["weight_kg"]
+
+
+@pytest.mark.parametrize("in_pieces", [False, True])
+def test_a_mixture_with_next_period_intervals_is_marked_so(truth, in_pieces, tmp_path, monkeypatch):
+    files = [tmp_path / "a.parquet", tmp_path / "b.parquet"]
+    truth.to_parquet(files[0])
+    calibrate(truth[30:], method="aci", feedback="step", out=files[1])
+    if in_pieces:
+        monkeypatch.setattr(limits, "MOST_HELD", 1000)
+    calibrate(files, method="native", out=tmp_path / "both.parquet")
+    assert audit(tmp_path / "both.parquet").feedback == "step"
 
 
 def test_a_log_that_shares_no_forecast_is_named(truth, caplog):

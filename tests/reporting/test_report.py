@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from synthetic import make_log
-from tsfm_calib import audit, evaluate
+from tsfm_calib import audit, calibrate, evaluate
 from tsfm_calib.reporting.charts import audit_drawings
 
 NAMES = {"s0": '<script>document.title="ran"</script>', "s1": "$\\frac{a$ & 東京 " + "long " * 30}
@@ -92,6 +92,15 @@ def test_a_combination_shows_its_weights_through_time():
     np.testing.assert_allclose(mixed.weights["a"], np.linspace(0.25, 0.75, 50))
     titles = [[part.title for part in audit_drawings(result, None)] for result in (mixed, unrelated)]
     assert set(titles[0]) - set(titles[1]) == {"Weights of the models"}
+
+
+@pytest.mark.parametrize("method", ["auto", "native"])
+def test_the_weights_shown_are_those_of_the_models_and_no_others(method):
+    log = make_log(origins=50).assign(weight_kg=2.5)
+    combined = audit(calibrate({"a": log, "b": log}, method=method, explain=True))
+    assert combined._subject.model == "a + b" and {"a", "b"} <= set(combined._result.weights)
+    alone = audit(calibrate(log.drop(columns="weight_kg"), method=method, explain=True))
+    assert alone._subject.model == "not named in the log" and alone._result.weights.empty
 
 
 def test_names_cannot_forge_lines_on_the_terminal():

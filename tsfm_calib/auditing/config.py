@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -146,9 +147,14 @@ def choose_band(levels: tuple[float, ...], level: float | None, quantile: float 
 
 
 def _weight_columns(log: pd.DataFrame) -> tuple[str, ...]:
-    names = [name for name, kind in log.dtypes.items() if str(name).startswith(WEIGHT) and kind.kind == "f"]
-    totals = log[names].dropna().sum(axis=1)
-    return tuple(names) if len(names) > 1 and np.allclose(totals[totals > 0], 1, atol=1e-3) else ()
+    """The models' weights come after the user's columns and before `calibrated`. A corrector's own come after that."""
+    earlier = takewhile(lambda name: name != "calibrated", log.columns)
+    names = [name for name in earlier if str(name).startswith(WEIGHT) and log[name].dtype.kind == "f"]
+    for first in range(len(names) - 1):
+        totals = log[names[first:]].dropna().sum(axis=1)
+        if np.allclose(totals[totals > 0], 1, atol=1e-3):
+            return tuple(names[first:])
+    return ()
 
 
 def _bin_edges(log: pd.DataFrame, name: str) -> np.ndarray | None:

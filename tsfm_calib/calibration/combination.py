@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ Logs = Mapping[str, pd.DataFrame]  # by the model's name
 
 ROUNDING = 1e-6  # the relative difference of outcomes that single precision explains
 POSITION = "position in the logs."  # a column, while logs are aligned in pieces
-OF_A_MODEL = ("point", "calibrated", "feedback")  # columns that say nothing of the mixture
+OF_A_MODEL = ("point", "calibrated")  # columns that say nothing of the mixture
 
 
 def combined_levels(logs: Iterable[pd.DataFrame]) -> tuple[float, ...]:
@@ -167,11 +168,14 @@ def _pairs(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _carried(log: pd.DataFrame) -> Iterator[str]:
+    """The columns that pass to the mixture. `feedback` does: with next-period intervals in it, it is one too."""
     own = {*KEYS, "y", *OF_A_MODEL, *quantile_columns(log.columns).values()}
+    if "calibrated" in log:  # `explain` puts several weights side by side; one alone is the user's
+        runs = (list(run) for weighs, run in groupby(log.columns, lambda name: name.startswith(WEIGHT)) if weighs)
+        own.update(*(run for run in runs if len(run) > 1))
     for name in log:
         names_model = names.plain(name) in names.MODEL and log[name].dtype.kind == "O"
-        was_combined = name.startswith(WEIGHT) and "calibrated" in log
-        if name not in own and not names_model and not was_combined:
+        if name not in own and not names_model:
             yield name
 
 
