@@ -8,6 +8,7 @@ from tsfm_calib.auditing.config import Band, tail
 from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF, SIGNIFICANCE, AuditResult, margin
 from tsfm_calib.formatting import counted, moment, percent
 from tsfm_calib.levels import level_name
+from tsfm_calib.messages import names_flags
 from tsfm_calib.reporting.parts import Statement
 
 MANY_TIES = 0.02
@@ -26,14 +27,16 @@ PLACES = {
 }
 
 
-def statement(result: AuditResult, before: AuditResult | None = None) -> Statement:
+def statement(result: AuditResult, before: AuditResult | None = None, *, of_forecast: bool = False) -> Statement:
+    """The user of `forecast` has no log and no window, so the words `of_forecast` name neither."""
+    windowless = f"RMSCE and MaxUC need a series with {result.config.window} target times. Try a smaller window."
     return Statement(
         verdict=result.verdict,
         headline=_headline(result),
         scope=_scope(result),
         caveat=STEP_FEEDBACK if result.config.feedback == "step" else "",
-        findings=_findings(result),
-        advice=_advice(result),
+        findings=_findings(result) + [windowless] * (pd.isna(result.figures["rmsce"]) and not of_forecast),
+        advice=_forecast_advice(result) if of_forecast else _advice(result),
         notices=[notice.message for notice in result.notices],
         change=change(result.figures, before.figures, "the forecasts before") if before else "",
         earlier_verdict=before.verdict if before else "",
@@ -53,6 +56,15 @@ def change(after: Mapping[str, float], before: Mapping[str, float], earlier: str
 
 def fault_word(band: Band, covers_too_much: bool) -> str:
     return (("narrow", "wide") if band.two_sided else ("tight", "loose"))[bool(covers_too_much)]
+
+
+def code(command: str, call: str) -> str:
+    """What to type: the `command`, or in Python the `call`."""
+    return f"`{command if names_flags() else call}`"
+
+
+def drift_check() -> str:
+    return code("tsfm-calib audit --state FILE --check", "tsfm_calib.audit(state=FILE)")
 
 
 def _scope(result: AuditResult) -> str:
@@ -112,33 +124,54 @@ def _findings(result: AuditResult) -> list[str]:
             f"{percent(pooled['on_bound'], 0)} of outcomes equal a bound. They count as covered, and the excess "
             "coverage that they bring is not held against the forecasts."
         )
-    if pd.isna(result.figures["rmsce"]):
-        sentences.append(f"RMSCE and MaxUC need a series with {config.window} target times. Try a smaller window.")
     return sentences
 
 
 def _advice(result: AuditResult) -> str:
     log = result.config.source
+    own_log = "LOG" if result.config.recalibrated else log
+    evaluate = code(f"tsfm-calib evaluate {own_log} --out results", "tsfm_calib.evaluate(log)")
     if result.verdict == "calibrated" and result.notices:
         return "The interval needs no repair, but mend the problems in the log before you rely on the rest of it."
     if result.verdict == "calibrated" and _unsteady(result) and not result.config.recalibrated:
-        return f"No repair is urgent. `tsfm-calib evaluate {log} --out results` shows whether one would still help."
+        return f"No repair is urgent. {evaluate} shows whether one would still help."
     if result.verdict == "calibrated":
-        return "Nothing needs repair. To catch a later drift, keep a state: `tsfm-calib audit --state FILE --check`."
+        return f"Nothing needs repair. To catch a later drift, keep a state: {drift_check()}."
     if result.verdict == "inconclusive":
-        return (
-            f"About {counted(result.more_origins, 'more origin')} would settle it; the log has {result.origins:,}. "
-            f"`tsfm-calib backtest SERIES --horizon H --origins {result.origins + result.more_origins} --out LOG` "
-            "makes a longer one."
+        enough = result.origins + result.more_origins
+        backtest = code(
+            f"tsfm-calib backtest SERIES --horizon H --origins {enough} --out LOG",
+            f"tsfm_calib.backtest(series, horizon=H, origins={enough})",
         )
+        return f"{_more_origins(result, 'log')} {backtest} makes a longer one."
     if _steered(result):
+        unsteered = code("--method auto --option steering=0", 'method="auto", option={"steering": 0}')
         return (
             "If single forecasts matter more to you than rolling coverage, calibrate the model's own log with "
-            "`--method auto --option steering=0`."
+            f"{unsteered}."
         )
     if result.config.recalibrated:
-        return "Compare other methods on the model's own log: `tsfm-calib evaluate LOG --out results`."
-    return f"Run `tsfm-calib calibrate {log} --out new.parquet`, then `tsfm-calib audit new.parquet --before {log}`."
+        return f"Compare other methods on the model's own log: {evaluate}."
+    repair = code(f"tsfm-calib calibrate {log} --out new.parquet", "new = tsfm_calib.calibrate(log)")
+    compare = code(f"tsfm-calib audit new.parquet --before {log}", "tsfm_calib.audit(new, before=log)")
+    return f"Run {repair}, then {compare}."
+
+
+def _forecast_advice(result: AuditResult) -> str:
+    if result.verdict == "inconclusive":
+        enough = result.origins + result.more_origins
+        flag = code(f"--origins {enough}", f"origins={enough}")
+        return f"{_more_origins(result, 'backtest')} If the series are long enough, forecast with {flag}."
+    if result.verdict == "miscalibrated":
+        evaluate = code(
+            "tsfm-calib evaluate SERIES --horizon H --out results", "tsfm_calib.evaluate(series, horizon=H)"
+        )
+        return f"Compare other models and methods on these series: {evaluate}."
+    return _advice(result)
+
+
+def _more_origins(result: AuditResult, source: str) -> str:
+    return f"About {counted(result.more_origins, 'more origin')} would settle it; the {source} has {result.origins:,}."
 
 
 def _unsteady(result: AuditResult) -> bool:

@@ -9,7 +9,7 @@ from tsfm_calib.auditing.monitoring import LiveResult, coverage_error
 from tsfm_calib.auditing.result import PROOF
 from tsfm_calib.formatting import counted, moment, percent
 from tsfm_calib.messages import abbreviate
-from tsfm_calib.reporting.findings import STEP_FEEDBACK, change, fault_word
+from tsfm_calib.reporting.findings import STEP_FEEDBACK, change, code, drift_check, fault_word
 from tsfm_calib.reporting.parts import Card, Statement, TextTable
 from tsfm_calib.reporting.tables import FIGURES, MEANINGS
 
@@ -113,11 +113,12 @@ def _advice(result: LiveResult) -> str:
     if result.verdict != "miscalibrated":
         more = result.more_origins
         wait = f"Up to about {counted(more, 'more origin')} would settle it. " if more else ""
-        return f"{wait}Run `tsfm-calib audit --state FILE --check` every day, to catch a drift."
+        return f"{wait}Run {drift_check()} every day, to catch a drift."
     where = "" if len(result.panel_drifts) else f" of {_names(result)}"
+    evaluate = code("tsfm-calib evaluate", "tsfm_calib.evaluate")
     return (
         f"Check the recent outcomes{where} for a change of level or unit, or a broken feed. If the change is real, "
-        "the alarm ends once the corrector has caught up; `tsfm-calib evaluate` shows whether another does so sooner."
+        f"the alarm ends once the corrector has caught up; {evaluate} shows whether another does so sooner."
     )
 
 

@@ -27,12 +27,13 @@ def write_report(
     subject: Subject | None = None,
     lead: Drawing | None = None,
 ) -> None:
-    """The page of a log's audit."""
+    """The page of a log's audit. With a `lead`, the log is the backtest of the forecast that it shows."""
     from tsfm_calib.reporting.charts import audit_drawings
 
     tables = {"figures": figures_table(result, before)._replace(title="Main figures")}
     tables |= detail_tables(result, MOST_ROWS)
-    parts = statement(result, before), cards(result, before), audit_drawings(result, before), tables
+    said = statement(result, before, of_forecast=lead is not None)
+    parts = said, cards(result, before), audit_drawings(result, before), tables
     write_page(path, title, *parts, subject=subject, lead=lead, ranking=ranking)
 
 
