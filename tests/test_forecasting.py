@@ -319,3 +319,24 @@ def test_fracast_on_real_data(real_data):
     future = forecast(real_data / "series" / "capital_bikeshare_daily.parquet", horizon=16, origins=24, level=95)
     assert future["ds"].tolist() == list(pd.date_range("2018-10-01", periods=16))
     assert future["0.5"].between(5_000, 16_000).all() and future["calibrated"].iloc[0]
+
+
+def test_the_warm_up_of_the_backtest_is_not_said_of_the_forecast(walks, caplog):
+    assert forecast(walks(200), horizon=3, model="seasonal-naive", method="aci")["calibrated"].all()
+    assert "calibrated = false" not in caplog.text
+    short = forecast(walks(200, 6), horizon=3, model="seasonal-naive", method="aci")
+    assert f"to correct {(~short['calibrated']).sum()} of 6 forecasts" in caplog.text
+
+
+def test_the_report_advises_on_the_forecast_and_not_on_a_log(walks, cli, tmp_path):
+    walks(200).to_csv(file := tmp_path / "sales.csv", index=False)
+    flags = "--horizon", 7, "--model", "seasonal-naive", "--method", "aci", "--origins", 20
+    cli("forecast", file, *flags, "--out", tmp_path / "out.csv", "--report", tmp_path / "out.html")
+    page = (tmp_path / "out.html").read_text()
+    assert "forecast with <code>--origins " in page
+    assert "tsfm-calib backtest" not in page and "smaller window" not in page
+
+
+def test_series_without_a_picture_is_no_filter(walks, caplog):
+    assert len(forecast(walks(50, 50), horizon=1, model="seasonal-naive", method="native", series="s0")) == 2
+    assert "All series are forecast" in caplog.text

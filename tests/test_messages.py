@@ -55,3 +55,55 @@ def test_an_id_cannot_forge_a_line(cli, tmp_path):
 def test_a_note_may_have_lines_of_its_own(caplog):
     note("one", "two\nthree")
     assert caplog.messages == ["one\ntwo\\nthree"]
+
+
+@pytest.mark.parametrize(("origins", "width"), [(400, 0.5), (400, 1), (20, 1)])
+def test_advice_is_a_call_in_python_and_a_command_on_the_terminal(origins, width):
+    log, calibrator = make_log(1, origins, 1, width=width), tsfm_calib.Calibrator("native")
+    calibrator.update(log)
+    for audited in (lambda: tsfm_calib.audit(log), calibrator.audit):
+        in_python = audited().to_dict()["advice"]
+        with naming_flags():
+            on_terminal = audited().to_dict()["advice"]
+        assert "tsfm_calib." in in_python and "--" not in in_python
+        assert "`tsfm-calib " in on_terminal and "tsfm_calib" not in on_terminal
+
+
+@pytest.mark.parametrize(
+    ("verb", "slip", "words"),
+    [
+        ("forecast", {"plot": True}, "plot is of type bool: give a path"),
+        ("forecast", {"report": True}, "report is of type bool"),
+        ("forecast", {"state": tsfm_calib.Calibrator("native")}, "state is of type Calibrator"),
+        ("evaluate", {"out": True}, "out is of type bool"),
+        ("forecast", {"option": "rate=1"}, "given as a mapping"),
+        ("forecast", {"model_option": "season=7"}, "given as a mapping"),
+        ("forecast", {"levels": [80]}, r"Did you mean level\?"),
+        ("forecast", {"freq": "D"}, r"Did you mean frequency\?"),
+        ("backtest", {"id_col": "unique_id"}, r"Did you mean id\?"),
+        ("backtest", {"model": ["seasonal-naive", "linear"]}, "One model is run here"),
+    ],
+)
+def test_a_slip_in_python_gets_its_remedy(verb, slip, words, walks):
+    with pytest.raises(InputError, match=words):
+        getattr(tsfm_calib, verb)(walks(50), **{"horizon": 2, "model": "seasonal-naive"} | slip)
+
+
+def test_input_of_the_wrong_kind_gets_its_remedy(walks):
+    log = make_log(1, 5, 1)
+    with pytest.raises(InputError, match="table of series, give horizon="):
+        tsfm_calib.sample_paths(walks(50))
+    with pytest.raises(InputError, match="Give a second as before="):
+        tsfm_calib.audit([log, log])
+    with pytest.raises(InputError, match="nothing to draw"):
+        tsfm_calib.plot(log[:0])
+
+
+@pytest.mark.parametrize("verb", ["forecast", "backtest", "paths", "calibrate"])
+def test_the_output_never_replaces_the_series(verb, walks, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    walks(50).to_csv(file := tmp_path / "sales.csv", index=False)
+    before = file.read_bytes()
+    given = ["log.csv", "--actuals", file] if verb == "calibrate" else [file, "--horizon", 2, "--model", "linear"]
+    assert "--out names the input" in cli(verb, *given, "--out", "sales.csv").err
+    assert file.read_bytes() == before

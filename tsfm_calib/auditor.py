@@ -9,12 +9,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
+from tsfm_calib.atomic import check_files
 from tsfm_calib.auditing.config import WEIGHT, WINDOW, AuditConfig, check_audit, make_config
 from tsfm_calib.auditing.logs import audit_logs
 from tsfm_calib.calibration.calibrator import audit_state
 from tsfm_calib.calibration.state import MAGIC
 from tsfm_calib.executor import Executor, open_executor
-from tsfm_calib.io import OutputOptions, like_input, read_log_and_actuals, with_actuals
+from tsfm_calib.io import OutputOptions, like_input, named_sources, read_log_and_actuals, with_actuals
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.io.partitions import FramePartitions, Partitions
 from tsfm_calib.keywords import FOR_LOGS, Reading, documents
@@ -87,6 +88,7 @@ def audit(
     """
     check_audit(level, quantile, window)
     thread_count(threads)
+    check_files(state=state, report=report)
     OutputOptions(report=report)
     names = [by] if isinstance(by, str) else list(by or ())
     result: Audit | LiveAudit
@@ -96,6 +98,8 @@ def audit(
         result = introduced(audit_state(state, level, quantile), data=_file_name(state))
     elif log is None:
         raise InputError("Give a forecast log to audit, or --state.")
+    elif len(named_sources(log)) > 1:
+        raise InputError("An audit is of one log. Give a second as --before, or rank several with `evaluate`.")
     elif _is_state(log):
         raise InputError(f"{log} is a state, not a forecast log. Give it as --state.")
     else:

@@ -10,6 +10,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.atomic import check_files
 from tsfm_calib.auditor import audit
 from tsfm_calib.backtesting.backtester import Backtester
 from tsfm_calib.backtesting.cache import CacheOption
@@ -31,11 +32,12 @@ from tsfm_calib.calibration.mixture import WEIGHT
 from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings, output_levels
 from tsfm_calib.correctors import Method, method_name
+from tsfm_calib.formatting import counted
 from tsfm_calib.io import OutputOptions, read_series
 from tsfm_calib.io.naming import check_series_naming, like_series
 from tsfm_calib.keywords import FOR_SERIES, Reading, documents
 from tsfm_calib.levels import DECILES, KEYS, Numbers, quantile_columns
-from tsfm_calib.messages import InputError, note
+from tsfm_calib.messages import InputError, note, only_notes
 from tsfm_calib.models import DEFAULT_MODEL, find_model
 from tsfm_calib.models.base import Window
 from tsfm_calib.models.naive import SeasonalNaive
@@ -177,10 +179,13 @@ def forecast(
     1 2024-07-18 2024-07-20        True
     """
     options = BacktestOptions(horizon, stride, origins, refit, Covariates(covariates, estimate), cache)
+    check_files(df, out=out, state=state, report=report, plot=plot)
     output = OutputOptions(out, naming, report, state)
     check_series_naming(output, df)
     if plot is not None:
         check_picture(plot)
+    elif series is not None and report is None:
+        note("--series picks what --plot and --report draw, and neither is given. All series are forecast.")
     models = model_specs(model, checkpoint, context, device, seed, model_option)
     for spec in (spec for spec in models.values() if isinstance(spec.model, str)):
         require_installed(find_model(spec.model), f"The model {spec.name}")  # before the others have run
@@ -244,8 +249,11 @@ class _ForecastRun:
         due, parts, own, found = np.flatnonzero(~status.idle), status.standing(), None, None
         logs, origins = self._run_models(*self._plan(due))
         if logs:
-            corrected = self.calibrator.update(logs, actuals=status.outcomes(origins), missing="none")
+            # Every backtest begins with a warm-up, whose rows are not in the result.
+            with only_notes(lambda text: "had too little history" not in text):
+                corrected = self.calibrator.update(logs, actuals=status.outcomes(origins), missing="none")
             future, after = self._split_at_ends(corrected)
+            _tell_uncorrected(future, self.calibrator.engine)
             own, before = self._split_at_ends(self.calibrator.uncorrected)
             weights = [name for name in future if name.startswith(WEIGHT) and name not in self.options.covariates.names]
             parts.insert(0, future.drop(columns=[*self.options.covariates.estimate, *weights]))
@@ -368,6 +376,14 @@ class _SeriesStatus:
             return None
         ids, ds = panel.ids(np.concatenate(owners)), panel.codec.decode(np.concatenate(times))
         return pd.DataFrame({"unique_id": ids, "ds": ds, "y": np.concatenate(values)})
+
+
+def _tell_uncorrected(future: pd.DataFrame, engine: Engine) -> None:
+    if (left := int((~future["calibrated"]).sum())) and method_name(engine.corrector) != "native":
+        note(
+            f"Too few past errors are known to correct {left:,} of {counted(len(future), 'forecast')}: there the "
+            "model's own values stand (calibrated = false)."
+        )
 
 
 def _naive_forecasts(

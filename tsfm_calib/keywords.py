@@ -38,6 +38,7 @@ FOR_LOGS = FOR_SERIES | {
     "forecaster": Keyword("NAME", "The model to take from a file that has several. Repeat it for more.", list[str]),
 }
 COLUMN_KEYWORDS = ("id", "time", "target")
+OFTEN_MEANT = ("horizon", "level", "quantile", "model", "method", "option", "origins", "covariates", "actuals")
 DATE_FORMATS = ("dmy", "mdy", "ymd", "excel", "unix")
 CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "mean", "sum"), "gaps": ("missing", "zero")}
 
@@ -67,11 +68,13 @@ def checked(keywords: Mapping[str, Any]) -> Reading:
     """The keywords that were given a value. One that is unknown, or has an impossible value, is refused."""
     if unknown := keywords.keys() - Reading.__annotations__.keys():
         known = abbreviate(Reading.__annotations__, 20)
-        raise InputError(
-            f"There is no keyword {abbreviate(sorted(unknown))}. "
-            "Use one that help() shows for this function, or one for "
-            f"reading a table: {known}."
+        meant = [name for name in (*OFTEN_MEANT, *FOR_LOGS) if any(_is_slip(one, name) for one in unknown)]
+        remedy = (
+            f"Did you mean {' or '.join(meant)}?"
+            if meant
+            else f"Use one that help() shows for this function, or one for reading a table: {known}."
         )
+        raise InputError(f"There is no keyword {abbreviate(sorted(unknown))}. {remedy}")
     given = {name: value for name, value in keywords.items() if value is not None}
     for name in ("forecaster", "cutoff"):  # the command gives a list, and sktime an index of one cutoff
         if hasattr(given.get(name), "__len__") and not isinstance(given[name], str):
@@ -98,6 +101,11 @@ def checked(keywords: Mapping[str, Any]) -> Reading:
     if "timezone" in given:
         _check_zone(given["timezone"])
     return cast(Reading, dict(sorted(given.items())))
+
+
+def _is_slip(given: str, name: str) -> bool:
+    """As `freq` for `frequency`, `levels` for `level`, or `id_col` for `id`."""
+    return given != name and (given.startswith(name) or name.startswith(given))
 
 
 def _check_zone(zone: object) -> None:

@@ -73,6 +73,8 @@ def options_of(kind: type) -> dict[str, Any]:
 
 def option_keys(option: Mapping[str, Any] | None) -> dict[str, Any]:
     """The options under their names in Python: the command line may spell `max_lag` as `max-lag`."""
+    if option and not isinstance(option, Mapping):
+        raise InputError(f'Options are given as a mapping, such as {{"window": 100}}, not as {option!r}.')
     return {key.replace("-", "_"): value for key, value in (option or {}).items()}
 
 

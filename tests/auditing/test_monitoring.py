@@ -149,3 +149,11 @@ def test_a_level_that_was_asked_for_is_recorded_too():
 def test_a_mistake_gets_its_remedy(keywords, words, tmp_path):
     with pytest.raises(InputError, match=words):
         audit(**{"state": tmp_path / "absent.state"} | keywords)
+
+
+@pytest.mark.parametrize("level", [40, 95])
+def test_an_interval_with_no_record_is_answered_with_those_that_have_one(level):
+    calibrator = Calibrator("native")
+    calibrator.update(make_log(1, 20, 1))
+    with pytest.raises(InputError, match=f"no record of the {level}% interval, only of the 80% interval"):
+        calibrator.audit(level=level)

@@ -107,3 +107,9 @@ def test_an_inconclusive_verdict_says_how_much_history_would_settle_it(case):
     assert f"About {result.more_origins} more origins" in str(result)
     enough, little = (replace(case, origins=case.origins + result.more_origins // part) for part in (1, 4))
     assert shares(enough, 10)["calibrated"] >= 0.6 > shares(little, 10)["calibrated"]
+
+
+def test_the_ranges_of_chance_hold_only_possible_values():
+    chance = audit(make_log(1, 200, 200, width=1)).chance
+    assert 0 <= chance["rmsce"][0] <= chance["rmsce"][1] <= 0.8
+    assert -0.2 <= chance["max_undercoverage"][0] <= chance["max_undercoverage"][1] <= 0.8

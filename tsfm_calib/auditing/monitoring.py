@@ -21,6 +21,7 @@ from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF
 from tsfm_calib.auditing.rows import RowScores
 from tsfm_calib.auditing.statistics import EDGE, coverage_table, mean_scores
 from tsfm_calib.auditing.sums import GroupedSums
+from tsfm_calib.levels import requested_levels
 from tsfm_calib.messages import InputError, abbreviate
 from tsfm_calib.times import TimeCodec
 
@@ -266,7 +267,8 @@ def _choose_recorded(record: LiveRecord, level: float | None, quantile: float | 
     check_audit(level, quantile)
     if level is None and quantile is None and record.bands:
         return record.bands[0], 0
-    band = choose_band(record.levels, level, quantile)
+    asked = requested_levels(level, quantile) if record.bands else ()
+    band = choose_band(tuple(sorted({*record.levels, *asked})), level, quantile)
     if band not in record.bands:
         kept = abbreviate(f"the {one.name}" for one in record.bands)
         raise InputError(

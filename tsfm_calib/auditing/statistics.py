@@ -308,7 +308,9 @@ def rolling_ranges(series: pd.DataFrame, inflation: float, config: AuditConfig) 
     spread = np.quantile(draws - centres, [EDGE, 1 - EDGE], axis=(0, 2)) / np.sqrt(independent)
     ends = centres.mean(axis=(0, 2)) + spread
     ends += np.abs(ends) * DOUBT * (1 - 1 / own) * np.array([[-1], [1]])
-    return (ends[0, 0], ends[1, 0]), (ends[0, 1], min(ends[1, 1], config.band.nominal))
+    band = config.band  # coverage lies between 0 and 1, which bounds both figures
+    ends = np.clip(ends, [0, -band.miss_rate], [max(band.nominal, band.miss_rate), band.nominal])
+    return (ends[0, 0], ends[1, 0]), (ends[0, 1], ends[1, 1])
 
 
 def _size(series: pd.DataFrame) -> float:

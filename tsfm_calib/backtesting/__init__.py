@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from tsfm_calib.atomic import check_files
 from tsfm_calib.backtesting.backtester import Backtester, Batch, progress
 from tsfm_calib.backtesting.cache import Cache, CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
@@ -124,6 +125,7 @@ def backtest(
     1 2024-03-08 2024-03-10  69.0   62.0
     """
     options = BacktestOptions(horizon, stride, origins, refit, Covariates(covariates, estimate), cache)
+    check_files(df, out=out)
     asked, output = requested_levels(level, quantile), OutputOptions(out, naming)
     check_series_naming(output, df)
     spec = ModelSpec(model, checkpoint, context, device, seed, model_option)

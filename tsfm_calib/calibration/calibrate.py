@@ -7,6 +7,7 @@ from typing import Any, Unpack, cast
 
 import pandas as pd
 
+from tsfm_calib.atomic import check_files
 from tsfm_calib.calibration.calibrator import learn, open_calibrator, read_forecasts
 from tsfm_calib.calibration.combination import are_several, first_source, only_source, scan_logs
 from tsfm_calib.calibration.engine import Engine
@@ -112,6 +113,7 @@ def calibrate(
     """
     if log is None and (state is None or actuals is None):
         raise InputError("Give a forecast log, or --state with --actuals to refresh the standing forecasts.")
+    check_files(actuals, out=out, state=state)  # `out` may replace the log, as it has all its rows
     output = OutputOptions(out, naming, state=state)
     options = CalibrationOptions(
         method, feedback, level, quantile, lower, upper, floor, option, seed, explain, None, covariates, holidays

@@ -6,6 +6,7 @@ from functools import partial
 from numbers import Real
 from typing import Any, Unpack
 
+from tsfm_calib.atomic import check_files
 from tsfm_calib.auditing.config import WINDOW, check_audit
 from tsfm_calib.backtesting import backtest
 from tsfm_calib.backtesting.origins import BacktestOptions
@@ -136,6 +137,7 @@ def evaluate(
     settings: dict[str, Any] = {"feedback": feedback, "level": level, "quantile": quantile, "seed": seed}
     settings |= {"lower": lower, "upper": upper, "floor": floor}
     exogenous: dict[str, Any] = {"covariates": list(covariate_names(covariates)) or None, "holidays": holidays}
+    check_files(out=out)
     check_audit(level, quantile, window)
     thread_count(threads)
     BacktestOptions(1 if horizon is None else horizon, stride, origins)

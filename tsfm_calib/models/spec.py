@@ -144,6 +144,7 @@ def model_specs(
     checkpoints = checkpoint or {}
     for name in checkpoints.keys() - models.keys():
         raise InputError(f"--checkpoint names {name}, which is not among the models: {', '.join(models)}.")
+    option_keys(option)  # refuses what is no mapping
     own = {name: value for name, value in (option or {}).items() if name in models and isinstance(value, Mapping)}
     shared = option_keys({key: value for key, value in (option or {}).items() if key not in own})
     known = {name: model_options(one) if shared and len(models) > 1 else set(shared) for name, one in models.items()}

@@ -8,6 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.atomic import check_files
 from tsfm_calib.backtesting.backtester import Backtester
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.origins import BacktestOptions, Budget, count_origins, plan_origins
@@ -145,6 +146,7 @@ def sample_paths(
         raise InputError(f"--total is {total!r}: choose one of {', '.join(TOTALS)}.")
     levels = requested_levels(level, quantile) or (DECILES if total else ())
     correction = CalibrationOptions(method, lower=lower, upper=upper, floor=floor, option=option, seed=seed)
+    check_files(df, out=out)
     corrector, output = correction.corrector, OutputOptions(out)
 
     def from_log(log: pd.DataFrame, known: tuple[str, ...] = ()) -> Iterable[Draws]:
@@ -156,7 +158,7 @@ def sample_paths(
         return direct_paths(log, last, paths, joint, seed)
 
     if horizon is None:
-        table = read_log(df, **reading)
+        table = _read_log(df, reading)
         draws = from_log(table)
     else:
         options = BacktestOptions(horizon, None, origins, refit, Covariates(covariates, estimate))
@@ -196,6 +198,16 @@ def _plan(
     if options.refit is None and (own := model.traits.refit):
         options = replace(options, refit=max(own, -(-len(np.unique(panel.cutoffs(origins))) // DEFAULT_FITS)))
     return Backtester(panel, model, options), origins
+
+
+def _read_log(source: Any, reading: Reading) -> pd.DataFrame:
+    try:
+        return read_log(source, **reading)
+    except InputError as error:
+        cause, is_series, _ = str(error).partition("Make a log from series")
+        if is_series:
+            raise InputError(f"{cause}For paths from a table of series, give --horizon.") from None
+        raise
 
 
 def _form(form: str | None, horizon: int | None, modelling: dict[str, Any], last: int, fitted: bool) -> str:

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import feather
 
-from tsfm_calib.atomic import check_writable, replacing
+from tsfm_calib.atomic import check_files, check_writable, replacing
 from tsfm_calib.io import Reading, read_log, read_series
 from tsfm_calib.keywords import FOR_SERIES, documents
 from tsfm_calib.levels import DIGITS, KEYS, quantile_columns
@@ -76,11 +76,14 @@ def plot(
 
     from tsfm_calib.reporting.charts import STYLE
 
+    check_files(out=out)
     if out is not None:
         check_picture(out, "--out")
     past = None if history is None else read_series(history, **reading)
     own = _attached_band(forecast) if before is None else read_log(before)
-    chart = FanChart.of(read_log(forecast), past, own, series)
+    if (log := read_log(forecast)).empty:
+        raise InputError("The forecast has no rows, so there is nothing to draw. Check how they were selected.")
+    chart = FanChart.of(log, past, own, series)
     if out is not None:
         chart.save(out)
     with rc_context(STYLE):
