@@ -71,3 +71,9 @@ def test_the_same_picture_is_saved_each_time(tmp_path, suffix, start):
 def test_mistakes_are_named(keywords, message):
     with pytest.raises(InputError, match=message):
         plot(FUTURE, **keywords)
+
+
+def test_a_one_sided_level_is_drawn_beside_the_fan():
+    (ax,) = plot(FUTURE.assign(**{"0.99": 140.0}), series=0).axes
+    assert lines(ax, "Quantile 0.99") == [[140] * 3]
+    assert not lines(ax, "Quantile 0.9")

@@ -155,7 +155,7 @@ class Fan:
             shade, (lower, upper) = 0.13 + 0.09 * (rank + MOST_BANDS - len(bands)), (line(rows, end) for end in ends)
             ax.fill_between(span, lower, upper, label=f"{percent:g}% interval", color=BLUE, alpha=shade, lw=0)
         columns = quantile_columns(rows.columns)
-        for level in columns.keys() - {0.5} if not bands else ():
+        for level in sorted(level for level in columns if round(1 - level, DIGITS) not in columns):  # one-sided
             ax.plot(span, line(rows, columns[level]), color=BLUE, lw=0.8, label=f"Quantile {level:g}")
         if centre := columns.get(0.5, "point" if "point" in rows else None):
             ax.plot(span, line(rows, centre), color=BLUE, lw=1.5, label="Forecast")
