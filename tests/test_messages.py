@@ -1,9 +1,11 @@
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import tsfm_calib
 from synthetic import make_log
+from tsfm_calib.formatting import counted
 from tsfm_calib.messages import InputError, naming_flags, note, printable
 
 
@@ -107,3 +109,8 @@ def test_the_output_never_replaces_the_series(verb, walks, cli, tmp_path, monkey
     given = ["log.csv", "--actuals", file] if verb == "calibrate" else [file, "--horizon", 2, "--model", "linear"]
     assert "--out names the input" in cli(verb, *given, "--out", "sales.csv").err
     assert file.read_bytes() == before
+
+
+@pytest.mark.parametrize("kind", [int, np.int64])
+def test_any_whole_number_is_counted(kind):
+    assert [counted(kind(amount), "row") for amount in (0, 1, 1000)] == ["0 rows", "1 row", "1,000 rows"]
