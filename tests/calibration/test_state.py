@@ -196,3 +196,13 @@ def test_later_actuals_find_their_forecasts_however_they_are_spelled(state):
     calibrate(log, method="native", state=state)
     sold = pd.DataFrame({"unique_id": [1.0], "ds": [months[2] - pd.Timedelta(days=1)], "y": [9.0]})
     assert calibrate(actuals=sold, method="native", state=state, gaps="zero")["y"].tolist() == [9, 0]
+
+
+def test_forecasts_that_have_lost_their_names_get_a_note(caplog):
+    log, calibrator = make_log(2, 30, 1), Calibrator("native")
+    last = log["cutoff"] == log["cutoff"].max()
+    calibrator.update(log[~last])
+    calibrator.predict(log[last].replace({"s1": "new"}))
+    assert "all new" not in caplog.text
+    calibrator.predict(log[last].assign(unique_id=[0, 1]))
+    assert "The series 0, 1 are all new" in caplog.text and "so far are s0, s1" in caplog.text

@@ -158,3 +158,12 @@ def test_what_cannot_be_given_back_is_refused(log):
         calibrate(log, naming="nixla")
     with pytest.raises(InputError, match="Several logs"):
         as_input([log, log])
+
+
+def test_the_future_may_be_appended_under_the_users_own_column_names():
+    days, y = pd.date_range("2024-01-01", periods=102), np.random.default_rng(0).normal(size=100)
+    past = pd.DataFrame({"unique_id": "a", "ds": days[1:101], "cutoff": days[:100], "y": y, "Ridge": 0.0})
+    both = pd.concat([past, pd.DataFrame({"unique_id": "a", "ds": days[101:], "Ridge": 0.0})])
+    own, keywords = {"unique_id": "zone", "ds": "day", "y": "load"}, {"method": "aci", "level": 80, "naming": "input"}
+    result = calibrate(both.rename(columns=own), id="zone", time="day", target="load", **keywords)
+    pd.testing.assert_frame_equal(result, calibrate(both, **keywords).rename(columns=own))

@@ -77,3 +77,11 @@ def test_a_one_sided_level_is_drawn_beside_the_fan():
     (ax,) = plot(FUTURE.assign(**{"0.99": 140.0}), series=0).axes
     assert lines(ax, "Quantile 0.99") == [[140] * 3]
     assert not lines(ax, "Quantile 0.9")
+
+
+def test_the_keywords_of_a_log_apply_to_the_forecast():
+    bounds = {"A-lo-80": 90.0, "A-hi-80": 120.0, "B-lo-80": 1.0, "B-hi-80": 2.0}
+    future = OWN[["unique_id", "ds"]].assign(A=105.0, B=1.5, **bounds)
+    history = HISTORY.rename(columns={"y": "sold"}).assign(price=1.0)
+    (ax,) = plot(future, history, series=5, forecaster="A", cutoff=DAYS[99], target="sold").axes
+    assert lines(ax, "Forecast") == [[105] * 3] and lines(ax, "Observed") == [list(range(69, 105))]

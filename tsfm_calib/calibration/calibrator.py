@@ -23,7 +23,7 @@ from tsfm_calib.io import OutputOptions, Reading, aligned, like_input, read_log_
 from tsfm_calib.io.naming import InputForecasts
 from tsfm_calib.keywords import FOR_LOGS, checked, documents
 from tsfm_calib.levels import Numbers
-from tsfm_calib.messages import InputError, note
+from tsfm_calib.messages import InputError, abbreviate, note
 from tsfm_calib.registry import option_keys
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Calibrator:
     """Calibrates forecasts as they come, and learns from their outcomes as those come.
 
     Feeding a log in pieces, in time order, gives the result of `calibrate` on the whole. The keywords that say how to
-    read a table hold for every call that does not give its own.
+    read a table hold for every call that does not give its own. They are not saved.
 
     Parameters
     ----------
@@ -244,6 +244,8 @@ class Calibrator:
     def _apply(
         self, engine: Engine, log: pd.DataFrame | Logs | None, actuals: pd.DataFrame | None, gaps: str | None = None
     ) -> Update:
+        if log is not None and not self._backtested:
+            _tell_strangers(engine.pool_of, log)
         if actuals is not None and not self._backtested:
             actuals = aligned(actuals, engine.awaited(), gaps)
         with open_executor(*self._cluster, self._executor.threads) as own:
@@ -293,6 +295,17 @@ def learn(
         calibrator._lineage = [own, _child(own, fingerprint)]
     calibrator.uncorrected = update.uncorrected if calibrator._backtested else None
     return update.result
+
+
+def _tell_strangers(known: Collection[str], log: pd.DataFrame | Logs) -> None:
+    """Forecasts of unknown series alone have most often lost their names, as those of darts can."""
+    frames = log.values() if isinstance(log, Mapping) else [log]
+    ids = dict.fromkeys(str(name) for frame in frames for name in frame["unique_id"].unique()) if known else {}
+    if ids and not any(name in known for name in ids):
+        note(
+            f"The series {abbreviate(ids)} are all new, and start as newcomers. Those seen so far are "
+            f"{abbreviate(known)}: if they are the same, give them the same ids."
+        )
 
 
 def read_forecasts(log: Any, actuals: Any, reading: Reading) -> tuple[Logs | None, pd.DataFrame | None]:

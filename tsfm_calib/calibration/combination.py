@@ -106,10 +106,12 @@ def _tell_unshared(logs: Logs, shared: Mapping[str, bool]) -> None:
     """Logs that share nothing were most often made with other ids, or another meaning of the cutoff."""
     with_rows = {name: log for name, log in logs.items() if len(log)}
     if len(with_rows) > 1 and (alone := [name for name in with_rows if not shared[name]]):
-        starts = (f"{name} begins with {_described(log[:1].set_axis([0]), 0)}" for name, log in with_rows.items())
+        shown = alone[:2] + [name for name in with_rows if shared[name]][:1]
+        starts = (f"{name} begins with {_described(with_rows[name][:1].set_axis([0]), 0)}" for name in shown)
         note(
             f"No forecast of {abbreviate(alone)} has the series, cutoff and target of another model's, so none of them "
-            f"is combined. Check that these columns mean the same: {'; '.join(starts)}."
+            f"is combined. Check that these columns mean the same: {'; '.join(starts)}. Pieces of one model's log "
+            "belong in one table."
         )
 
 

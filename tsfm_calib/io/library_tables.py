@@ -73,12 +73,15 @@ def without_fitted_values(table: Table, log: pd.DataFrame) -> pd.DataFrame:
 def _with_future_cutoffs(table: Table) -> Table:
     """A cross-validation with the future appended: the rows that lack a cutoff get the last time that it forecast."""
     frame = table.frame
-    if not {"cutoff", "ds", "y"} <= set(frame.columns) or {"cutoff", "ahead"} & table.reading.keys():
+    if "cutoff" not in frame or {"cutoff", "ahead"} & table.reading.keys():
+        return table
+    ds, y = _one_column(table, "time", "ds"), _one_column(table, "target", "y")
+    if not {ds, y} <= set(frame.columns):
         return table
     future = lacks_time(frame["cutoff"])
-    if not future.any() or future.all() or lacks_time(frame["ds"]).any() or numbers(table, "y")[future].notna().any():
+    if not future.any() or future.all() or lacks_time(frame[ds]).any() or numbers(table, y)[future].notna().any():
         return table
-    rank = pd.factorize(read_times(table, ["ds"]).columns[0], sort=True)[0]
+    rank = pd.factorize(read_times(table, [ds]).columns[0], sort=True)[0]
     row_of = np.unique(rank, return_index=True)[1]  # a row for each time
     ids = table.named("id") or list(table.usual(names.ID))[:1]
     series = frame.groupby(ids, observed=True, dropna=False).ngroup().to_numpy() if ids else np.zeros(len(frame), int)
@@ -89,8 +92,14 @@ def _with_future_cutoffs(table: Table) -> Table:
     note(
         f"{future.sum():,} rows of {table.name} have no cutoff or outcome: they are forecast from the last time before."
     )
-    cutoff = frame["cutoff"].mask(future, frame["ds"].array.take(row_of[last]))
-    return table.holding(frame.assign(cutoff=cutoff.astype(frame["ds"].dtype) if cutoff.dtype.kind == "f" else cutoff))
+    cutoff = frame["cutoff"].mask(future, frame[ds].array.take(row_of[last]))
+    return table.holding(frame.assign(cutoff=cutoff.astype(frame[ds].dtype) if cutoff.dtype.kind == "f" else cutoff))
+
+
+def _one_column(table: Table, keyword: str, usual: str) -> str:
+    """The column that `keyword` names, if it names one of this table; else the `usual` one."""
+    named = table.named(keyword) if table.fits(keyword) else []
+    return named[0] if len(named) == 1 else usual
 
 
 def _variables(table: Table) -> dict[str, dict[str, str]]:

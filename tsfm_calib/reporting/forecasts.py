@@ -16,7 +16,7 @@ from pyarrow import feather
 
 from tsfm_calib.atomic import check_files, check_writable, replacing
 from tsfm_calib.io import Reading, read_log, read_series
-from tsfm_calib.keywords import FOR_SERIES, documents
+from tsfm_calib.keywords import FOR_LOGS, FOR_SERIES, checked, documents
 from tsfm_calib.levels import DIGITS, KEYS, quantile_columns
 from tsfm_calib.limits import MAX_PLOTTED, check_size
 from tsfm_calib.messages import InputError, abbreviate, note
@@ -35,7 +35,7 @@ MODEL_BAND = "tsfm_calib.model_band"  # in a frame's attrs, as text: pandas copi
 MOST_ATTACHED = 200_000  # rows
 
 
-@documents(FOR_SERIES)
+@documents(FOR_LOGS)
 def plot(
     forecast: Any,
     history: Any = None,
@@ -50,9 +50,9 @@ def plot(
     Parameters
     ----------
     forecast : frame or path
-        The result of `forecast` or `calibrate`, or any other forecast log.
+        The result of `forecast` or `calibrate`, or any other forecast log. The keywords from `cutoff` on apply to it.
     history : frame or path, optional
-        The series table, to which the keywords from `id` on apply. By default the log's own outcomes are drawn.
+        The series table, to which those from `id` to `missing` apply. By default the log's own outcomes are drawn.
     series : id or list of ids, optional
         The series to draw. By default the first four.
     before : frame or path, optional
@@ -79,9 +79,11 @@ def plot(
     check_files(out=out)
     if out is not None:
         check_picture(out, "--out")
-    past = None if history is None else read_series(history, **reading)
-    own = _attached_band(forecast) if before is None else read_log(before)
-    if (log := read_log(forecast)).empty:
+    of_logs: Any = {name: value for name, value in reading.items() if name in FOR_LOGS.keys() - FOR_SERIES.keys()}
+    of_series: Any = {name: value for name, value in checked(reading).items() if name not in of_logs}
+    past = None if history is None else read_series(history, **of_series)
+    own = _attached_band(forecast) if before is None else read_log(before, **of_logs)
+    if (log := read_log(forecast, **of_logs)).empty:
         raise InputError("The forecast has no rows, so there is nothing to draw. Check how they were selected.")
     chart = FanChart.of(log, past, own, series)
     if out is not None:
