@@ -80,7 +80,7 @@ def test_every_parameter_is_documented(name):
     taken = [parameter.name for parameter in reference.parameters(function)]
     if "reading" in taken:
         taken.remove("reading")
-        taken += FOR_SERIES if name in ("backtest", "forecast", "plot") else FOR_LOGS
+        taken += FOR_SERIES if name in ("backtest", "forecast") else FOR_LOGS
     entries = reference.entries(reference.sections(function).get("Parameters", ""))
     assert sorted(one for names, _, text in entries for one in names if text) == sorted(taken)
 
