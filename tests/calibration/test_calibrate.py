@@ -137,3 +137,11 @@ def test_actuals_that_match_nothing_stop_the_run(tmp_path):
             calibrate(log, actuals=wrong, method="native", state=state, out=tmp_path / "out.csv")
     assert not (tmp_path / "out.csv").exists() and not (tmp_path / "state").exists()
     assert len(calibrate(log, actuals=earlier, method="native", state=tmp_path / "state")) == len(log)
+
+
+def test_an_explanation_keeps_a_column_of_the_same_name_and_replaces_an_earlier_one(caplog):
+    log = make_log().assign(shift="night")
+    result = calibrate(log, explain=True)
+    assert (result["shift_input"] == "night").all() and "kept as shift_input" in caplog.text
+    pd.testing.assert_series_equal(result["shift"], calibrate(make_log(), explain=True)["shift"])
+    assert list(calibrate(result, explain=True)) == list(result)

@@ -1,6 +1,7 @@
 """Every flag reaches its verb, under the verb's keyword and with its value."""
 
 import inspect
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 import typer.main
 
 import tsfm_calib
+from synthetic import make_log
 from tsfm_calib.cli import build_app
 
 VERBS = {"paths": "sample_paths"} | {name: name for name in ("forecast", "backtest", "calibrate", "audit", "evaluate")}
@@ -106,3 +108,10 @@ def test_an_option_without_a_value_is_refused(cli):
 def test_help_waits_for_no_heavy_library():
     code = "import sys, tsfm_calib.cli as cli; cli.build_app(); print({'pandas', 'numba', 'numpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_result_is_printed_where_the_output_lacks_its_letters(tmp_path):
+    make_log().replace({"unique_id": {"s0": "Zürich"}}).to_csv(tmp_path / "log.csv", index=False)
+    command = sys.executable, "-m", "tsfm_calib", "audit", tmp_path / "log.csv"
+    printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}, text=True)
+    assert r"Z\xfcrich" in printed

@@ -1,6 +1,7 @@
 """From a log's columns to the engine's arrays, with the model's quantiles repaired and extended, and back."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -70,14 +71,21 @@ def with_results(log: pd.DataFrame, results: dict[str, np.ndarray], feedback: st
     """`log` with the quantiles among `results` where its own were, and the other results set."""
     old = set(quantile_columns(log.columns).values())
     new = {name: results[name] for name in quantile_columns(results).values()}
+    renamed = displaced(log, results.keys() - {*new, "y", "calibrated"})
     columns: dict = {}
     for name in log.columns:
-        columns |= new if name in old else {name: log[name].array.copy()}
+        columns |= new if name in old else {renamed.get(name, name): log[name].array.copy()}
     for name, values in results.items():
         columns[name] = values
         if name == "calibrated" and feedback == "step":
             columns["feedback"] = pd.Categorical.from_codes(np.zeros(len(log), np.int8), ["step"])
     return pd.DataFrame(columns, index=log.index, copy=False)
+
+
+def displaced(log: pd.DataFrame, explained: Collection[str]) -> dict[str, str]:
+    """New names for the log's columns whose names `--explain` needs. An earlier run's explanation is replaced."""
+    earlier = "calibrated" in log and set(explained) <= set(log.columns)
+    return {name: f"{name}_input" for name in log.columns if name in explained and not earlier}
 
 
 def model_quantiles(log: pd.DataFrame) -> dict[float, np.ndarray]:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from tsfm_calib.auditing.monitoring import LiveResult, assess_live
 from tsfm_calib.calibration.assignment import OPENING_SIZE, ByPool, Opening, assign_newcomers, is_full
-from tsfm_calib.calibration.columns import outcomes_of, with_results
+from tsfm_calib.calibration.columns import displaced, outcomes_of, with_results
 from tsfm_calib.calibration.combination import (
     Logs,
     align,
@@ -238,6 +238,8 @@ class Engine:
             check_columns(log, self.settings.covariates or (), "--covariate")
             layout = layout.with_covariates(log if sample is None else sample, self.settings.covariates or ())
             layout.features(self.corrector, self.settings).check(log)
+            for old, new in displaced(log, self.corrector.explains if explain else ()).items():
+                note(f"--explain adds a column {old}, so the log's own is kept as {new}.")
         if layout is None:
             raise InputError("The calibrator has seen no forecasts yet. Give it a forecast log first.")
         if actuals is not None:

@@ -1,5 +1,6 @@
 """The `tsfm-calib` command."""
 
+import io
 import logging
 import sys
 from typing import Annotated
@@ -40,6 +41,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command. Exit status: 0 done, 1 `--check` found miscalibration, 2 bad input or usage."""
     logger.handlers = [logging.StreamHandler(sys.stderr)]
     logger.propagate = False
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console or a pipe may lack the letters of an id
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app()(arguments, prog_name="tsfm-calib")
     except (InputError, OSError) as error:

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tsfm_calib import formatting
+from tsfm_calib.formatting import counted
 from tsfm_calib.frequency import Frequency
 from tsfm_calib.io import keys, names
 from tsfm_calib.io.layouts import with_layout
@@ -235,7 +236,7 @@ def _say_layout(table: Table, sources: dict, chosen: ChosenModel, levels: list[s
             f"quantiles {abbreviate(levels, 9)}" + (f" from {abbreviate(shown, 3)}" if set(shown) - set(levels) else "")
         )
     said += ["no outcomes (--actuals gives them, or --target names their column)"] if said and not sources["y"] else []
-    said += [f"{len(chosen.unused):,} columns of other models left out"] if chosen.unused else []
+    said += [f"{counted(len(chosen.unused), 'column')} of other models set aside"] if chosen.unused else []
     if said:
         tool = _tool(table, chosen)
         note(f"Read {table.name} as a forecast log{f' ({tool})' if tool else ''}: {'; '.join(said)}.")
@@ -378,7 +379,8 @@ def _tell_lead(table: Table, log: pd.DataFrame, first: int) -> None:
     lead = (log["ds"] - log["cutoff"]).min()
     if isinstance(lead, pd.Timedelta):
         days = lead / pd.Timedelta(days=1)
-        lead = f"{days:g} days" if days >= 1 else f"{24 * days:.3g} hours"
+        amount, unit = (f"{days:g}", "day") if days >= 1 else (f"{24 * days:.3g}", "hour")
+        lead = f"{amount} {unit}{'' if amount == '1' else 's'}"
     note(
         f"By the times in {table.name}, step {first:,} lies {lead} after its cutoff. If the series has times between "
         "those, give --actuals or --frequency."
