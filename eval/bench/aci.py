@@ -5,6 +5,8 @@ usage: python -m bench.aci     (from eval/; the data are simulated, and times ar
 
 import logging
 import time
+import timeit
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -63,6 +65,9 @@ def against_conformalforecast(series=200, origins=600, steps=16, first=20):
     np.testing.assert_array_less(gap, 0.02)
     agreement = f"bounds {gap:.1%} apart on average"
     work = f"{series} x {origins} x {steps}"
+    on_all_cores = partial(calibrate, log, method="aci", option={"window": origins})
+    elapsed = min(timeit.repeat(on_all_cores, number=1, repeat=3))
+    print(f"aci, {work}, on all cores, as by default: ratio {peer_seconds / elapsed:,.1f} in elapsed time")
     return _ratio(work, errors.size / seconds, "conformalforecast", errors.size / peer_seconds, agreement)
 
 
