@@ -172,7 +172,7 @@ class Block:
     def carry(self, name: str, values: np.ndarray) -> np.ndarray:
         """Keep `values` with the issued rows. Returns those that were kept with the learned rows."""
         self.memo[name][: len(values)] = values
-        return self.memo[name].astype(values.dtype).take(self.slot)
+        return self.memo[name][self.slot].astype(values.dtype)
 
     def place_of(self, name: str) -> int:
         """Where a field starts in a memo that is seen as single floats, as kernels see it."""

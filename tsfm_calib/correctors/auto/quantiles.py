@@ -123,7 +123,7 @@ def correct(
     result = Corrected(np.empty((len(issued), levels)), shift, np.empty(len(issued)), weights)
     gains = SERIES_RATE * block.tuning.tracking, STEERING_GAIN * steering
     memo, places = block.raw_memo.view(np.float32), (block.place_of("corrected"), block.place_of("excess"))
-    outcomes = _outcomes(block, evidence, forecasts.turbulence, predicted)
+    outcomes = _outcomes(block, evidence, forecasts.turbulence)
     _track(
         forecasts,
         outcomes,
@@ -218,7 +218,7 @@ class _Trackers(NamedTuple):
     pool: np.ndarray  # (4,) logs of factors per unit of turbulence and of excess; the tails' offset; a log width
 
 
-def _outcomes(block: Block, evidence: Evidence, turbulence: np.ndarray, predicted: Distribution) -> _ToLearn:
+def _outcomes(block: Block, evidence: Evidence, turbulence: np.ndarray) -> _ToLearn:
     """Rates fall as evidence grows. However many rows mature at once, a tracker never moves past what they show."""
     learned, factor = block.learned, block.tuning.tracking
     tracked = block.rows.calibrated.take(learned.index)
@@ -236,14 +236,15 @@ def _outcomes(block: Block, evidence: Evidence, turbulence: np.ndarray, predicte
     of_pool = factor * share / np.maximum(outcomes, 1).take(learned.time)
 
     error = block.error.astype(np.float32).astype(float)  # rounded as the kept quantiles are, so that ties stay ties
-    on_mass = error == block.carry("mass_position", predicted.mass_position)
+    on_mass, mass = np.flatnonzero(error == block.memo["mass_position"][block.slot]), np.ones(len(learned))
+    mass[on_mass] = block.memo["mass_probability"][block.slot[on_mass]]
     return _ToLearn(
         learned.moment,
         block.slot,
         learned.series,
         learned.band,
         error,
-        np.where(on_mass, block.carry("mass_probability", predicted.mass_probability), 1.0),
+        mass,
         share,
         band_rate=weight * band_rate.take(learned.cell),
         tail_rate=share * tail_rate.take(learned.time),
