@@ -153,18 +153,17 @@ def test_a_large_panel_costs_five_calls_a_series_and_says_so(overconfident, capl
     model = overconfident()
     forecast(large_panel(900), horizon=2, model=model, method="native")
     calls = pd.Series([window.series for window in model.windows]).value_counts()
-    assert len(calls) == 900 and set(calls) == {4, 33} and 4.9 * 900 < calls.sum() <= 5 * 900
-    assert f"at 3 to 32 past origins a series: {calls.sum():,} model calls" in caplog.text
-    assert {len(window.history) for window in model.windows if window.series == calls.idxmin()} == {54, 56, 58, 60}
+    assert len(calls) == 900 and set(calls) == {5}
+    assert "at 4 past origins a series: 4,500 model calls" in caplog.text
+    assert {len(window.history) for window in model.windows} == {52, 54, 56, 58, 60}
 
 
-def test_the_sample_depends_neither_on_names_nor_on_order_nor_on_units(overconfident):
-    table, chosen = large_panel(200), []
-    other = table.assign(unique_id=199 - table["unique_id"], y=3 * table["y"] + 7).sort_values(["unique_id", "ds"])
-    for own in table, other:
-        forecast(own, horizon=2, model=(model := overconfident()), method="native")
-        chosen.append({int(window.series) for window in model.windows if len(window.history) < 54})
-    assert len(chosen[0]) == (3200 - 3 * 200) // (32 - 3) and chosen[0] == {199 - name for name in chosen[1]}
+def test_a_smaller_panel_shares_its_budget_and_leaves_no_outcome_between_origins_unseen(overconfident):
+    table = large_panel(400)
+    table["ds"] = pd.date_range("2020-01-01", periods=60, freq="MS")[table["ds"]]
+    forecast(table, horizon=3, model=(model := overconfident()), method="native")
+    assert len(model.windows) == 3200 + 400
+    assert {len(window.history) for window in model.windows} == set(range(36, 61, 3))
 
 
 def test_a_long_horizon_gets_fewer_origins(walks, overconfident, monkeypatch):

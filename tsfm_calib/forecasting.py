@@ -16,14 +16,7 @@ from tsfm_calib.backtesting.backtester import Backtester
 from tsfm_calib.backtesting.cache import CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.forecasts import Forecasts, tell_failures
-from tsfm_calib.backtesting.origins import (
-    BacktestOptions,
-    Budget,
-    count_origins,
-    plan_origins,
-    sample_origins,
-    usable,
-)
+from tsfm_calib.backtesting.origins import BacktestOptions, Budget, count_origins, plan_origins, usable
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.calibrator import Calibrator, open_calibrator
 from tsfm_calib.calibration.compiling import compiling
@@ -49,8 +42,8 @@ from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
 BUDGET = Budget(2_000, least=32, most=600)
 CHEAP_BUDGET = Budget(50_000, least=32)
 MOST_ROWS = 1_000_000  # of the backtest by default, which bounds the memory at long horizons
-PER_SERIES, LEAST_SAMPLED = 4, 3_200  # past forecasts of a panel so large that only a sample is backtested
-TAUGHT_BY_A_SAMPLE = "auto", "native"  # other methods need errors of each series
+PANEL_BUDGET = Budget(3_200, least=4, most=BUDGET.least)  # the fewest origins, where series teach one another
+TAUGHT_BY_THE_PANEL = "auto", "native"  # other methods need many errors of each series
 LONG_RUN = 1_000  # model calls
 
 
@@ -123,7 +116,7 @@ def forecast(
     model_option : mapping, optional
         The model's options. With several models, each goes to those that have it, or they are given by name.
     stride : int, optional
-        The periods between past origins. By default they are spread over six horizons.
+        The periods between past origins. By default they are spread over up to six horizons.
     origins : int, optional
         The most past origins of a series. The default depends on the size of the panel and the cost of the model.
     context : int, optional
@@ -271,16 +264,14 @@ class _ForecastRun:
         panel, options, known = self.panel, self.options, self.status.known
         ends = usable(panel, self.alone, options.horizon, panel.ends(due)) if self.alone else panel.ends(due)
         new = ends[~known[ends[:, 0]], 0]
-        by_sample = options.origins is None and method_name(self.calibrator.engine.corrector) in TAUGHT_BY_A_SAMPLE
-        if by_sample and known.sum() >= max(LEAST_SAMPLED // BUDGET.least, len(new)):
+        taught = options.origins is None and method_name(self.calibrator.engine.corrector) in TAUGHT_BY_THE_PANEL
+        if taught and known.sum() >= max(PANEL_BUDGET.forecasts // PANEL_BUDGET.most, len(new)):
             new = new[self.status.lagging[new]]  # the others start from what the known series have taught
         cheap = self.alone.traits.cheap if self.alone else all(spec.cheap for spec in self.models.values())
         budget, most = CHEAP_BUDGET if cheap else BUDGET, MOST_ROWS // options.horizon
-        budget = budget._replace(forecasts=min(budget.forecasts, most))
-        past = plan_origins(panel, self.alone, options, budget, None, new.tolist())
-        affordable = max(budget.forecasts, min(LEAST_SAMPLED, most), PER_SERIES * len(new))
-        if by_sample and len(past) > affordable:
-            past = sample_origins(panel, past, options.horizon, affordable)
+        if taught:
+            budget = budget._replace(least=PANEL_BUDGET.within(most).each(len(new)))
+        past = plan_origins(panel, self.alone, options, budget.within(most), None, new.tolist())
         self._tell_calls(count_origins(panel, past), len(past) + len(ends))
         return past, ends
 

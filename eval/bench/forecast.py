@@ -1,4 +1,4 @@
-"""What a first `forecast` costs in model calls and in memory, and how much of the gain its sample keeps.
+"""What a first `forecast` costs in model calls and in memory, and how much of the gain its short backtest keeps.
 
 usage: python -m bench.forecast [--data DIR [--series 250] [--keep DIR]]     (from eval/)
 
@@ -93,15 +93,15 @@ def scores(table, horizon, model, periods, **settings):
 
 
 def compare(name, table, horizon, model, periods):
-    """The default, between the model alone and a backtest of every series."""
-    runs = {"model": {"method": "native", "origins": 1, "floor": False}, "all series": {"origins": 32}, "sample": {}}
+    """The default, between the model alone and a backtest at 32 origins."""
+    runs = {"model": {"method": "native", "origins": 1, "floor": False}, "32 origins": {"origins": 32}, "default": {}}
     found = {run: scores(table, horizon, model, periods, **settings) for run, settings in runs.items()}
-    (_, own, _), (_, full, _), (calls, sampled, _) = found.values()
+    (_, own, _), (_, full, _), (calls, short, _) = found.values()
     for run, (count, loss, coverage) in found.items():
         cost = 1 if run == "model" else count
         print(f"{name}, {run}: {cost:.1f} calls a series, pinball {loss / own:.3f}, coverage {coverage:.3f}")
     judge(f"first forecast of {name}, model calls a series", calls, most=5)
-    judge(f"first forecast of {name}, share of the gain kept", (own - sampled) / (own - full), least=0.8)
+    judge(f"first forecast of {name}, share of the gain kept", (own - short) / (own - full), least=0.8)
 
 
 def memory(folder):
@@ -127,7 +127,9 @@ def real_panel(path, series):
 
 def real_data(data, series, keep):
     # A panel this small would get more calls a series than one of 3,000. Give it no more.
-    with patch.multiple(forecasting, LEAST_SAMPLED=0, BUDGET=forecasting.BUDGET._replace(forecasts=0)):
+    with patch.multiple(
+        forecasting, PANEL_BUDGET=forecasting.PANEL_BUDGET.within(0), BUDGET=forecasting.BUDGET.within(0)
+    ):
         for name, horizon in HORIZONS.items():
             model = Remembered(keep / f"{name}.npz")
             compare(name, real_panel(data / "series" / f"{name}.parquet", series), horizon, model, TEST_PERIODS)

@@ -4,7 +4,6 @@ Origins are an (N, 2) array: the index of the series, and the position of the cu
 """
 
 import math
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -23,7 +22,6 @@ MAX_LOG_ROWS = 200_000_000
 LEAD_IN = 0.2  # the share of a series that by default is history alone; half of it for a trainable model
 AMPLE_LEAD_IN = 256  # periods, for a model that is not trained
 HORIZONS_SPANNED = 6  # so that most origins see even their last step come true
-RECENT_HORIZONS = 3  # a sample has an origin of every series one, two and three horizons before its end
 
 
 @dataclass(frozen=True)
@@ -57,6 +55,9 @@ class Budget(NamedTuple):
     least: int  # of one series
     most: int = 1000
 
+    def within(self, forecasts: int) -> "Budget":
+        return self._replace(forecasts=min(self.forecasts, forecasts))
+
     def each(self, series: int) -> int:
         return min(max(self.forecasts // max(series, 1), self.least), self.most)
 
@@ -82,7 +83,8 @@ def plan_origins(
         if options.origins is None:
             first = max(first, min(_lead_in(series, model), series.last - options.horizon))
         if before_end is None and options.stride is None:
-            stride = _spreading_stride(series, min(series.last - first, HORIZONS_SPANNED * options.horizon), count)
+            span = min(series.last - first, HORIZONS_SPANNED * options.horizon)
+            stride = min(_spreading_stride(series, span, count), options.horizon)  # so that no outcome goes unseen
         last = series.last - (stride if before_end is None else before_end)
         spaced = np.arange(last, max(first - 1, last - stride * count), -stride)[::-1]
         positions.append(spaced[_has_history(series, model, spaced)] if model else spaced)
@@ -102,35 +104,6 @@ def usable(panel: SeriesPanel, model: ModelSpec, horizon: int, origins: np.ndarr
     kept = panel.cutoffs(origins) >= fittable
     for index, start, count in zip(*np.unique(origins[:, 0], return_index=True, return_counts=True), strict=True):
         kept[start : start + count] &= _has_history(panel.series[index], model, origins[start : start + count, 1])
-    return origins[kept]
-
-
-def sample_origins(panel: SeriesPanel, origins: np.ndarray, horizon: int, most: int) -> np.ndarray:
-    """At most so many of the `origins`: a few recent ones of every series, and all those of some series.
-
-    The few show each series' own bias. The others teach what the panel shares, and their series are spread evenly over
-    ends and lengths. Among series that are alike in both, the order of their values decides, and first that before
-    their origins. So the sample depends neither on names nor on units.
-    """
-    members, starts, counts = np.unique(origins[:, 0], return_index=True, return_counts=True)
-    kept = np.zeros(len(origins), bool)
-    for index, start, count in zip(members, starts, counts, strict=True):
-        wanted = panel.series[index].last - horizon * np.arange(1, RECENT_HORIZONS + 1)
-        kept[start + (np.searchsorted(origins[start : start + count, 1], wanted, "right") - 1).clip(0)] = True
-    others = counts - np.add.reduceat(kept, starts)
-    share = (most - kept.sum()) / others.sum()
-
-    def key(at: int) -> tuple[int, ...]:
-        series, first = panel.series[members[at]], origins[starts[at], 1]
-        shapes = (np.unique(y, return_inverse=True)[1].astype("<i8").data for y in (series.y[: first + 1], series.y))
-        return series.times[series.last], len(series.y), *map(zlib.crc32, shapes)
-
-    credit = 0.0
-    for at in sorted(range(len(members)), key=key):
-        credit += others[at] * share
-        if credit >= others[at]:
-            kept[starts[at] : starts[at] + counts[at]] = True
-            credit -= others[at]
     return origins[kept]
 
 
