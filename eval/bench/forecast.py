@@ -15,6 +15,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 from bench.timing import command_cost, judge
 from tsfm_calib import forecast, forecasting
@@ -29,15 +30,19 @@ LONG_HORIZONS = {
 }
 
 
-class Overconfident:
-    """The last value, with half the spread of a random walk."""
+class LastValue:
+    """The last value, with a share of the spread of a random walk."""
 
     levels, calls = DECILES, 0
+
+    def __init__(self, spread):
+        self.spread = spread
 
     def predict(self, windows, horizon):
         self.calls += len(windows)
         last = np.array([window.history[-1] for window in windows])[:, None].repeat(horizon, axis=1)
-        return last, last[..., None] + 0.5 * np.sqrt(np.arange(1, horizon + 1))[:, None] * normal_scores(DECILES)
+        scale = self.spread * np.sqrt(np.arange(1, horizon + 1))
+        return last, last[..., None] + scale[:, None] * normal_scores(DECILES)
 
 
 class Remembered:
@@ -67,8 +72,10 @@ class Remembered:
         np.savez(self.file, windows=list(self.answers), quantiles=list(self.answers.values()))
 
 
-def random_walks(series, length, frequency="D"):
-    y = 100 + np.random.default_rng(0).normal(size=(series, length)).cumsum(axis=1)
+def random_walks(series, length, frequency="D", correlation=0.0, seed=0):
+    rng = np.random.default_rng(seed)
+    own, common = rng.normal(size=(series, length)), rng.normal(size=length)
+    y = 100 + (np.sqrt(1 - correlation) * own + np.sqrt(correlation) * common).cumsum(axis=1)
     times = np.tile(pd.date_range("2019-01-01", periods=length, freq=frequency), series)
     return pd.DataFrame({"unique_id": np.arange(series).repeat(length), "ds": times, "y": y.ravel()})
 
@@ -102,6 +109,23 @@ def compare(name, table, horizon, model, periods):
         print(f"{name}, {run}: {cost:.1f} calls a series, pinball {loss / own:.3f}, coverage {coverage:.3f}")
     judge(f"first forecast of {name}, model calls a series", calls, most=5)
     judge(f"first forecast of {name}, share of the gain kept", (own - short) / (own - full), least=0.8)
+
+
+def common_shocks(series=800, horizon=7, runs=10):
+    """What a short backtest costs where the model is right and the series move together, in expected pinball loss."""
+    scale = np.tile(np.sqrt(np.arange(1, horizon + 1)), series)[:, None]
+
+    def loss(z):
+        return np.mean(scale * (norm.pdf(z) + z * (norm.cdf(z) - DECILES)))
+
+    for correlation in 0.0, 0.1, 0.5:
+        ratios = []
+        for seed in range(runs):
+            table = random_walks(series, 100, correlation=correlation, seed=seed)
+            future = forecast(table, horizon=horizon, model=LastValue(1.0), on_audit=id)
+            z = (future[list(map(level_name, DECILES))].to_numpy() - future[["point"]].to_numpy()) / scale
+            ratios.append(loss(z) / loss(normal_scores(DECILES)))
+        print(f"a right model, correlation {correlation}: pinball {np.mean(ratios):.3f}, at worst {max(ratios):.3f}")
 
 
 def memory(folder):
@@ -147,5 +171,6 @@ if __name__ == "__main__":
         if given.data:
             real_data(given.data, given.series, given.keep or Path(scratch))
         else:
-            compare("3,000 random walks", random_walks(3000, 100), 4, Overconfident(), periods=1)
+            compare("3,000 random walks", random_walks(3000, 100), 4, LastValue(0.5), periods=1)
+            common_shocks()
             memory(Path(scratch))
