@@ -17,6 +17,7 @@ from tsfm_calib.auditing import logs
 from tsfm_calib.calibration import worker
 from tsfm_calib.correctors import METHODS
 from tsfm_calib.io import parquet_partitions, partitions
+from tsfm_calib.messages import naming_flags
 from tsfm_calib.reporting import results
 
 ORDERS = {
@@ -212,7 +213,9 @@ def test_a_state_that_is_fed_in_slices(log, both, tmp_path):
 def test_json_that_is_printed_in_blocks_is_that_of_the_whole(cli, log, monkeypatch, tmp_path):
     monkeypatch.setattr(results, "ROWS_AT_ONCE", 7)
     path = stored(log, tmp_path)
-    assert cli("audit", path, "--before", path, "--json").out == json.dumps(audit(path, before=path).to_dict()) + "\n"
+    with naming_flags():  # so that the advice is a command on both sides
+        whole = audit(path, before=path).to_dict()
+    assert cli("audit", path, "--before", path, "--json").out == json.dumps(whole) + "\n"
 
 
 def test_threads_change_nothing(log, monkeypatch, tmp_path):

@@ -30,7 +30,7 @@ def test_any_ids_and_floats_survive_a_round_trip(suffix, rows, dated, tmp_path_f
     log = log.assign(cutoff=times[:-1], ds=times[1:])
     path = tmp_path_factory.getbasetemp() / f"trip.{suffix}"
     write_table(log, path)
-    assert_same(read_log(path), log)
+    assert_same(read_log(path, missing="none"), log)  # or a code such as -9999 would rightly count as missing
 
 
 @seeded
