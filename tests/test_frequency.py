@@ -131,7 +131,7 @@ CALENDARS = {
     ),
     "April to October": days_of_months([1], months=240)[np.isin(np.arange(240) % 12, range(3, 10))],
     "summer days": EVERY_DAY[EVERY_DAY.month.isin([6, 7, 8])],
-    "every eighth day of a year": EVERY_DAY[EVERY_DAY.dayofyear % 8 == 1],
+    "every eighth day of a year": EVERY_DAY[EVERY_DAY.day_of_year % 8 == 1],
     "4-4-5 without a 53rd week": pd.Timestamp("2018-01-07") + pd.to_timedelta(np.cumsum([28, 28, 35] * 40), "D"),
     "4-4-5": fiscal([4, 4, 5] * 4),
     "4-5-4 by its ends": fiscal([4, 5, 4] * 4, ends=True, variation="last", month=8),

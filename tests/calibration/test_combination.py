@@ -77,7 +77,7 @@ def test_a_useless_model_costs_at_most_one_percent(truth, fault, as_point):
 
 def test_a_model_of_zeros_gains_nothing_from_the_nights(truth):
     """It is exact on two rows in three, where little is at stake."""
-    day = (truth["ds"].dt.dayofyear % 3 == 0).to_numpy()[:, None]
+    day = (truth["ds"].dt.day_of_year % 3 == 0).to_numpy()[:, None]
     good = truth.copy()
     good[["y", *NAMES]] = np.where(
         day, truth[["y", *NAMES]] + 20, 1e-3 * truth[["y", *NAMES]].abs() * (np.arange(10) > 0)

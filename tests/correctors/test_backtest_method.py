@@ -75,7 +75,7 @@ def louder(log, where):
 def test_each_selector_finds_each_kind_of_cause_and_names_it(log, selector, cause, caplog):
     event = log["ds"].dt.day % 3 == 0
     log = log.assign(event=np.where(event, "sale", "none"))
-    causes = {"weekday": log["ds"].dt.weekday >= 5, "series": log["unique_id"] == "s1", "size": log["0.5"] > 0}
+    causes = {"weekday": log["ds"].dt.day_of_week >= 5, "series": log["unique_id"] == "s1", "size": log["0.5"] > 0}
     loud = causes.get(cause, event)
     if cause == "width":
         log["0.9"] += loud

@@ -131,7 +131,7 @@ def test_covariates_reach_a_global_model(table):
 
 
 def test_a_model_sees_the_dates(sales):
-    weekly = pd.Series(10.0 * sales.index.dayofweek, sales.index)
+    weekly = pd.Series(10.0 * sales.index.day_of_week, sales.index)
     encoders = {"datetime_attribute": {"future": ["dayofweek"]}}
     model = models.LinearRegressionModel(lags_future_covariates=[0], add_encoders=encoders)
     log = backtest(weekly, horizon=3, origins=2, model=model)

@@ -33,7 +33,7 @@ def test_the_result_goes_into_utilsforecast(table):
 @pytest.mark.parametrize("form", ["pandas", "steps", "polars", "csv", "parquet"])
 def test_the_future_may_be_appended(form, table, tmp_path):
     table = table.drop(index=[88, 89])  # the series end at different times
-    table = table.assign(ds=table["ds"].dt.dayofyear.astype(int)) if form == "steps" else table
+    table = table.assign(ds=table["ds"].dt.day_of_year.astype(int)) if form == "steps" else table
     past, future = past_and_future(table, 1 if form == "steps" else "D")
     stated = future.assign(cutoff=future["unique_id"].map(table.groupby("unique_id")["ds"].max()))
     expected = calibrate(pd.concat([past, stated]), method="cqr", forecaster="Naive")
