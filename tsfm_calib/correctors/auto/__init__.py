@@ -159,7 +159,7 @@ def _predict(
         on_mass = np.where(np.isnan(expected), np.nan, error.astype(np.float32) == expected)
         massed = features.mass_features(block, past, position) | covariates.location
         probability = MASS.predict(block, examples, massed, context, on_mass).clip(0, 1) * np.isfinite(position)
-    block.memo["mass_probability"][: len(probability)] = probability
+    block.keep("mass_probability", probability)
     return Distribution(location, np.exp(log_scale.clip(-MOST_LOG, MOST_LOG)), position, probability)
 
 

@@ -169,10 +169,18 @@ class Block:
         self.raw_memo = self.rows.memo.take(np.append(self.issued.index, learned.index[earlier]), axis=0)
         self.memo = self.raw_memo.view(memo_record(len(corrector.levels)))[:, 0]
 
+    def keep(self, name: str, values: np.ndarray) -> None:
+        """Put `values` in the issued rows' memos."""
+        self.memo[name][: len(values)] = values
+
+    def kept(self, name: str, picked: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """What was kept with the `picked` among the learned rows."""
+        return self.memo[name][self.slot[picked]]
+
     def carry(self, name: str, values: np.ndarray) -> np.ndarray:
         """Keep `values` with the issued rows. Returns those that were kept with the learned rows."""
-        self.memo[name][: len(values)] = values
-        return self.memo[name][self.slot].astype(values.dtype)
+        self.keep(name, values)
+        return self.kept(name).astype(values.dtype)
 
     def place_of(self, name: str) -> int:
         """Where a field starts in a memo that is seen as single floats, as kernels see it."""

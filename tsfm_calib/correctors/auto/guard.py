@@ -76,7 +76,7 @@ def publish_mixture(block: Block, corrected: Corrected, weight: np.ndarray, mass
     weights[0] += 1 - weight
     shift = np.where(weight > 0, weight * corrected.shift * issued.scale, 0.0)
     multiplier = 1 + weight * (corrected.multiplier - 1)
-    block.memo["explained"][: len(issued)] = np.array([multiplier, shift, *weights]).T
+    block.keep("explained", np.array([multiplier, shift, *weights]).T)
     block.rows.memo[issued.index] = block.raw_memo[: len(issued)]
 
 

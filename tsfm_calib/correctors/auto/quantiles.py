@@ -236,8 +236,8 @@ def _outcomes(block: Block, evidence: Evidence, turbulence: np.ndarray) -> _ToLe
     of_pool = factor * share / np.maximum(outcomes, 1).take(learned.time)
 
     error = block.error.astype(np.float32).astype(float)  # rounded as the kept quantiles are, so that ties stay ties
-    on_mass, mass = np.flatnonzero(error == block.memo["mass_position"][block.slot]), np.ones(len(learned))
-    mass[on_mass] = block.memo["mass_probability"][block.slot[on_mass]]
+    on_mass, mass = np.flatnonzero(error == block.kept("mass_position")), np.ones(len(learned))
+    mass[on_mass] = block.kept("mass_probability", on_mass)
     return _ToLearn(
         learned.moment,
         block.slot,
