@@ -9,7 +9,6 @@ import pandas as pd
 import pyarrow as pa
 
 from tsfm_calib import formatting
-from tsfm_calib.formatting import counted
 from tsfm_calib.frequency import Frequency
 from tsfm_calib.io import keys, names
 from tsfm_calib.io.layouts import with_layout
@@ -236,7 +235,7 @@ def _say_layout(table: Table, sources: dict, chosen: ChosenModel, levels: list[s
             f"quantiles {abbreviate(levels, 9)}" + (f" from {abbreviate(shown, 3)}" if set(shown) - set(levels) else "")
         )
     said += ["no outcomes (--actuals gives them, or --target names their column)"] if said and not sources["y"] else []
-    said += [f"{counted(len(chosen.unused), 'column')} of other models set aside"] if chosen.unused else []
+    said += [f"{formatting.counted(len(chosen.unused), 'column')} of other models set aside"] if chosen.unused else []
     if said:
         tool = _tool(table, chosen)
         note(f"Read {table.name} as a forecast log{f' ({tool})' if tool else ''}: {'; '.join(said)}.")

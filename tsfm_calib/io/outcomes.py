@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib import formatting
-from tsfm_calib.formatting import counted
 from tsfm_calib.io.keys import ONLY_SERIES
 from tsfm_calib.io.logs import ParsedLog
 from tsfm_calib.io.series import EVERY_COLUMN, parse_series
@@ -36,7 +35,7 @@ def matched_actuals(outcomes: Table, log: ParsedLog, ids: Any = None) -> pd.Data
     for column in log.tasks.keys() & set(frame.columns):
         kept &= (frame[column].astype(str) == log.tasks[column]).to_numpy(bool)
     if kept.any() and not kept.all():
-        rows = counted((~kept).sum(), "row")
+        rows = formatting.counted((~kept).sum(), "row")
         note(f"Left out {rows} of {outcomes.name}, for other targets than the forecasts.")
         frame = frame[kept]
     shared = [outcomes.find(column) for column in log.id_columns]
