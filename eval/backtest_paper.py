@@ -11,7 +11,7 @@ from sklearn.linear_model import Ridge
 
 from reproducing import aligned, arguments
 from tsfm_calib import backtest, calibrate, metrics
-from tsfm_calib.levels import DECILES, level_name
+from tsfm_calib.core.levels import DECILES, level_name
 from tsfm_calib.models import Window, load_model
 
 HORIZON, STRIDE, ORIGINS = 48, 24, 18

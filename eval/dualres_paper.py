@@ -10,7 +10,7 @@ import pandas as pd
 
 from reproducing import aligned, arguments
 from tsfm_calib import metrics, sample_paths
-from tsfm_calib.levels import DECILES
+from tsfm_calib.core.levels import DECILES
 
 
 class Protocol(NamedTuple):

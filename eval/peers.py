@@ -16,7 +16,7 @@ import numpy as np
 from sklearn.linear_model import QuantileRegressor
 
 from tsfm_calib.calibration.combination import align, combined_levels
-from tsfm_calib.levels import KEYS, interval_ends, quantile_columns
+from tsfm_calib.core.levels import KEYS, interval_ends, quantile_columns
 
 RATE = 0.005
 WINDOW, LEAST = 364, 28  # a stream's outcomes that a regression is fitted to, at most and at least

@@ -24,8 +24,8 @@ from peers import (
     quantile_averaging,
 )
 from tsfm_calib import audit, calibrate
+from tsfm_calib.core.levels import KEYS, quantile_columns
 from tsfm_calib.correctors import METHODS
-from tsfm_calib.levels import KEYS, quantile_columns
 
 WARM_UP, REFRESH_STRIDE = 0.3, 16
 PAPER = [f"fracast_{name}" for name in ("bike", "colorado", "nyiso", "no2")]

@@ -12,7 +12,7 @@ import pandas as pd
 from ranking import GROUPS, scored
 from reproducing import arguments
 from tsfm_calib import audit, calibrate
-from tsfm_calib.levels import DECILES, quantile_columns
+from tsfm_calib.core.levels import DECILES, quantile_columns
 
 INTERVALS = {95: 0.01, 99: 0.005}  # with the error allowed
 LOWER_TAIL = {0.01: 0.003, 0.05: 0.007}

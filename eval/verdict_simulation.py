@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import stats
 
 from tsfm_calib import audit
-from tsfm_calib.levels import level_name
+from tsfm_calib.core.levels import level_name
 
 SIZE, POWER, ACCEPTANCE = 0.05, 0.9, 0.8
 VERDICTS = ("miscalibrated", "inconclusive", "calibrated")

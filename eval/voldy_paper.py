@@ -10,7 +10,7 @@ import pandas as pd
 
 from reproducing import arguments
 from tsfm_calib import metrics
-from tsfm_calib.levels import DECILES
+from tsfm_calib.core.levels import DECILES
 from tsfm_calib.models.base import Window
 from tsfm_calib.models.voldy_vae import VolDyVae
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tsfm_calib.levels import DECILES, normal_scores
+from tsfm_calib.core.levels import DECILES, normal_scores
 
 
 class Outcome(NamedTuple):

@@ -2,7 +2,7 @@
 
 from synthetic import quantiles
 from tsfm_calib.auditing.record import Matured
-from tsfm_calib.times import to_ticks
+from tsfm_calib.core.times import to_ticks
 
 
 def matured(log, model=None):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.levels import DECILES, level_name, normal_scores, quantile_columns
+from tsfm_calib.core.levels import DECILES, level_name, normal_scores, quantile_columns
 
 
 def make_log(series=2, origins=200, horizon=3, stride=1, levels=DECILES, width=0.6, noise=None, seed=0):

@@ -1,4 +1,4 @@
-from tsfm_calib.atomic import replacing, sweep
+from tsfm_calib.runtime.atomic import replacing, sweep
 
 
 def test_only_the_scratch_files_of_one_path_are_swept(tmp_path):

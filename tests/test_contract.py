@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from synthetic import make_log, quantiles
 from tsfm_calib import Calibrator, calibrate
 from tsfm_calib.calibration import assignment
+from tsfm_calib.core.levels import KEYS, quantile_columns
 from tsfm_calib.correctors import METHODS, make_corrector
-from tsfm_calib.levels import KEYS, quantile_columns
 
 LEVELS = (0.1, 0.3, 0.5, 0.9)
 both_feedbacks = pytest.mark.parametrize("feedback", ["origin", "step"])

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from synthetic import make_log, quantiles
-from tsfm_calib import InputError, calibrate, device
-from tsfm_calib.device import choose_device
+from tsfm_calib import InputError, calibrate
 from tsfm_calib.models import Window, load_model
+from tsfm_calib.runtime import device
+from tsfm_calib.runtime.device import choose_device
 
 torch = pytest.importorskip("torch")
 

@@ -12,7 +12,7 @@ import pytest
 import typer.main
 
 from tsfm_calib.cli import build_app
-from tsfm_calib.keywords import FOR_LOGS, FOR_SERIES
+from tsfm_calib.core.keywords import FOR_LOGS, FOR_SERIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

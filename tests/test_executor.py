@@ -1,8 +1,8 @@
 import pytest
 
-from tsfm_calib import executor
-from tsfm_calib.executor import Executor, open_executor
-from tsfm_calib.messages import InputError, naming_flags, note
+from tsfm_calib.core.messages import InputError, naming_flags, note
+from tsfm_calib.runtime import executor
+from tsfm_calib.runtime.executor import Executor, open_executor
 
 
 @pytest.mark.parametrize("threads", [1, 3])

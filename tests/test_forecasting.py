@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from scipy.stats import norm
 
 from tsfm_calib import Calibrator, Corrector, InputError, forecast
-from tsfm_calib.levels import quantile_columns
+from tsfm_calib.core.levels import quantile_columns
 
 TODAY = pd.Timestamp("2024-06-30")
 
@@ -167,7 +167,7 @@ def test_a_smaller_panel_shares_its_budget_and_leaves_no_outcome_between_origins
 
 
 def test_a_long_horizon_gets_fewer_origins(walks, overconfident, monkeypatch):
-    monkeypatch.setattr("tsfm_calib.forecasting.MOST_ROWS", 2000)
+    monkeypatch.setattr("tsfm_calib.verbs.forecast.MOST_ROWS", 2000)
     model = overconfident()
     model.cheap = True
     forecast(walks(900), horizon=40, model=model, method="native")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tsfm_calib.formatting import counted
+from tsfm_calib.core.formatting import counted
 
 
 @pytest.mark.parametrize("kind", [int, np.int64])

@@ -7,8 +7,8 @@ from pandas import offsets
 
 from tsfm_calib import InputError
 from tsfm_calib.backtesting.series import arrange
-from tsfm_calib.frequency import Frequency
-from tsfm_calib.times import DAY
+from tsfm_calib.core.frequency import Frequency
+from tsfm_calib.core.times import DAY
 
 H = 14
 FREQUENCIES = [

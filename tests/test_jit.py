@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from large_logs import ragged_log
-from tsfm_calib import calibrate, jit
+from tsfm_calib import calibrate
+from tsfm_calib.runtime import jit
 
 
 @pytest.mark.parametrize("feedback", ["origin", "step"])

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import tsfm_calib
 from synthetic import make_log
-from tsfm_calib.formatting import counted
-from tsfm_calib.messages import InputError, naming_flags, note, printable
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.messages import InputError, naming_flags, note, printable
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from tsfm_calib import InputError, metrics
-from tsfm_calib.levels import DECILES
+from tsfm_calib.core.levels import DECILES
 
 LEVELS = np.array(DECILES)
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 torch = pytest.importorskip("torch")
 
-from tsfm_calib.neural import ScaleHead, Schedule, gaussian_nll, train  # noqa: E402  # noqa: E402
+from tsfm_calib.models.networks import ScaleHead, Schedule, gaussian_nll, train  # noqa: E402  # noqa: E402
 
 
 def test_the_loss_is_the_normal_log_likelihood_of_the_known_errors():

@@ -6,10 +6,11 @@ from typing import Literal
 
 import pytest
 
-from tsfm_calib import InputError, registry
-from tsfm_calib.catalogue import catalogue
+from tsfm_calib import InputError
+from tsfm_calib.core import registry
+from tsfm_calib.core.registry import typed_options
 from tsfm_calib.correctors import METHODS, make_corrector
-from tsfm_calib.registry import typed_options
+from tsfm_calib.verbs.catalogue import catalogue
 
 
 @dataclass

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_index_equal
 
-from tsfm_calib.times import DAY, TimeCodec, to_ticks
+from tsfm_calib.core.times import DAY, TimeCodec, to_ticks
 
 
 @pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])

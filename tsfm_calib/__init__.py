@@ -7,18 +7,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tsfm_calib.auditor import audit
     from tsfm_calib.backtesting import backtest
-    from tsfm_calib.calibration.calibrate import calibrate
     from tsfm_calib.calibration.calibrator import Calibrator
+    from tsfm_calib.core.messages import InputError
     from tsfm_calib.correctors.base import Corrector
     from tsfm_calib.evaluation import evaluate
-    from tsfm_calib.forecasting import forecast
     from tsfm_calib.io.arrays import from_arrays
-    from tsfm_calib.messages import InputError
     from tsfm_calib.models.base import Forecaster
     from tsfm_calib.paths import sample_paths
     from tsfm_calib.reporting.forecasts import plot
+    from tsfm_calib.verbs.audit import audit
+    from tsfm_calib.verbs.calibrate import calibrate
+    from tsfm_calib.verbs.forecast import forecast
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,12 +41,12 @@ _HOMES = {
     "Calibrator": "calibration.calibrator",
     "Corrector": "correctors.base",
     "Forecaster": "models.base",
-    "InputError": "messages",
-    "audit": "auditor",
+    "InputError": "core.messages",
+    "audit": "verbs.audit",
     "backtest": "backtesting",
-    "calibrate": "calibration.calibrate",
+    "calibrate": "verbs.calibrate",
     "evaluate": "evaluation",
-    "forecast": "forecasting",
+    "forecast": "verbs.forecast",
     "from_arrays": "io.arrays",
     "plot": "reporting.forecasts",
     "sample_paths": "paths",

@@ -7,8 +7,8 @@ returns one number for all outcomes. A missing outcome (NaN) is left out; a miss
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tsfm_calib.levels import DIGITS
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.levels import DIGITS
+from tsfm_calib.core.messages import InputError
 
 __all__ = [
     "ace",

@@ -11,11 +11,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tsfm_adapters.weights import digest, loading, locate
-from tsfm_calib.device import choose_device, evaluating, out_of_memory, seeded_inference
-from tsfm_calib.levels import DECILES, DIGITS
-from tsfm_calib.limits import MAX_HORIZON, check_count
-from tsfm_calib.messages import InputError, note
+from tsfm_calib.core.levels import DECILES, DIGITS
+from tsfm_calib.core.limits import MAX_HORIZON, check_count
+from tsfm_calib.core.messages import InputError, note
 from tsfm_calib.models.base import Window, is_instance
+from tsfm_calib.runtime.device import choose_device, evaluating, out_of_memory, seeded_inference
 
 SAMPLED_LEVELS = (0.025, 0.05, *DECILES, 0.95, 0.975)
 USUAL_CONTEXT = 2048  # the default where a model could read more, as a backtest pays for it at every origin

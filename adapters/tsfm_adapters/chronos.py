@@ -14,7 +14,7 @@ import numpy as np
 
 from tsfm_adapters.base import Adapter, sample_quantiles, sampled_levels
 from tsfm_adapters.weights import silenced
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.models.base import Window
 
 PATHS_PER_PASS = 100  # of each window, for Chronos-T5

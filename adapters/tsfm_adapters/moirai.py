@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tsfm_adapters.base import Adapter, padded, sample_quantiles, sampled_levels
-from tsfm_calib.messages import InputError, abbreviate
+from tsfm_calib.core.messages import InputError, abbreviate
 from tsfm_calib.models.base import Window, is_instance
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tsfm_adapters.base import Adapter
-from tsfm_calib.limits import check_count
+from tsfm_calib.core.limits import check_count
 from tsfm_calib.models.base import Window
 
 

@@ -10,8 +10,8 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from tsfm_calib.device import out_of_memory
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.messages import InputError
+from tsfm_calib.runtime.device import out_of_memory
 
 HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 

@@ -15,7 +15,7 @@ from fracast import FracastModel
 
 from bench.timing import judge
 from tsfm_calib import backtest, forecast
-from tsfm_calib.levels import DECILES, level_name
+from tsfm_calib.core.levels import DECILES, level_name
 from tsfm_calib.models import load_model
 
 SERIES, LENGTH, CONTEXT, HORIZON = 4, 2600, 2048, 16

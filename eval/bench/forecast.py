@@ -18,9 +18,10 @@ import pandas as pd
 from scipy.stats import norm
 
 from bench.timing import command_cost, judge
-from tsfm_calib import forecast, forecasting
-from tsfm_calib.levels import DECILES, level_name, normal_scores
+from tsfm_calib import forecast
+from tsfm_calib.core.levels import DECILES, level_name, normal_scores
 from tsfm_calib.models import load_model
+from tsfm_calib.verbs import forecast as forecasting
 
 HORIZONS = {"m3_monthly": 6, "m5_subset_daily": 7, "carparts_monthly": 3}
 TEST_PERIODS = 3  # of one horizon each, at the end of the series

@@ -13,8 +13,8 @@ import pandas as pd
 
 from bench.timing import judge, least_time
 from tsfm_calib import Calibrator, calibrate
+from tsfm_calib.core.levels import DECILES, level_name, normal_scores
 from tsfm_calib.correctors import METHODS
-from tsfm_calib.levels import DECILES, level_name, normal_scores
 
 SERIES = {"backtest": 2, "voldy": 1}  # they fit trees and a network
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from tsfm_calib.levels import DECILES, level_name, normal_scores
+from tsfm_calib.core.levels import DECILES, level_name, normal_scores
 
 ORIGINS, HORIZON = 625, 16
 ROW_GROUP = 2**20  # as pyarrow writes by default

@@ -15,7 +15,7 @@ import pandas as pd
 from bench.simulated import write_log
 from bench.timing import command_cost, judge
 from tsfm_calib import calibrate
-from tsfm_calib.levels import DECILES, level_name, normal_scores
+from tsfm_calib.core.levels import DECILES, level_name, normal_scores
 
 
 def size(folder, series=1000, origins=200):

@@ -7,9 +7,9 @@ from importlib import import_module
 import numpy as np
 import pytest
 
-from tsfm_calib.levels import DECILES
+from tsfm_calib.core.levels import DECILES
+from tsfm_calib.core.registry import missing_install
 from tsfm_calib.models import find_model, load_model
-from tsfm_calib.registry import missing_install
 
 T5 = {"d_model": 16, "d_kv": 4, "d_ff": 32, "num_layers": 1, "num_heads": 4, "dropout_rate": 0.0}
 PATCHES = {"context_length": 512, "input_patch_size": 16, "input_patch_stride": 16, "use_reg_token": True}

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tsfm_calib import InputError, backtest
-from tsfm_calib.levels import DECILES, quantile_columns
+from tsfm_calib.core.levels import DECILES, quantile_columns
 from tsfm_calib.models import Window
 
 torch = pytest.importorskip("torch")

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tsfm_calib import Corrector, InputError, forecast
-from tsfm_calib.levels import quantile_columns
+from tsfm_calib.core.levels import quantile_columns
 from tsfm_calib.models import Traits, Window
 
 torch = pytest.importorskip("torch")

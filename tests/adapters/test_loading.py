@@ -42,7 +42,7 @@ def test_a_missing_extra_names_the_install_command(name, module, package, monkey
 
 
 def test_list_shows_licences_and_imports_no_torch():
-    code = "import sys, tsfm_calib.catalogue as own; print(own.catalogue()); assert 'torch' not in sys.modules"
+    code = "import sys, tsfm_calib.verbs.catalogue as own; print(own.catalogue()); assert 'torch' not in sys.modules"
     lines = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split("\n")
     restricted = {line.split()[0] for line in lines if "non-commercial" in line}
     assert restricted == {"moirai-1.1", "moirai-2", "moirai-moe", "timesfm-3"}

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tsfm_calib import backtest
-from tsfm_calib.levels import DECILES, level_name
+from tsfm_calib.core.levels import DECILES, level_name
 from tsfm_calib.models import MODELS
 
 ASKED = os.environ.get("TSFM_CALIB_OFFICIAL", "").split(",")

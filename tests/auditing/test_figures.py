@@ -11,7 +11,7 @@ from tsfm_calib import audit, metrics
 from tsfm_calib.auditing import summary
 from tsfm_calib.auditing.config import make_config
 from tsfm_calib.auditing.result import conclude
-from tsfm_calib.levels import DECILES
+from tsfm_calib.core.levels import DECILES
 from tsfm_calib.reporting.results import TABLES, Audit
 
 

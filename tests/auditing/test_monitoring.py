@@ -10,7 +10,7 @@ import pytest
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import Calibrator, InputError, audit, calibrate, metrics
-from tsfm_calib.levels import DECILES
+from tsfm_calib.core.levels import DECILES
 
 SIMULATION = runpy.run_path(str(Path(__file__).parents[2] / "eval" / "drift_simulation.py"))
 Case = SIMULATION["Case"]

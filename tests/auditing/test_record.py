@@ -7,7 +7,7 @@ from live_rows import matured
 from synthetic import make_log
 from tsfm_calib.auditing.config import Band
 from tsfm_calib.auditing.record import KEPT_ORIGINS, LATEST_MISSES, MISSES, LiveRecord
-from tsfm_calib.levels import DECILES
+from tsfm_calib.core.levels import DECILES
 
 
 def assert_same(one, other):

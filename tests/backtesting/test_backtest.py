@@ -13,7 +13,7 @@ from tsfm_calib import InputError, backtest
 from tsfm_calib.backtesting.backtester import Backtester
 from tsfm_calib.backtesting.origins import BacktestOptions, Budget, plan_origins
 from tsfm_calib.backtesting.series import arrange
-from tsfm_calib.levels import DECILES, KEYS, quantile_columns
+from tsfm_calib.core.levels import DECILES, KEYS, quantile_columns
 from tsfm_calib.models.spec import ModelSpec
 
 

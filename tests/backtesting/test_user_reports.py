@@ -6,7 +6,7 @@ import pytest
 
 from synthetic import coverage, quantiles
 from tsfm_calib import InputError, audit, backtest, calibrate, forecast
-from tsfm_calib.levels import DECILES
+from tsfm_calib.core.levels import DECILES
 
 
 def daily(y, name="a"):

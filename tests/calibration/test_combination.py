@@ -8,9 +8,10 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from synthetic import coverage, make_log, quantiles
-from tsfm_calib import Calibrator, InputError, audit, calibrate, limits
+from tsfm_calib import Calibrator, InputError, audit, calibrate
 from tsfm_calib.calibration import combination
-from tsfm_calib.levels import DECILES, KEYS, normal_scores
+from tsfm_calib.core import limits
+from tsfm_calib.core.levels import DECILES, KEYS, normal_scores
 from tsfm_calib.metrics import pinball_loss
 
 NAMES = [str(level) for level in DECILES]

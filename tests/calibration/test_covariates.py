@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from synthetic import make_log
-from tsfm_calib import Calibrator, Corrector, InputError, calibrate, limits
+from tsfm_calib import Calibrator, Corrector, InputError, calibrate
+from tsfm_calib.core import limits
 
 
 @dataclass

@@ -12,12 +12,13 @@ import pytest
 
 from large_logs import assert_same_audit, ragged_log
 from synthetic import make_log
-from tsfm_calib import InputError, audit, calibrate, limits
+from tsfm_calib import InputError, audit, calibrate
 from tsfm_calib.auditing import logs
 from tsfm_calib.calibration import worker
+from tsfm_calib.core import limits
+from tsfm_calib.core.messages import naming_flags
 from tsfm_calib.correctors import METHODS
 from tsfm_calib.io import parquet_partitions, partitions
-from tsfm_calib.messages import naming_flags
 from tsfm_calib.reporting import results
 
 ORDERS = {

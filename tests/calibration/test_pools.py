@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from synthetic import make_log, quantiles
-from tsfm_calib import Calibrator, Corrector, calibrate, limits
+from tsfm_calib import Calibrator, Corrector, calibrate
 from tsfm_calib.calibration import assignment, worker
+from tsfm_calib.core import limits
 
 seeded = settings(derandomize=True, max_examples=25, deadline=None, database=None)
 

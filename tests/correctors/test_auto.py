@@ -9,7 +9,7 @@ from scipy import stats
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import Calibrator, calibrate
-from tsfm_calib.levels import DECILES, quantile_columns
+from tsfm_calib.core.levels import DECILES, quantile_columns
 
 LENGTH = 4000
 TIME = np.arange(LENGTH + 20)

@@ -6,9 +6,9 @@ from scipy import stats
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import InputError, calibrate
+from tsfm_calib.core.levels import DECILES, KEYS
 from tsfm_calib.correctors.backtest import selectors
 from tsfm_calib.correctors.backtest.meta import Bins
-from tsfm_calib.levels import DECILES, KEYS
 
 PLAIN = {"selector": "none", "gain": 0}
 

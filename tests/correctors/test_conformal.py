@@ -9,8 +9,8 @@ from sklearn.isotonic import isotonic_regression
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import InputError, calibrate
+from tsfm_calib.core.levels import DECILES, quantile_columns
 from tsfm_calib.correctors.conformal import Windows, make_isotonic, push
-from tsfm_calib.levels import DECILES, quantile_columns
 
 METHODS = ["aci", "cqr", "pid", "multiqt"]
 with_ties = st.lists(st.integers(-5, 5).map(float) | st.floats(-5, 5), min_size=1, max_size=60)

@@ -8,9 +8,9 @@ from sklearn.linear_model import Ridge
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import Calibrator, InputError, calibrate, metrics
+from tsfm_calib.core.levels import DECILES, KEYS
 from tsfm_calib.correctors.dualres import LogSquares
 from tsfm_calib.correctors.resampling import Context
-from tsfm_calib.levels import DECILES, KEYS
 
 both_methods = pytest.mark.parametrize("method", ["dualres", "backtest"])
 

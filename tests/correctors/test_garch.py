@@ -9,10 +9,10 @@ from scipy import stats
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import InputError, calibrate
+from tsfm_calib.core.levels import quantile_columns
 from tsfm_calib.correctors.garch import innovation_quantiles
 from tsfm_calib.correctors.garch.fit import backcast, fit_any, fit_garch11
 from tsfm_calib.correctors.garch.recursion import advance, filter_variances
-from tsfm_calib.levels import quantile_columns
 from tsfm_calib.metrics import pinball_loss
 
 

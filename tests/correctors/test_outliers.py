@@ -5,7 +5,7 @@ import pytest
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import calibrate
-from tsfm_calib.levels import DECILES
+from tsfm_calib.core.levels import DECILES
 from tsfm_calib.metrics import pinball_loss
 
 WINSORIZING = ["aci", "cqr", "pid", "multiqt", "dualres", "backtest", "voldy"]

@@ -6,7 +6,7 @@ import pytest
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import calibrate
-from tsfm_calib.levels import DECILES, normal_scores
+from tsfm_calib.core.levels import DECILES, normal_scores
 
 METHODS = ["auto", "garch", "aci", "cqr", "pid", "multiqt", "dualres", "backtest"]
 each_method = pytest.mark.parametrize("method", METHODS)

@@ -5,7 +5,7 @@ import pytest
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import Calibrator, InputError, calibrate
-from tsfm_calib.levels import DECILES, normal_scores
+from tsfm_calib.core.levels import DECILES, normal_scores
 
 torch = pytest.importorskip("torch")
 

@@ -9,8 +9,8 @@ from scipy import stats
 import tsfm_calib
 from synthetic import make_log, quantiles
 from tsfm_calib import Corrector, InputError, audit, evaluate, metrics
+from tsfm_calib.core.levels import DECILES
 from tsfm_calib.evaluation.bootstrap import error_range
-from tsfm_calib.levels import DECILES
 
 LOG = make_log(origins=700, horizon=2)
 SERIES = pd.DataFrame({"unique_id": "a", "ds": range(400), "y": np.random.default_rng(0).normal(size=400).cumsum()})

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.io import like_input, read_actuals, read_log, read_series
-from tsfm_calib.messages import InputError
 
 
 def test_a_clean_log_is_not_copied_and_keeps_its_index(log):

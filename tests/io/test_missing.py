@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from tsfm_calib import forecast
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.io import read_log, read_series
-from tsfm_calib.messages import InputError
 
 LOAD = np.random.default_rng(0).uniform(310, 420, 30).round(1).tolist()
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from tsfm_calib import audit, calibrate
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.io import aligned, read_log, read_log_and_actuals, with_actuals
-from tsfm_calib.messages import InputError
 
 
 def saved_as_text(frame):

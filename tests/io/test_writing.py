@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 from openpyxl import load_workbook
 
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.io import check_out, read_log, write_table
 from tsfm_calib.io.writing import OutputOptions
-from tsfm_calib.messages import InputError
 
 IDS = [
     "007",

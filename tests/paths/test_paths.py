@@ -8,7 +8,7 @@ import pytest
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import InputError, calibrate, sample_paths
-from tsfm_calib.levels import KEYS
+from tsfm_calib.core.levels import KEYS
 
 Z = NormalDist().inv_cdf(0.9)
 iterative_methods = pytest.mark.parametrize("method", ["dualres", "backtest"])

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.levels import DIGITS, as_numbers, level_name, quantile_columns, requested_levels
-from tsfm_calib.limits import check_count
-from tsfm_calib.messages import InputError, abbreviate
-from tsfm_calib.times import TimeCodec
+from tsfm_calib.core.levels import DIGITS, as_numbers, level_name, quantile_columns, requested_levels
+from tsfm_calib.core.limits import check_count
+from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.times import TimeCodec
 
 WINDOW = 90
 WEIGHT = "weight_"  # how `explain` begins the name of a model's weight

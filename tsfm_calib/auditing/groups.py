@@ -11,7 +11,7 @@ import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.rows import ScoredRows, SeriesTimes
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 Grouping = tuple[np.ndarray, pd.Index]
 

@@ -13,11 +13,11 @@ import pandas as pd
 from tsfm_calib.auditing.config import AuditConfig, make_config
 from tsfm_calib.auditing.result import AuditResult, conclude
 from tsfm_calib.auditing.summary import Summary, condensed, merge, summarize
-from tsfm_calib.executor import Executor
+from tsfm_calib.core.levels import KEYS, level_name, quantile_columns
+from tsfm_calib.core.messages import InputError, note
 from tsfm_calib.io.outcomes import check_actuals, filled, revisions, tell_matches, tell_revisions
 from tsfm_calib.io.partitions import BySeries, FramePartitions, Partition, Partitions
-from tsfm_calib.levels import KEYS, level_name, quantile_columns
-from tsfm_calib.messages import InputError, note
+from tsfm_calib.runtime.executor import Executor
 
 GROUP_VALUES = 2_500_000  # rows times columns
 

@@ -21,9 +21,9 @@ from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF
 from tsfm_calib.auditing.rows import RowScores
 from tsfm_calib.auditing.statistics import EDGE, coverage_table, mean_scores
 from tsfm_calib.auditing.sums import GroupedSums
-from tsfm_calib.levels import requested_levels
-from tsfm_calib.messages import InputError, abbreviate
-from tsfm_calib.times import TimeCodec
+from tsfm_calib.core.levels import requested_levels
+from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.times import TimeCodec
 
 # The chance of a false alarm in a year that each test may spend, over all series. They add up to under 5%.
 SERIES_NARROW, SERIES_WIDE, PANEL_NARROW, PANEL_WIDE = 0.033, 0.004, 0.004, 0.002

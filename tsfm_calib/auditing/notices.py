@@ -10,9 +10,9 @@ import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.rows import ScoredRows
-from tsfm_calib.formatting import counted, moment
-from tsfm_calib.levels import level_name, quantile_columns
-from tsfm_calib.times import to_ticks
+from tsfm_calib.core.formatting import counted, moment
+from tsfm_calib.core.levels import level_name, quantile_columns
+from tsfm_calib.core.times import to_ticks
 
 REPEATED = 0.95  # the share of rows in which a level must equal its neighbour to be called a copy
 FAULTS = {

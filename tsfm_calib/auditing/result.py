@@ -30,8 +30,8 @@ from tsfm_calib.auditing.statistics import (
 )
 from tsfm_calib.auditing.summary import BinnedMisses, Summary
 from tsfm_calib.auditing.sums import GroupedSums
-from tsfm_calib.levels import level_name
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.levels import level_name
+from tsfm_calib.core.messages import InputError
 
 FEWEST_ROWS = 30
 FEWEST_PERIODS = 15

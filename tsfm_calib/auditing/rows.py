@@ -8,8 +8,8 @@ import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig, Band
 from tsfm_calib.auditing.sums import Timing
-from tsfm_calib.levels import quantile_columns
-from tsfm_calib.times import to_ticks
+from tsfm_calib.core.levels import quantile_columns
+from tsfm_calib.core.times import to_ticks
 
 COUNTS = 3  # the leading `RowScores`, which are all that coverage needs
 

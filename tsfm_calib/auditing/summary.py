@@ -23,9 +23,9 @@ from tsfm_calib.auditing.statistics import (
     score_table,
 )
 from tsfm_calib.auditing.sums import GroupedSums, Timing, merge_sums, sum_by_group, sum_cells
-from tsfm_calib.executor import SERIAL, Executor
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
-from tsfm_calib.levels import normal_scores
+from tsfm_calib.core.levels import normal_scores
+from tsfm_calib.runtime.executor import SERIAL, Executor
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 ROWS_AT_ONCE = 200_000
 GROUPS_AT_ONCE = 8

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 MOST_SUMS = 2**19  # past this size, neighbouring times share a cell
 FEWEST_TIMES = 16

@@ -12,21 +12,21 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from tsfm_calib.atomic import check_files
 from tsfm_calib.backtesting.backtester import Backtester, Batch, progress
 from tsfm_calib.backtesting.cache import Cache, CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.forecasts import tell_failures
 from tsfm_calib.backtesting.origins import BacktestOptions, Budget, count_origins, first_split, plan_origins
 from tsfm_calib.backtesting.series import SeriesPanel
-from tsfm_calib.executor import Executor, open_executor
+from tsfm_calib.core.keywords import FOR_SERIES, Reading, documents
+from tsfm_calib.core.levels import Numbers, requested_levels
+from tsfm_calib.core.messages import InputError, note
 from tsfm_calib.io import OutputOptions, parquet, read_series, write_table
 from tsfm_calib.io.naming import check_series_naming, like_series
-from tsfm_calib.keywords import FOR_SERIES, Reading, documents
-from tsfm_calib.levels import Numbers, requested_levels
-from tsfm_calib.messages import InputError, note
 from tsfm_calib.models import DEFAULT_MODEL
 from tsfm_calib.models.spec import ModelSpec
+from tsfm_calib.runtime.atomic import check_files
+from tsfm_calib.runtime.executor import Executor, open_executor
 
 BUDGET = Budget(20_000, least=10)
 PARTS = 64  # of a log that the workers write; or more, if they would be larger than:

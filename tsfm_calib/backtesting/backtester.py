@@ -18,10 +18,10 @@ from tsfm_calib.backtesting.covariates import MOST_CATEGORIES
 from tsfm_calib.backtesting.forecasts import Forecasts
 from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.series import Series, SeriesPanel
-from tsfm_calib.executor import SERIAL, Executor
-from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.models.base import DatedWindow, Forecaster, Window
 from tsfm_calib.models.spec import ModelSpec
+from tsfm_calib.runtime.executor import SERIAL, Executor
 
 MOST_DEFAULT_FITS = 20
 NOTE_EVERY = 20  # seconds

@@ -15,7 +15,7 @@ from typing import BinaryIO
 import numpy as np
 
 from tsfm_calib.backtesting.forecasts import Forecasts
-from tsfm_calib.messages import InputError, note
+from tsfm_calib.core.messages import InputError, note
 
 MARK = b"tsfm-calib calls 1\n"
 HEAD = struct.Struct("<IIIq")  # windows, steps, levels, split

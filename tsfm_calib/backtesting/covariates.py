@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tsfm_calib.backtesting.series import Series, SeriesPanel
-from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.models.naive import filled_forward
 
 RULES = ("last", "sample")

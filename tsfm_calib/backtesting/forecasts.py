@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.backtesting.series import SeriesPanel
-from tsfm_calib.formatting import counted
-from tsfm_calib.levels import level_name, normal_scores
-from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.levels import level_name, normal_scores
+from tsfm_calib.core.messages import InputError, abbreviate, note
 
 
 class Forecasts(NamedTuple):

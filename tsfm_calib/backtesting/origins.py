@@ -14,8 +14,8 @@ import pandas as pd
 from tsfm_calib.backtesting.cache import CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.series import Series, SeriesPanel, arrange
-from tsfm_calib.limits import MAX_HORIZON, check_count
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.limits import MAX_HORIZON, check_count
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.models.spec import ModelSpec
 
 MAX_LOG_ROWS = 200_000_000

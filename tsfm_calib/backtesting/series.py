@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.frequency import Frequency, is_uneven, number_periods
+from tsfm_calib.core.frequency import Frequency, is_uneven, number_periods
+from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.times import TimeCodec
 from tsfm_calib.io import series_info
-from tsfm_calib.messages import InputError, abbreviate, note
-from tsfm_calib.times import TimeCodec
 
 FEW_ROWS = 8  # too few to show a frequency, if the panel's fits them too
 STRAY_GAP = 200  # periods, and twice the rows of the series: a longer gap may set a few stray rows apart

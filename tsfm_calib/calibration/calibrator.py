@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import pandas as pd
 
-from tsfm_calib.atomic import check_writable, replacing, sweep
 from tsfm_calib.calibration.combination import Logs, first_source, only_source
 from tsfm_calib.calibration.engine import Engine, Update
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.calibration.state import check_same_job, load_engine, load_records, save_engine
+from tsfm_calib.core.keywords import FOR_LOGS, checked, documents
+from tsfm_calib.core.levels import Numbers
+from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.registry import option_keys
 from tsfm_calib.correctors import Method, method_name
-from tsfm_calib.executor import Executor, open_executor
 from tsfm_calib.io import OutputOptions, Reading, aligned, like_input, read_log_and_actuals, read_logs
 from tsfm_calib.io.naming import InputForecasts
-from tsfm_calib.keywords import FOR_LOGS, checked, documents
-from tsfm_calib.levels import Numbers
-from tsfm_calib.messages import InputError, abbreviate, note
-from tsfm_calib.registry import option_keys
+from tsfm_calib.runtime.atomic import check_writable, replacing, sweep
+from tsfm_calib.runtime.executor import Executor, open_executor
 
 if TYPE_CHECKING:
     from tsfm_calib.reporting.results import LiveAudit

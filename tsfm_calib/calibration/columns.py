@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.calibration.covariates import Features, as_floats
+from tsfm_calib.core.levels import level_name, normal_scores, quantile_columns
+from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.times import to_ticks
 from tsfm_calib.correctors.base import sort_nearly_sorted
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
-from tsfm_calib.levels import level_name, normal_scores, quantile_columns
-from tsfm_calib.messages import InputError
-from tsfm_calib.times import to_ticks
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 DECILE_SCORE = float(normal_scores([0.9])[0])
 CROSSED, CLAMPED, HOLED = range(3)  # kinds of repair

@@ -16,20 +16,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsfm_calib import limits
 from tsfm_calib.calibration.columns import CROSSED, describe_row, model_quantiles, outcomes_of, read_spread
 from tsfm_calib.calibration.mixture import WEIGHT, member_column
-from tsfm_calib.executor import Executor
-from tsfm_calib.formatting import counted
+from tsfm_calib.core import limits
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.levels import KEYS, level_name, quantile_columns
+from tsfm_calib.core.messages import InputError, abbreviate, note, only_notes
+from tsfm_calib.core.times import to_ticks
 from tsfm_calib.io import Reading, names
 from tsfm_calib.io.parquet import parquet_cells, parquet_errors, parquet_files, part, scratch_folder
 from tsfm_calib.io.parquet_partitions import CHUNK_VALUES, ParquetPartitions
 from tsfm_calib.io.partitions import Chunk, Partition, series_codes
 from tsfm_calib.io.reading import log_name, named_sources
 from tsfm_calib.io.writing import to_arrow, write_tables
-from tsfm_calib.levels import KEYS, level_name, quantile_columns
-from tsfm_calib.messages import InputError, abbreviate, note, only_notes
-from tsfm_calib.times import to_ticks
+from tsfm_calib.runtime.executor import Executor
 
 Logs = Mapping[str, pd.DataFrame]  # by the model's name
 

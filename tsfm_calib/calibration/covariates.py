@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.times import DAY, TimeCodec, to_ticks
 from tsfm_calib.correctors.base import Covariate
-from tsfm_calib.messages import InputError, abbreviate
-from tsfm_calib.times import DAY, TimeCodec, to_ticks
 
 HOLIDAYS = (
     Covariate("holiday", False),

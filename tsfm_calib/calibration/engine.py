@@ -39,17 +39,17 @@ from tsfm_calib.calibration.worker import (
     successor_at,
     update_pools,
 )
+from tsfm_calib.core.levels import KEYS
+from tsfm_calib.core.limits import thread_count
+from tsfm_calib.core.messages import InputError, note
+from tsfm_calib.core.times import to_ticks
 from tsfm_calib.correctors import method_name
 from tsfm_calib.correctors.base import Corrector
-from tsfm_calib.executor import SERIAL, Executor
 from tsfm_calib.io.outcomes import check_matches
 from tsfm_calib.io.parquet import scratch_folder
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.io.partitions import FramePartitions, FrameResults, Partition, Partitions, Results, series_codes
-from tsfm_calib.levels import KEYS
-from tsfm_calib.limits import thread_count
-from tsfm_calib.messages import InputError, note
-from tsfm_calib.times import to_ticks
+from tsfm_calib.runtime.executor import SERIAL, Executor
 
 PARTITION_VALUES = 8_000_000  # rows times the columns that go in and come out
 FEWEST_PARTITIONS = 16  # so that a small log with a costly corrector keeps several workers busy

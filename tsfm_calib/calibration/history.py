@@ -6,7 +6,7 @@ import numpy as np
 
 from tsfm_calib.calibration.schedule import NEVER, Outcomes
 from tsfm_calib.correctors.base import EventSchedule, Rows, grown
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 LONG_HISTORY = 30  # outcomes, none of them negative, after which a series is floored at zero
 GRACE = 32  # origins for which a forecast waits for a late outcome

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsfm_calib.core.levels import normal_scores
+from tsfm_calib.core.messages import printable
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows, publish
-from tsfm_calib.jit import inline_kernel, noalloc_kernel
-from tsfm_calib.levels import normal_scores
-from tsfm_calib.messages import printable
+from tsfm_calib.runtime.jit import inline_kernel, noalloc_kernel
 
 WEIGHT = "weight_"  # and a model's name: a column that `explain` adds
 MEMORY = 1000  # target times

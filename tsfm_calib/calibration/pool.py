@@ -29,10 +29,10 @@ from tsfm_calib.calibration.schedule import (
     share_outcomes,
 )
 from tsfm_calib.calibration.settings import LogLayout, Settings
+from tsfm_calib.core.levels import normal_scores
+from tsfm_calib.core.limits import MAX_HORIZON
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows
-from tsfm_calib.levels import normal_scores
-from tsfm_calib.limits import MAX_HORIZON
-from tsfm_calib.messages import InputError
 
 LEAP = 8  # a gap between cutoffs of so many usual ones may be a mistyped date
 CONFIRMING = 4  # cutoffs beyond it show that it is none

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.correctors.base import EventSchedule, Rows
-from tsfm_calib.jit import tiered_kernel
+from tsfm_calib.runtime.jit import tiered_kernel
 
 NEVER, END = np.iinfo(np.int64).min, np.iinfo(np.int64).max  # before and after all times
 

@@ -10,12 +10,12 @@ import pandas as pd
 import pyarrow as pa
 
 from tsfm_calib.calibration.covariates import Features, covariate_names, holiday_calendar, is_categorical
+from tsfm_calib.core.levels import Numbers, quantile_columns, requested_levels
+from tsfm_calib.core.limits import check_count
+from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.times import TimeCodec
 from tsfm_calib.correctors import Method, make_corrector
 from tsfm_calib.correctors.base import Corrector, Covariate
-from tsfm_calib.levels import Numbers, quantile_columns, requested_levels
-from tsfm_calib.limits import check_count
-from tsfm_calib.messages import InputError, abbreviate
-from tsfm_calib.times import TimeCodec
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tsfm_calib.atomic import replacing
 from tsfm_calib.auditing.record import LiveRecord
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.history import Activity
@@ -29,9 +28,10 @@ from tsfm_calib.calibration.mixture import Mixture
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import LogLayout, Settings, output_levels
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.correctors import METHODS, Method, make_corrector, method_name
 from tsfm_calib.correctors.base import Corrector, Rows
-from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.runtime.atomic import replacing
 
 MAGIC = b"tsfm-calib state "
 VERSION = 2

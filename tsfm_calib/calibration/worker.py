@@ -23,13 +23,13 @@ from tsfm_calib.calibration.schedule import (
     time_ranks,
 )
 from tsfm_calib.calibration.settings import LogLayout, Settings
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.levels import level_name
+from tsfm_calib.core.messages import InputError, Kind, abbreviate, note, only_notes
 from tsfm_calib.correctors.base import Corrector, Rows, grown
 from tsfm_calib.correctors.native import Native
-from tsfm_calib.executor import made_ahead
-from tsfm_calib.formatting import counted
 from tsfm_calib.io.partitions import Partition, ResultBlock, Results, as_slice, grouped
-from tsfm_calib.levels import level_name
-from tsfm_calib.messages import InputError, abbreviate, note, only_notes
+from tsfm_calib.runtime.executor import made_ahead
 
 ABOUT_ROWS = {
     "crossed": "The model's quantiles were crossed in {rows}, and were put in order.",
@@ -69,7 +69,8 @@ class Diagnostics:
     def report(self) -> None:
         for kind, text in ABOUT_ROWS.items():
             if self.rows[kind]:
-                note(text.format(f"{self.rows[kind]:,}", rows=counted(self.rows[kind], "row")))
+                said = text.format(f"{self.rows[kind]:,}", rows=counted(self.rows[kind], "row"))
+                note(said, kind=Kind.WARM_UP if kind == "warm-up" else Kind.REMARK)
         for kind, text in ABOUT_SERIES.items():
             if self.series[kind]:
                 note(text.format(abbreviate(sorted(self.series[kind]))))

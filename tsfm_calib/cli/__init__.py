@@ -9,7 +9,7 @@ import typer
 
 from tsfm_calib import __version__
 from tsfm_calib.cli.commands import COMMANDS
-from tsfm_calib.messages import InputError, logger, naming_flags, printable
+from tsfm_calib.core.messages import InputError, logger, naming_flags, printable
 
 IN_PIECES = "Give the log as Parquet, which is taken in pieces, or give fewer --threads."
 FEWER_FORECASTS = "Give fewer --origins, a shorter --horizon or --context, or split the input by series."

@@ -12,9 +12,9 @@ import typer
 import tsfm_calib
 from tsfm_calib.cli import flags
 from tsfm_calib.cli.flags import REQUIRED, Flag, argument, only, switch
-from tsfm_calib.formatting import counted
-from tsfm_calib.keywords import FOR_LOGS, FOR_SERIES
-from tsfm_calib.messages import note
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.keywords import FOR_LOGS, FOR_SERIES
+from tsfm_calib.core.messages import note
 
 Command = Callable[..., None]
 
@@ -175,7 +175,7 @@ def paths(**keywords: Any) -> None:
 @command({"out": Flag(Path, "Write the series, both logs and a report here.", metavar="DIR")})
 def demo(out: Path | None = None) -> None:
     """Run a pretrained model over real data, repair its intervals, and compare."""
-    from tsfm_calib.demo import demo
+    from tsfm_calib.verbs.demo import demo
 
     print(demo(out).brief())
     if out is None:
@@ -187,7 +187,7 @@ def demo(out: Path | None = None) -> None:
 @command(name="list")
 def list_all() -> None:
     """Show the models and methods, what is installed, and the licences of weights."""
-    from tsfm_calib.catalogue import catalogue
+    from tsfm_calib.verbs.catalogue import catalogue
 
     print(catalogue())
 

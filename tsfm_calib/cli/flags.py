@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from tsfm_calib.keywords import Keyword
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.keywords import Keyword
+from tsfm_calib.core.messages import InputError
 
 REQUIRED = inspect.Parameter.empty
 

@@ -5,9 +5,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.registry import Registry, require_installed, typed_options
 from tsfm_calib.correctors.base import Corrector
-from tsfm_calib.messages import InputError
-from tsfm_calib.registry import Registry, require_installed, typed_options
 
 Method = str | Corrector | type[Corrector]
 

@@ -18,7 +18,7 @@ from tsfm_calib.correctors.conformal import (
     push,
     side,
 )
-from tsfm_calib.jit import inline_kernel, noalloc_kernel
+from tsfm_calib.runtime.jit import inline_kernel, noalloc_kernel
 
 
 @dataclass

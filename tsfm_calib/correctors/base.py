@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 
 class Rows(NamedTuple):

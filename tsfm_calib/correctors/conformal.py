@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsfm_calib.core.levels import DIGITS
+from tsfm_calib.core.limits import check_count
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows
 from tsfm_calib.correctors.outliers import Winsorizing
-from tsfm_calib.jit import inline_kernel, noalloc_kernel
-from tsfm_calib.levels import DIGITS
-from tsfm_calib.limits import check_count
-from tsfm_calib.messages import InputError
+from tsfm_calib.runtime.jit import inline_kernel, noalloc_kernel
 
 MAX_WINDOW = 1_000_000
 OLDER = -1  # with step feedback, the column of the memo that counts the older forecasts of a row's target

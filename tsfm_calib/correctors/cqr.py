@@ -15,7 +15,7 @@ from tsfm_calib.correctors.conformal import (
     mirrors,
     push,
 )
-from tsfm_calib.jit import inline_kernel, noalloc_kernel
+from tsfm_calib.runtime.jit import inline_kernel, noalloc_kernel
 
 
 @dataclass

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.correctors.resampling import Context, Rescaling, on_grid
-from tsfm_calib.messages import InputError
 
 NAMES = ("linear", "mlp", "constant")
 RIDGE = 30.0  # in residuals: about how many it takes before a coefficient is half believed

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 SCALES = 6.0  # an error of so many times the model's scale always counts in full
 RECORDS = 4.0  # and so does one of so many times the largest before it

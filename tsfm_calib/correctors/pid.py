@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.correctors.base import EventSchedule, Rows, publish
 from tsfm_calib.correctors.conformal import (
     CAPPED,
@@ -17,8 +18,7 @@ from tsfm_calib.correctors.conformal import (
     make_isotonic,
     push,
 )
-from tsfm_calib.jit import inline_kernel, noalloc_kernel
-from tsfm_calib.messages import InputError
+from tsfm_calib.runtime.jit import inline_kernel, noalloc_kernel
 
 
 class Terms(NamedTuple):

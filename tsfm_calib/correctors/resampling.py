@@ -11,11 +11,11 @@ from typing import ClassVar, Literal, NamedTuple, get_args, get_origin
 
 import numpy as np
 
+from tsfm_calib.core.limits import check_count
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.correctors.base import EventSchedule, Rows
 from tsfm_calib.correctors.outliers import Winsorizing
-from tsfm_calib.jit import noalloc_kernel
-from tsfm_calib.limits import check_count
-from tsfm_calib.messages import InputError
+from tsfm_calib.runtime.jit import noalloc_kernel
 
 MOST_RECORDS = 24_000  # shared among the steps
 LEAST_PER_STEP = 200  # but no step is cut to fewer

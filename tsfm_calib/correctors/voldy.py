@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from tsfm_calib.core.levels import normal_scores
+from tsfm_calib.core.limits import check_count
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.correctors.resampling import Context, Rescaling
-from tsfm_calib.device import choose_device
-from tsfm_calib.levels import normal_scores
-from tsfm_calib.limits import check_count
-from tsfm_calib.messages import InputError
+from tsfm_calib.runtime.device import choose_device
 
 if TYPE_CHECKING:
-    from tsfm_calib.neural import ErrorScale
+    from tsfm_calib.models.networks import ErrorScale
 
 
 @dataclass
@@ -47,7 +47,7 @@ class VolDy(Rescaling):
 
     @cached_property
     def network(self) -> "ErrorScale":
-        from tsfm_calib.neural import starting_network
+        from tsfm_calib.models.networks import starting_network
 
         shape = self.patch, self.hidden, self.head
         return starting_network(*shape, self.device, self.seed, self.state.get("weights"))

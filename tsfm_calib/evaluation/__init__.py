@@ -6,22 +6,22 @@ from functools import partial
 from numbers import Real
 from typing import Any, Unpack
 
-from tsfm_calib.atomic import check_files
 from tsfm_calib.auditing.config import WINDOW, check_audit
 from tsfm_calib.backtesting import backtest
 from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.calibration.covariates import covariate_names
 from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.core.keywords import FOR_LOGS, documents
+from tsfm_calib.core.limits import thread_count
+from tsfm_calib.core.messages import InputError, note
 from tsfm_calib.evaluation.benchmark import Benchmark, Folder
 from tsfm_calib.evaluation.candidates import BASELINE, Candidate, Inputs, Recipe, named_methods
 from tsfm_calib.evaluation.leaderboard import Evaluation, leaderboard
-from tsfm_calib.executor import open_executor
 from tsfm_calib.io import Reading, like_input, write_table
-from tsfm_calib.keywords import FOR_LOGS, documents
-from tsfm_calib.limits import thread_count
-from tsfm_calib.messages import InputError, note
 from tsfm_calib.models import DEFAULT_MODEL
 from tsfm_calib.models.spec import model_specs
+from tsfm_calib.runtime.atomic import check_files
+from tsfm_calib.runtime.executor import open_executor
 
 WARM_UP = 0.3
 

@@ -17,20 +17,20 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.atomic import LONGEST_NAME, check_writable
 from tsfm_calib.auditing.config import AuditConfig, is_refreshed, make_config
 from tsfm_calib.auditing.logs import with_pictures_of
 from tsfm_calib.auditing.result import conclude
 from tsfm_calib.auditing.summary import summarize
-from tsfm_calib.calibration.calibrate import calibrate
 from tsfm_calib.calibration.settings import output_levels
-from tsfm_calib.device import free_memory
+from tsfm_calib.core.levels import KEYS, level_name, quantile_columns, requested_levels
+from tsfm_calib.core.messages import InputError, Kind, note, only_notes
 from tsfm_calib.evaluation.bootstrap import Scores, influences
 from tsfm_calib.evaluation.candidates import BASELINE, Candidate
-from tsfm_calib.executor import Executor
 from tsfm_calib.io import write_table
-from tsfm_calib.levels import KEYS, level_name, quantile_columns, requested_levels
-from tsfm_calib.messages import InputError, note, only_notes
+from tsfm_calib.runtime.atomic import LONGEST_NAME, check_writable
+from tsfm_calib.runtime.device import free_memory
+from tsfm_calib.runtime.executor import Executor
+from tsfm_calib.verbs.calibrate import calibrate
 
 COMBINED = "combined"
 NAME_BYTES = 100  # of a long name that its file keeps
@@ -148,7 +148,7 @@ class Trial:
 
     def _entry(self, method: str) -> Entry:
         run = partial(_calibrated, candidate=self.methods[method], settings=self.settings)
-        with only_notes(lambda text: text.startswith("Compiling")), suppress(InputError):
+        with only_notes(lambda said: said.kind is Kind.COMPILING), suppress(InputError):
             run({name: log.head(TRIAL_ROWS) for name, log in self.logs.items()})
         began = time.perf_counter()
         log = run(self.logs)
@@ -201,7 +201,7 @@ class Benchmark:
         if self.logs:
             config, rows = self._audit_config(), common_rows(self.logs, self.warm_up)
             said: defaultdict[str, count] = defaultdict(count)
-            with only_notes(lambda text: next(said[text]) == 0):  # every method would repeat those about the log
+            with only_notes(lambda one: next(said[one.text]) == 0):  # every method would repeat those about the log
                 for model in self.logs:
                     self._enter(model, config, rows[model], executor)
                 if len(self.logs) > 1:

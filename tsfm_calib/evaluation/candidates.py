@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from tsfm_calib.core.messages import InputError, abbreviate, names_flags
+from tsfm_calib.core.registry import by_name, option_keys, options_of
 from tsfm_calib.correctors import METHODS, method_name
 from tsfm_calib.io import Reading, read_series_or_logs
 from tsfm_calib.io.libraries import is_native
-from tsfm_calib.messages import InputError, abbreviate, names_flags
 from tsfm_calib.models.spec import ModelSpec
-from tsfm_calib.registry import by_name, option_keys, options_of
 
 BASELINE = "native"
 DEFAULT_METHODS = [name for name in METHODS.built_in if name != "voldy"]  # which needs torch, and trains for minutes

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.auditing.result import AuditResult
+from tsfm_calib.core.formatting import NONE, counted, number, percent
+from tsfm_calib.core.messages import abbreviate, printable
 from tsfm_calib.evaluation.benchmark import Benchmark, Entry, Failure
 from tsfm_calib.evaluation.bootstrap import COMPARED, RATIOS, Estimate, contrast
 from tsfm_calib.evaluation.candidates import BASELINE, Recipe
-from tsfm_calib.formatting import NONE, counted, number, percent
-from tsfm_calib.messages import abbreviate, printable
 from tsfm_calib.reporting.findings import STEP_FEEDBACK
 from tsfm_calib.reporting.parts import Ranking, Subject, TextTable, ranking_text
 from tsfm_calib.reporting.results import Audit

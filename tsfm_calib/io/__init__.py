@@ -11,6 +11,7 @@ A table passes one way, through three stages that `reading` calls in turn:
 `writing` is the way out.
 """
 
+from tsfm_calib.core.keywords import Reading
 from tsfm_calib.io.frames import like_input
 from tsfm_calib.io.outcomes import aligned, check_matches, with_actuals
 from tsfm_calib.io.reading import (
@@ -25,7 +26,6 @@ from tsfm_calib.io.reading import (
     series_info,
 )
 from tsfm_calib.io.writing import OutputOptions, check_out, check_report, write_table
-from tsfm_calib.keywords import Reading
 
 __all__ = [
     "OutputOptions",

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsfm_calib import limits
+from tsfm_calib.core import limits
+from tsfm_calib.core.levels import DIGITS, level_name
+from tsfm_calib.core.messages import InputError, abbreviate
 from tsfm_calib.io.keys import ONLY_SERIES
-from tsfm_calib.levels import DIGITS, level_name
-from tsfm_calib.messages import InputError, abbreviate
 
 LONGEST_STRIDE = 10**9
 

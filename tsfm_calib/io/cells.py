@@ -14,13 +14,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsfm_calib import limits
+from tsfm_calib.core import limits
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.io import names
 from tsfm_calib.io.dates import looks_like_date
 from tsfm_calib.io.frames import check_names, flat_name
 from tsfm_calib.io.numbers import is_missing, looks_like_number
 from tsfm_calib.io.table import text_array
-from tsfm_calib.messages import InputError, abbreviate, note
 
 HEAD_ROWS = 500
 UNIT = re.compile(r"[\[(].*[\])]|\d+[sdn]|[^a-z]*|yyyy.*|units?", re.IGNORECASE)

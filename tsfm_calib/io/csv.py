@@ -16,13 +16,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from tsfm_calib import limits
-from tsfm_calib.frequency import Frequency
+from tsfm_calib.core import limits
+from tsfm_calib.core.frequency import Frequency
+from tsfm_calib.core.keywords import Reading, checked
+from tsfm_calib.core.messages import InputError, note
 from tsfm_calib.io.cells import HEAD_ROWS, Heading, Row, as_columns, as_frame, find_heading
 from tsfm_calib.io.dates import parse_date
 from tsfm_calib.io.table import Table, spread, text_array
-from tsfm_calib.keywords import Reading, checked
-from tsfm_calib.messages import InputError, note
 
 SEPARATORS = "\t;|, "  # of those that fit equally well, the first: a comma may be a decimal mark
 LONGEST_LINE = 100 * limits.MAX_COLUMNS

@@ -3,11 +3,11 @@
 import re
 from typing import NamedTuple
 
+from tsfm_calib.core.messages import InputError, abbreviate
 from tsfm_calib.io.names import plain
 from tsfm_calib.io.numbers import numbers
 from tsfm_calib.io.periods import EPIWEEK
 from tsfm_calib.io.table import Table
-from tsfm_calib.messages import InputError, abbreviate
 
 
 class Layout(NamedTuple):

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.io import names
 from tsfm_calib.io.numbers import numbers
 from tsfm_calib.io.table import Table, spread
 from tsfm_calib.io.timestamps import is_dated, lacks_time, read_times
-from tsfm_calib.messages import InputError, abbreviate, note
 
 VARIABLE = "variable"  # the column that names the variable of a row, once several are stacked
 STACKED = "forecast_"  # what the stacked columns begin with

@@ -8,8 +8,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tsfm_calib import formatting
-from tsfm_calib.frequency import Frequency
+from tsfm_calib.core import formatting
+from tsfm_calib.core.frequency import Frequency
+from tsfm_calib.core.keywords import COLUMN_KEYWORDS
+from tsfm_calib.core.levels import KEYS, quantile_columns
+from tsfm_calib.core.limits import MAX_HORIZON
+from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.times import TimeCodec
 from tsfm_calib.io import keys, names
 from tsfm_calib.io.layouts import with_layout
 from tsfm_calib.io.long import long_columns, model_column, rows_of_one_model, stacked_models, widened
@@ -25,11 +30,6 @@ from tsfm_calib.io.timestamps import (
     read_times,
     with_zone_column,
 )
-from tsfm_calib.keywords import COLUMN_KEYWORDS
-from tsfm_calib.levels import KEYS, quantile_columns
-from tsfm_calib.limits import MAX_HORIZON
-from tsfm_calib.messages import InputError, abbreviate, note
-from tsfm_calib.times import TimeCodec
 
 TOOLS = {"-lo-": "Nixtla", "-q-0.": "TimesFM", "yhat_lower": "Prophet", "_q0.": "darts"}
 EARLIEST_DAY = -719_162, -106_751  # that time stamps can hold, and those in nanoseconds; in days from 1970

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from tsfm_calib import limits
-from tsfm_calib.formatting import counted
+from tsfm_calib.core import limits
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.levels import DIGITS, level_name, quantile_columns
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.io import names
 from tsfm_calib.io.numbers import is_numeric, numbers
 from tsfm_calib.io.quantiles import CHOOSE_MODEL, check_levels, sample_quantiles
 from tsfm_calib.io.table import Table
-from tsfm_calib.levels import DIGITS, level_name, quantile_columns
-from tsfm_calib.messages import InputError, abbreviate, note
 
 LEVEL = ["outputtypeid", "quantile", "quantilelevel"]
 PATH = ["sample", "sampleid", "path", "pathid", "draw", "trajectory"]

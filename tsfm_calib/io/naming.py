@@ -8,6 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.core.keywords import Reading, checked
+from tsfm_calib.core.levels import DIGITS, level_name, quantile_columns
+from tsfm_calib.core.messages import InputError, abbreviate
 from tsfm_calib.io import libraries, logs, names
 from tsfm_calib.io.frames import flat_name, with_columns
 from tsfm_calib.io.library_tables import reshaped, unstacked
@@ -18,9 +21,6 @@ from tsfm_calib.io.quantiles import ForecastColumns, columns_by_level
 from tsfm_calib.io.reading import load_log, named_sources, parse_with_actuals, wanted_models
 from tsfm_calib.io.table import Table
 from tsfm_calib.io.writing import OutputOptions, nixtla_name
-from tsfm_calib.keywords import Reading, checked
-from tsfm_calib.levels import DIGITS, level_name, quantile_columns
-from tsfm_calib.messages import InputError, abbreviate
 
 
 class Requested(Protocol):

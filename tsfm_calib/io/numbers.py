@@ -12,10 +12,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsfm_calib.formatting import counted
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.io.names import MISSING
 from tsfm_calib.io.table import WAS_READ, Table, as_text, sample
-from tsfm_calib.messages import InputError, abbreviate, note
 
 # The digits of a number, by its decimal mark. Groups of two are those of lakh and crore.
 GRAMMAR = {

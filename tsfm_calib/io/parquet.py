@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from tsfm_calib import limits
-from tsfm_calib.atomic import check_writable
+from tsfm_calib.core import limits
+from tsfm_calib.core.keywords import Reading
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.io.frames import read_frame
 from tsfm_calib.io.table import Table
-from tsfm_calib.keywords import Reading
-from tsfm_calib.messages import InputError
+from tsfm_calib.runtime.atomic import check_writable
 
 PARQUET = b"PAR1"
 TEXT_TYPES = pa.string(), pa.large_string(), pa.binary(), pa.large_binary()

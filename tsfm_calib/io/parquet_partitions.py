@@ -23,9 +23,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tsfm_calib import limits
-from tsfm_calib.atomic import replacing
-from tsfm_calib.executor import Executor, made_ahead
+from tsfm_calib.core import limits
+from tsfm_calib.core.keywords import Reading, checked
+from tsfm_calib.core.levels import KEYS, quantile_columns
+from tsfm_calib.core.messages import InputError, note, only_notes
 from tsfm_calib.io.frames import read_frame
 from tsfm_calib.io.logs import needs_whole, parse_log
 from tsfm_calib.io.long import model_column
@@ -58,9 +59,8 @@ from tsfm_calib.io.partitions import (
 from tsfm_calib.io.sources import load
 from tsfm_calib.io.table import Table, from_arrow
 from tsfm_calib.io.writing import to_arrow, write_tables
-from tsfm_calib.keywords import Reading, checked
-from tsfm_calib.levels import KEYS, quantile_columns
-from tsfm_calib.messages import InputError, note, only_notes
+from tsfm_calib.runtime.atomic import replacing
+from tsfm_calib.runtime.executor import Executor, made_ahead
 
 CHUNK_VALUES = 4_000_000  # rows times columns
 HEAD_ROWS = 5_000

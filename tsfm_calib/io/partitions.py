@@ -16,9 +16,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.executor import Executor
-from tsfm_calib.levels import KEYS
-from tsfm_calib.times import DAY, to_ticks
+from tsfm_calib.core.levels import KEYS
+from tsfm_calib.core.times import DAY, to_ticks
+from tsfm_calib.runtime.executor import Executor
 
 SAMPLE_ROWS = 200_000
 GOLDEN_RATIO = (5**0.5 - 1) / 2

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib import limits
+from tsfm_calib.core import limits
+from tsfm_calib.core.levels import DECILES, DIGITS, as_numbers, interval_ends, level_name, quantile_columns
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.io import names
 from tsfm_calib.io.layouts import stated_coverage
 from tsfm_calib.io.numbers import is_numeric, numbers
 from tsfm_calib.io.table import Table
-from tsfm_calib.levels import DECILES, DIGITS, as_numbers, interval_ends, level_name, quantile_columns
-from tsfm_calib.messages import InputError, abbreviate, note
 
 NUMBER = r"(?P<number>\d*[.,]?\d+(?:e-\d+)?)"
 MODEL = r"(?:(?P<model>.+?)[-_ .]+)??"

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Unpack
 
 import pandas as pd
 
+from tsfm_calib.core.keywords import COLUMN_KEYWORDS, Reading, checked
+from tsfm_calib.core.messages import InputError, abbreviate
 from tsfm_calib.io import libraries, logs, names
 from tsfm_calib.io.frames import READ_WITH
 from tsfm_calib.io.library_tables import reshaped, timed_alike, without_fitted_values
@@ -15,8 +17,6 @@ from tsfm_calib.io.outcomes import matched_actuals, share_keywords, with_actuals
 from tsfm_calib.io.series import parse_series
 from tsfm_calib.io.sources import load
 from tsfm_calib.io.table import WAS_READ, Table
-from tsfm_calib.keywords import COLUMN_KEYWORDS, Reading, checked
-from tsfm_calib.messages import InputError, abbreviate
 
 
 class SeriesInfo(NamedTuple):

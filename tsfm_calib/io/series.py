@@ -14,9 +14,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tsfm_calib import formatting, limits
-from tsfm_calib.formatting import counted
-from tsfm_calib.frequency import Frequency
+from tsfm_calib.core import formatting, limits
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.frequency import Frequency
+from tsfm_calib.core.levels import quantile_columns
+from tsfm_calib.core.messages import InputError, Kind, abbreviate, note, only_notes
+from tsfm_calib.core.times import TimeCodec, to_ticks
 from tsfm_calib.io import keys, names
 from tsfm_calib.io.dates import looks_like_date
 from tsfm_calib.io.numbers import is_numeric, numbers, stray_in_series, without_codes
@@ -34,9 +37,6 @@ from tsfm_calib.io.timestamps import (
     with_named_zone,
     with_zone_column,
 )
-from tsfm_calib.levels import quantile_columns
-from tsfm_calib.messages import InputError, abbreviate, note, only_notes
-from tsfm_calib.times import TimeCodec, to_ticks
 
 EVERY_COLUMN = "all"  # as --target
 MOST_COLUMNS_AFTER = 2  # the times of a header, as for a total
@@ -477,5 +477,6 @@ def _count_gaps(
         note(
             f"{counted(int(count), 'period')} ({frequency}) {'has' if count == 1 else 'have'} no row in {table.name}: "
             f"{f'{share:.0%}' if share >= 0.01 else 'under 1%'} of all{worst}. "
-            "They count as missing. If they are zeros, as on days with no sale, give --gaps zero."
+            "They count as missing. If they are zeros, as on days with no sale, give --gaps zero.",
+            kind=Kind.ABSENT_ROWS,
         )

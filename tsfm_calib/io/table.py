@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from tsfm_calib.core.keywords import Reading
+from tsfm_calib.core.messages import InputError, abbreviate
 from tsfm_calib.io.names import plain
-from tsfm_calib.keywords import Reading
-from tsfm_calib.messages import InputError, abbreviate
 
 # Text stays in Arrow's memory. From pandas 3 on, that is the default.
 TEXT = pd.StringDtype("pyarrow") if pd.Series([""]).dtype == object else pd.Series([""]).dtype

@@ -13,14 +13,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsfm_calib.frequency import Frequency
+from tsfm_calib.core.frequency import Frequency
+from tsfm_calib.core.keywords import Reading
+from tsfm_calib.core.messages import InputError, note
 from tsfm_calib.io import names
 from tsfm_calib.io.dates import OFFSETS, THREE_PARTS, looks_like_date, parse_date, spaced_hours, split_range
 from tsfm_calib.io.names import DATE, MISSING, plain
 from tsfm_calib.io.periods import EPIWEEK, Code, Periods, as_periods, full_year, parse_code, season_years
 from tsfm_calib.io.table import Table, as_text, sample
-from tsfm_calib.keywords import Reading
-from tsfm_calib.messages import InputError, note
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 DIGIT_DATES = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}

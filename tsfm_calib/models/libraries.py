@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.levels import DECILES, DIGITS
-from tsfm_calib.limits import MAX_PATHS, check_count
-from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.core.levels import DECILES, DIGITS
+from tsfm_calib.core.limits import MAX_PATHS, check_count
+from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.registry import option_keys
 from tsfm_calib.models.base import DatedWindow, Window, is_instance
 from tsfm_calib.models.naive import filled_forward
 from tsfm_calib.models.regression import literal
-from tsfm_calib.registry import option_keys
 
 Forecast = tuple[np.ndarray, np.ndarray]  # the points (H,) and the quantiles (H, Q)
 

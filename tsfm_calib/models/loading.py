@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from tsfm_calib.levels import DECILES, DIGITS
-from tsfm_calib.messages import InputError, abbreviate
+from tsfm_calib.core.levels import DECILES, DIGITS
+from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.registry import Registry, option_keys, options_of, require_installed, typed_options
 from tsfm_calib.models.base import Forecaster, Window
 from tsfm_calib.models.libraries import WRAPPERS, built
 from tsfm_calib.models.regression import Regression
-from tsfm_calib.registry import Registry, option_keys, options_of, require_installed, typed_options
 
 DEFAULT_MODEL = "fracast"
 MODELS = Registry(

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tsfm_calib.levels import DECILES, normal_scores
-from tsfm_calib.limits import check_count
+from tsfm_calib.core.levels import DECILES, normal_scores
+from tsfm_calib.core.limits import check_count
 from tsfm_calib.models.base import Window
 
 USUAL_SEASONS = (4, 5, 7, 12, 24, 48, 52, 96, 168, 288)

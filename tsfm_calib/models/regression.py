@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tsfm_calib.limits import MAX_HORIZON, check_count
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.limits import MAX_HORIZON, check_count
+from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.registry import options_of, typed_options
 from tsfm_calib.models.base import Window
 from tsfm_calib.models.naive import filled_forward, find_season
-from tsfm_calib.registry import options_of, typed_options
 
 MOST_DEFAULT_LAGS = 336
 

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from tsfm_calib import __version__
-from tsfm_calib.device import free_memory
-from tsfm_calib.limits import check_count
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.limits import check_count
+from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.registry import by_name, option_keys, options_of
 from tsfm_calib.models.base import Forecaster, Traits
 from tsfm_calib.models.loading import DEFAULT_MODEL, find_model, load_model, model_name, model_options, wrapper_of
-from tsfm_calib.registry import by_name, option_keys, options_of
+from tsfm_calib.runtime.device import free_memory
 
 LONGEST_CONTEXT = 10**7
 _LAST_LOADED: dict[str, Forecaster] = {}  # shared by the unpickled copies of one spec, so that a worker loads it once

@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from tsfm_calib.device import choose_device
-from tsfm_calib.levels import DECILES, normal_scores
-from tsfm_calib.limits import check_count
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.levels import DECILES, normal_scores
+from tsfm_calib.core.limits import check_count
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.models.base import Window
+from tsfm_calib.runtime.device import choose_device
 
 HELD_OUT = 0.2  # the latest share of each series, which decides when training stops
 MOST_HELD_OUT = 1024  # windows
@@ -48,7 +48,7 @@ class VolDyVae:
 
     def fit(self, windows: Sequence[Window], horizon: int) -> None:
         """Train from fresh weights on every window of the histories."""
-        from tsfm_calib.neural import Schedule, Vae, seeded, train
+        from tsfm_calib.models.networks import Schedule, Vae, seeded, train
 
         splits = [(window.history, int(len(window.history) * (1 - HELD_OUT))) for window in windows]
         early = _TrainingPairs([(values[:split], 0) for values, split in splits], self.context, horizon)

@@ -8,24 +8,24 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.atomic import check_files
 from tsfm_calib.backtesting.backtester import Backtester
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.origins import BacktestOptions, Budget, count_origins, plan_origins
 from tsfm_calib.backtesting.series import SeriesPanel
-from tsfm_calib.calibration.calibrate import calibrate
 from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.core.keywords import FOR_LOGS, Reading, documents
+from tsfm_calib.core.levels import DECILES, Numbers, requested_levels
+from tsfm_calib.core.limits import MAX_PATHS, check_count
+from tsfm_calib.core.messages import InputError, note
 from tsfm_calib.correctors import Method
 from tsfm_calib.io import OutputOptions, like_input, read_log, read_series
-from tsfm_calib.keywords import FOR_LOGS, Reading, documents
-from tsfm_calib.levels import DECILES, Numbers, requested_levels
-from tsfm_calib.limits import MAX_PATHS, check_count
-from tsfm_calib.messages import InputError, note
 from tsfm_calib.models import DEFAULT_MODEL
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.paths.direct import GRID, direct_paths, latest_rows
 from tsfm_calib.paths.draws import TOTALS, Draws, check_room, path_table, quantile_table, totals
 from tsfm_calib.paths.iterative import IterativePaths, OneStep, check_iterative
+from tsfm_calib.runtime.atomic import check_files
+from tsfm_calib.verbs.calibrate import calibrate
 
 DEFAULT_PATHS = {"direct": 1000, "iterative": 100}  # an iterative path costs a model call per step
 BUDGET = Budget(20_000, least=100)

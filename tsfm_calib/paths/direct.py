@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.levels import KEYS, level_name, normal_scores
-from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.core.levels import KEYS, level_name, normal_scores
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.paths.draws import Draws, check_room, draw_times, ranks
 
 TAIL = (0.001, 0.005, 0.01, 0.025)

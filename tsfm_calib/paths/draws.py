@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.levels import KEYS, level_name
-from tsfm_calib.messages import InputError, abbreviate, note
+from tsfm_calib.core.levels import KEYS, level_name
+from tsfm_calib.core.messages import InputError, abbreviate, note
 
 MOST_VALUES = 50_000_000  # held at once
 TOTALS = {"horizon": "unique_id", "series": "ds", "all": "cutoff"}  # and the column that tells its totals apart

@@ -16,13 +16,13 @@ from tsfm_calib.backtesting.forecasts import Forecasts
 from tsfm_calib.calibration.columns import read_spread
 from tsfm_calib.calibration.history import LEAST_SCALE, LONG_HISTORY, MEAN_TO_SIGMA
 from tsfm_calib.calibration.settings import Settings
+from tsfm_calib.core.levels import DECILES, KEYS
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.correctors.backtest import Backtest
 from tsfm_calib.correctors.backtest.meta import MetaInputs
 from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.correctors.dualres import DualRes
 from tsfm_calib.correctors.resampling import Context
-from tsfm_calib.levels import DECILES, KEYS
-from tsfm_calib.messages import InputError, abbreviate, note
 from tsfm_calib.models.base import Window
 from tsfm_calib.paths.draws import Draws, draw_times, ranks
 

@@ -21,11 +21,11 @@ from matplotlib.figure import Figure
 from tsfm_calib.auditing.config import AuditConfig, Band
 from tsfm_calib.auditing.monitoring import LiveResult
 from tsfm_calib.auditing.result import AuditResult
-from tsfm_calib.formatting import counted
-from tsfm_calib.messages import printable
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.messages import printable
+from tsfm_calib.core.times import TimeCodec, to_ticks
 from tsfm_calib.reporting.parts import Drawing, Gallery
 from tsfm_calib.reporting.tables import TITLES
-from tsfm_calib.times import TimeCodec, to_ticks
 
 Sides = dict[str, AuditResult]
 

@@ -6,9 +6,9 @@ import pandas as pd
 
 from tsfm_calib.auditing.config import Band, tail
 from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF, SIGNIFICANCE, AuditResult, margin
-from tsfm_calib.formatting import counted, moment, percent
-from tsfm_calib.levels import level_name
-from tsfm_calib.messages import names_flags
+from tsfm_calib.core.formatting import counted, moment, percent
+from tsfm_calib.core.levels import level_name
+from tsfm_calib.core.messages import names_flags
 from tsfm_calib.reporting.parts import Statement
 
 MANY_TIES = 0.02

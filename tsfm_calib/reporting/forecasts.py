@@ -14,13 +14,13 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import feather
 
-from tsfm_calib.atomic import check_files, check_writable, replacing
+from tsfm_calib.core.keywords import FOR_LOGS, FOR_SERIES, checked, documents
+from tsfm_calib.core.levels import DIGITS, KEYS, quantile_columns
+from tsfm_calib.core.limits import MAX_PLOTTED, check_size
+from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.io import Reading, read_log, read_series
-from tsfm_calib.keywords import FOR_LOGS, FOR_SERIES, checked, documents
-from tsfm_calib.levels import DIGITS, KEYS, quantile_columns
-from tsfm_calib.limits import MAX_PLOTTED, check_size
-from tsfm_calib.messages import InputError, abbreviate, note
 from tsfm_calib.reporting.parts import Drawing
+from tsfm_calib.runtime.atomic import check_files, check_writable, replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

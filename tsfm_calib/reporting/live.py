@@ -7,8 +7,8 @@ import pandas as pd
 
 from tsfm_calib.auditing.monitoring import LiveResult, coverage_error
 from tsfm_calib.auditing.result import PROOF
-from tsfm_calib.formatting import counted, moment, percent
-from tsfm_calib.messages import abbreviate
+from tsfm_calib.core.formatting import counted, moment, percent
+from tsfm_calib.core.messages import abbreviate
 from tsfm_calib.reporting.findings import STEP_FEEDBACK, change, code, drift_check, fault_word
 from tsfm_calib.reporting.parts import Card, Statement, TextTable
 from tsfm_calib.reporting.tables import FIGURES, MEANINGS

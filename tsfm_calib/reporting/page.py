@@ -8,12 +8,12 @@ import jinja2
 from markupsafe import Markup, escape
 
 from tsfm_calib import __version__
-from tsfm_calib.atomic import replacing
 from tsfm_calib.auditing.result import AuditResult
 from tsfm_calib.io import check_report
 from tsfm_calib.reporting.findings import statement
 from tsfm_calib.reporting.parts import Card, Drawing, Gallery, Ranking, Statement, Subject, TextTable
 from tsfm_calib.reporting.tables import MOST_ROWS, cards, detail_tables, figures_table
+from tsfm_calib.runtime.atomic import replacing
 
 WIDTHS = {"screen": 10.0, "half": 4.8, "phone": 3.7}  # inches
 

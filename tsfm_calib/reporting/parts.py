@@ -4,8 +4,8 @@ import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from tsfm_calib.formatting import aligned
-from tsfm_calib.messages import printable
+from tsfm_calib.core.formatting import aligned
+from tsfm_calib.core.messages import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from tsfm_calib.auditing.result import SIGNIFICANCE, AuditResult
-from tsfm_calib.formatting import NONE, fixed, moment, number, percent, probability
-from tsfm_calib.levels import level_name
+from tsfm_calib.core.formatting import NONE, fixed, moment, number, percent, probability
+from tsfm_calib.core.levels import level_name
 from tsfm_calib.reporting.parts import Card, TextTable
 
 FIGURES: dict[str, tuple[str, Callable[[float], str]]] = {

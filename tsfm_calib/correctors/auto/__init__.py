@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.correctors.auto import features, guard
 from tsfm_calib.correctors.auto.blocks import (
     BLOCK,
@@ -27,7 +28,6 @@ from tsfm_calib.correctors.auto.quantiles import Distribution, LevelConstants, c
 from tsfm_calib.correctors.auto.regression import LOCATION, MASS, MOST_LOG, SCALE, earned_share
 from tsfm_calib.correctors.auto.running import NO_QUERIES, Events, running_means, running_sums
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows, grown
-from tsfm_calib.messages import InputError
 
 WARM_UP = 10  # rows of a band
 FIRST_FIT = 1000  # rows that have matured when trees are first tried

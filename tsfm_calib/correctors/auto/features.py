@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from tsfm_calib.core.times import DAY
 from tsfm_calib.correctors.auto.blocks import Block
 from tsfm_calib.correctors.auto.outcomes import PHASES, YEAR, Past, positive_log
 from tsfm_calib.correctors.auto.running import NO_QUERIES, Events, Running, running_means
-from tsfm_calib.times import DAY
 
 Features = dict[str, np.ndarray]  # a value for each issued row; NaN where it is unknown
 

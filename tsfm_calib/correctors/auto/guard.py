@@ -12,7 +12,7 @@ from tsfm_calib.correctors.auto.outcomes import Past
 from tsfm_calib.correctors.auto.quantiles import Corrected, LevelConstants
 from tsfm_calib.correctors.auto.running import NO_QUERIES, Events, Running, running_means, running_sums
 from tsfm_calib.correctors.base import Rows, publish
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 # Leads are in units of the model's scale, times independent outcomes. A calibrated model's loss is 0.3 an outcome.
 MOST_LEAD = 3.0  # of one row

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsfm_calib.core.times import DAY
 from tsfm_calib.correctors.auto.running import Events, Running, State, running_means, running_sums
 from tsfm_calib.correctors.base import grown
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
-from tsfm_calib.times import DAY
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 YEAR = 365.2425 * DAY
 PERIODS = np.array([4, 7, 12, 24, 48, 52, 96, 288])  # tried on integer time, which names no season

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsfm_calib.core.levels import normal_scores
 from tsfm_calib.correctors.auto.blocks import WILD, Block, Evidence, Examples
 from tsfm_calib.correctors.auto.outcomes import Past
 from tsfm_calib.correctors.auto.regression import MOST_LOG
 from tsfm_calib.correctors.auto.running import NO_QUERIES, running_sums
 from tsfm_calib.correctors.base import Corrector, grown
 from tsfm_calib.correctors.conformal import make_isotonic
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
-from tsfm_calib.levels import normal_scores
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 DECILE = float(normal_scores([0.9])[0])
 TAIL = 0.04  # in the heavy-tailed shape, a level at normal score z lies exp(TAIL z^2) times as far out as a normal's

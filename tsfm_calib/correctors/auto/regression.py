@@ -10,7 +10,7 @@ from tsfm_calib.correctors.auto.blocks import Block, Examples
 from tsfm_calib.correctors.auto.features import INPUTS, MEAN_SIZE, Features
 from tsfm_calib.correctors.auto.running import State, running_sums
 from tsfm_calib.correctors.base import grown
-from tsfm_calib.jit import noalloc_kernel
+from tsfm_calib.runtime.jit import noalloc_kernel
 
 ROOT_MEAN = 0.822  # E sqrt|z| for a standard normal z
 MEMORY = 2000  # independent outcomes

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsfm_calib.correctors.base import grown
-from tsfm_calib.jit import noalloc_kernel, tiered_kernel
+from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 State = dict[str, np.ndarray]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from tsfm_calib.correctors.auto.running import State
 from tsfm_calib.correctors.base import grown
-from tsfm_calib.jit import noalloc_kernel
+from tsfm_calib.runtime.jit import noalloc_kernel
 
 SAMPLE, FEWEST = 12_000, 500  # examples
 RECENCY = 2000  # an example that is so many target times older is e times less likely to stay in the sample

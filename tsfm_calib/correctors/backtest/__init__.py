@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
+from tsfm_calib.core.limits import check_count
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.correctors.backtest import selectors
 from tsfm_calib.correctors.backtest.meta import BUILT_IN, CALENDAR, Bins, MetaInputs, Variable, calendar
 from tsfm_calib.correctors.backtest.selectors import Groups
 from tsfm_calib.correctors.base import Rows
 from tsfm_calib.correctors.resampling import HIGH, ISSUED_LOW, LOW, Resampling, on_grid, residual_quantiles
-from tsfm_calib.limits import check_count
-from tsfm_calib.messages import InputError
 
 PARTS = {"tree": 16, "dcor": 3}  # into how many bins a selector cuts a quantity
 FEATURES = slice(7, None)  # of a record, after its series, step, residual, delay, ds, point and scale

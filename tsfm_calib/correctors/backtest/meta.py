@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.messages import InputError, abbreviate
-from tsfm_calib.times import DAY
+from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.times import DAY
 
 CALENDAR = ("hour", "weekday", "month")
 BUILT_IN = ("step", "size", "width", "relative_size", "relative_width", "series", *CALENDAR)

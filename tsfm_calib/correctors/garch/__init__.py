@@ -9,6 +9,9 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from tsfm_calib.core.levels import normal_scores
+from tsfm_calib.core.limits import check_count
+from tsfm_calib.core.messages import abbreviate
 from tsfm_calib.correctors.base import Corrector, EventSchedule
 from tsfm_calib.correctors.conformal import MAX_WINDOW, Streams
 from tsfm_calib.correctors.garch.fit import backcast, fit_any, fit_garch11
@@ -21,9 +24,6 @@ from tsfm_calib.correctors.garch.recursion import (
     filter_variances,
     replay_until_fit,
 )
-from tsfm_calib.levels import normal_scores
-from tsfm_calib.limits import check_count
-from tsfm_calib.messages import abbreviate
 
 MAX_ORDER = 10
 DEGREES = 2 + np.geomspace(0.1, 200, 48)  # of freedom, among which the likelihood chooses

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.jit import inline_kernel, kernel, noalloc_kernel
+from tsfm_calib.runtime.jit import inline_kernel, kernel, noalloc_kernel
 
 # For residuals whose mean square is 1.
 LOWEST = (1e-8, 0.0, 0.0)

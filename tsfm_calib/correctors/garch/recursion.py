@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsfm_calib.correctors.base import EventSchedule, Rows, publish
-from tsfm_calib.jit import inline_kernel, noalloc_kernel
+from tsfm_calib.runtime.jit import inline_kernel, noalloc_kernel
 
 FIRST_FIT = 30  # residuals
 EXACT = 1e-9  # residuals this small are rounding, and have no variance to model

@@ -2,7 +2,7 @@
 
 import os
 
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.messages import InputError
 
 MAX_HORIZON = 10_000
 MAX_LEVELS = 999

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict, TypeVar, cast
 
-from tsfm_calib.messages import InputError, abbreviate
+from tsfm_calib.core.messages import InputError, abbreviate
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -94,7 +94,7 @@ def checked(keywords: Mapping[str, Any]) -> Reading:
     except (LookupError, TypeError):
         raise InputError(f"--encoding {given['encoding']} is unknown: give one such as utf-8 or cp1252.") from None
     if "frequency" in given:
-        from tsfm_calib.frequency import check_frequency  # late, as the command's help is built from this module
+        from tsfm_calib.core.frequency import check_frequency  # late, as the command's help is built from this module
 
         given["frequency"] = getattr(given["frequency"], "freqstr", given["frequency"])
         check_frequency(given["frequency"])

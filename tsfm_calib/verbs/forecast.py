@@ -10,8 +10,6 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.atomic import check_files
-from tsfm_calib.auditor import audit
 from tsfm_calib.backtesting.backtester import Backtester
 from tsfm_calib.backtesting.cache import CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
@@ -19,25 +17,27 @@ from tsfm_calib.backtesting.forecasts import Forecasts, tell_failures
 from tsfm_calib.backtesting.origins import BacktestOptions, Budget, count_origins, plan_origins, usable
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.calibrator import Calibrator, open_calibrator
-from tsfm_calib.calibration.compiling import compiling
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.mixture import WEIGHT
 from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings, output_levels
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.keywords import FOR_SERIES, Reading, documents
+from tsfm_calib.core.levels import DECILES, KEYS, Numbers, quantile_columns
+from tsfm_calib.core.messages import InputError, Kind, note, only_notes
+from tsfm_calib.core.registry import require_installed
 from tsfm_calib.correctors import Method, method_name
-from tsfm_calib.formatting import counted
 from tsfm_calib.io import OutputOptions, read_series
 from tsfm_calib.io.naming import check_series_naming, like_series
-from tsfm_calib.keywords import FOR_SERIES, Reading, documents
-from tsfm_calib.levels import DECILES, KEYS, Numbers, quantile_columns
-from tsfm_calib.messages import InputError, note, only_notes
 from tsfm_calib.models import DEFAULT_MODEL, find_model
 from tsfm_calib.models.base import Window
 from tsfm_calib.models.naive import SeasonalNaive
 from tsfm_calib.models.spec import ModelSpec, model_specs
-from tsfm_calib.registry import require_installed
 from tsfm_calib.reporting.forecasts import FanChart, check_picture, chosen_series, with_model_band
 from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
+from tsfm_calib.runtime.atomic import check_files
+from tsfm_calib.verbs.audit import audit
+from tsfm_calib.verbs.compiling import compiling
 
 BUDGET = Budget(2_000, least=32, most=600)
 CHEAP_BUDGET = Budget(50_000, least=32)
@@ -243,7 +243,7 @@ class _ForecastRun:
         logs, origins = self._run_models(*self._plan(due))
         if logs:
             # Every backtest begins with a warm-up, whose rows are not in the result.
-            with only_notes(lambda text: "had too little history" not in text):
+            with only_notes(lambda said: said.kind is not Kind.WARM_UP):
                 corrected = self.calibrator.update(logs, actuals=status.outcomes(origins), missing="none")
             future, after = self._split_at_ends(corrected)
             _tell_uncorrected(future, self.calibrator.engine)

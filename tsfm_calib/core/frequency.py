@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.calendars import (
+from tsfm_calib.core.calendars import (
     Calendar,
     FixedStep,
     Listed,
@@ -24,8 +24,8 @@ from tsfm_calib.calendars import (
     misfit,
     opening_hours,
 )
-from tsfm_calib.messages import InputError
-from tsfm_calib.times import DAY, TimeCodec
+from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.times import DAY, TimeCodec
 
 # Units by their spellings, which include pandas' old and new ones. The data says on which day a week or month falls.
 SECONDS = {

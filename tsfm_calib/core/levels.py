@@ -7,8 +7,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from tsfm_calib.limits import MAX_LEVELS
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.limits import MAX_LEVELS
+from tsfm_calib.core.messages import InputError
 
 Numbers = float | Iterable[float] | None
 

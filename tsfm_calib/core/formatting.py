@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from tsfm_calib.messages import printable
+from tsfm_calib.core.messages import printable
 
 NONE = "-"
 

@@ -9,19 +9,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from tsfm_calib.atomic import check_files
 from tsfm_calib.auditing.config import WEIGHT, WINDOW, AuditConfig, check_audit, make_config
 from tsfm_calib.auditing.logs import audit_logs
 from tsfm_calib.calibration.calibrator import audit_state
 from tsfm_calib.calibration.state import MAGIC
-from tsfm_calib.executor import Executor, open_executor
+from tsfm_calib.core.keywords import FOR_LOGS, Reading, documents
+from tsfm_calib.core.limits import thread_count
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.io import OutputOptions, like_input, named_sources, read_log_and_actuals, with_actuals
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.io.partitions import FramePartitions, Partitions
-from tsfm_calib.keywords import FOR_LOGS, Reading, documents
-from tsfm_calib.limits import thread_count
-from tsfm_calib.messages import InputError
 from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
+from tsfm_calib.runtime.atomic import check_files
+from tsfm_calib.runtime.executor import Executor, open_executor
 
 
 @documents(FOR_LOGS)

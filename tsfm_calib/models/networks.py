@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tsfm_calib.device import choose_device
+from tsfm_calib.runtime.device import choose_device
 
 Network = TypeVar("Network", bound=nn.Module)
 GRADIENT_CLIP = 0.5

@@ -11,7 +11,7 @@ from importlib.metadata import EntryPoint, PackageNotFoundError, entry_points, r
 from importlib.util import find_spec
 from typing import Any
 
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.messages import InputError
 
 
 @dataclasses.dataclass(frozen=True)

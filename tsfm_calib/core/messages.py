@@ -1,20 +1,26 @@
-"""How the library speaks to its user: one kind of error, and notes.
+"""How the library speaks to its user: errors and notes, each of a `Kind`.
 
-Messages are written with the command's flags. Unless the command is running, they are shown with Python's keywords.
+Code tells messages apart by their kind, never by their text. A message names an option through an `Option`, which
+words itself as the command's flag or as Python's keyword.
 """
 
+import json
 import logging
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from enum import StrEnum, auto
+from typing import NamedTuple
 
 logger = logging.getLogger("tsfm_calib")
-_filters: ContextVar[tuple[Callable[[str], bool], ...]] = ContextVar("filters", default=())
+_filters: ContextVar[tuple[Callable[["Note"], bool], ...]] = ContextVar("filters", default=())
 _commands_running: list[None] = []  # of this process, so that its threads speak alike
 
 # Controls, line separators and changes of direction: with these, a user's text could forge lines on a terminal.
 UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+SINGULAR_FLAGS = {"covariates": "covariate"}  # repeated in the command, where Python takes a list
 WHOLE_COMMAND = re.compile(r"(`(?:tsfm-calib|pip|dask|hf) [^`]*`)")
 VERB_WITH_FLAGS = re.compile(r"`([a-z]+) (--[^`]*)`")
 FLAG = re.compile(r"(?<![\w'\"-])--([a-z]+(?:-[a-z]+)*)(?: ([^\s,;:()`]*[^\s,;:()`.]))?")
@@ -37,6 +43,61 @@ VALUES = {
 }
 
 
+class Kind(StrEnum):
+    """What a message is about. Add a kind where code has to tell one message from the others."""
+
+    BAD_INPUT = auto()  # any other error
+    NOT_A_LOG = auto()  # a table has no forecasts in it
+    REMARK = auto()  # any other note
+    ABSENT_ROWS = auto()  # some periods of a series have no row
+    COMPILING = auto()
+    WARM_UP = auto()  # rows keep the model's own values, for want of history
+
+
+class Note(NamedTuple):
+    text: str
+    kind: Kind
+
+
+@dataclass(frozen=True)
+class Option:
+    """An option as a message names it: by Python's keyword, and perhaps with a value.
+
+    | Option                           | In the command      | In Python             |
+    | Option("date_format")            | --date-format       | date_format=          |
+    | Option("time", "row")            | --time row          | time="row"            |
+    | Option("floor", False)           | --no-floor          | floor=False           |
+    | Option("option", {"gamma": 0.1}) | --option gamma=0.1  | option={"gamma": 0.1} |
+
+    It is worded when it is put in a string, so a constant holds the `Option` and not its text.
+    """
+
+    keyword: str
+    value: object = None
+
+    def __str__(self) -> str:
+        return self._as_flag() if names_flags() else self._as_keyword()
+
+    @property
+    def name(self) -> str:
+        """As the subject of a sentence: --horizon, or horizon."""
+        return str(Option(self.keyword)).removesuffix("=")
+
+    def _as_flag(self) -> str:
+        flag = SINGULAR_FLAGS.get(self.keyword, self.keyword.replace("_", "-"))
+        if self.value is None or self.value is True:
+            return f"--{flag}"
+        if self.value is False:
+            return f"--no-{flag}"
+        if isinstance(self.value, dict):
+            return " ".join(f"--{flag} {key}={value}" for key, value in self.value.items())
+        return f"--{flag} {self.value}"
+
+    def _as_keyword(self) -> str:
+        value = "" if self.value is None else json.dumps(self.value, ensure_ascii=False, default=str)
+        return f"{self.keyword}={self.value if isinstance(self.value, bool) else value}"
+
+
 class InputError(ValueError):
     """Bad input or usage. The message names the cause, the place and the remedy.
 
@@ -50,20 +111,24 @@ class InputError(ValueError):
     y has shape (2,) and a forecast (3,): give one forecast per outcome.
     """
 
+    def __init__(self, *arguments: object, kind: Kind = Kind.BAD_INPUT) -> None:
+        super().__init__(*arguments)
+        self.kind = kind
+
     def __str__(self) -> str:
         return _shown(super().__str__())
 
 
-def note(*lines: str) -> None:
+def note(*lines: str, kind: Kind = Kind.REMARK) -> None:
     """Say what was detected, assumed or left out. Goes to standard error unless logging is configured."""
     text = "\n".join(map(_shown, lines))
-    if all(wanted(text) for wanted in _filters.get()):
-        logger.warning(text)
+    if all(wanted(Note(text, kind)) for wanted in _filters.get()):
+        logger.warning(text, extra={"kind": kind})
 
 
 @contextmanager
-def only_notes(wanted: Callable[[str], bool]) -> Iterator[None]:
-    """Drop this thread's notes whose text is not `wanted`. An outer filter never sees what an inner one drops."""
+def only_notes(wanted: Callable[[Note], bool]) -> Iterator[None]:
+    """Drop this thread's notes that are not `wanted`. An outer filter never sees what an inner one drops."""
     token = _filters.set((wanted, *_filters.get()))
     try:
         yield

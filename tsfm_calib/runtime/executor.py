@@ -13,8 +13,8 @@ from importlib.util import find_spec
 from itertools import chain, islice
 from typing import Any, TypeVar
 
-from tsfm_calib.limits import check_count, thread_count
-from tsfm_calib.messages import InputError, names_flags, naming_flags, note, only_notes
+from tsfm_calib.core.limits import check_count, thread_count
+from tsfm_calib.core.messages import InputError, Note, names_flags, naming_flags, note, only_notes
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -74,9 +74,9 @@ class Executor:
                 if not sent:
                     return
                 result, notes, refusal = self._outcome(sent.popleft())
-                for text in (text for text in notes if text not in said):
-                    said.add(text)
-                    note(*text.splitlines())
+                for new in (one for one in notes if one not in said):
+                    said.add(new)
+                    note(*new.text.splitlines(), kind=new.kind)
                 if refusal is not None:
                     raise refusal
                 yield result
@@ -190,12 +190,12 @@ class _Envelope:
         self.task, self.names_flags = task, names_flags()
 
 
-def _reporting(function: Callable[[Any], Any], envelope: _Envelope) -> tuple[Any, list[str], Exception | None]:
+def _reporting(function: Callable[[Any], Any], envelope: _Envelope) -> tuple[Any, list[Note], Exception | None]:
     """Run a task on a worker. Its notes and its refusal are for the user, who is at the driver."""
     notes = []
 
-    def held_back(text: str) -> bool:
-        notes.append(text)
+    def held_back(said: Note) -> bool:
+        notes.append(said)
         return False
 
     with only_notes(held_back), naming_flags() if envelope.names_flags else nullcontext():

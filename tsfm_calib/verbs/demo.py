@@ -4,15 +4,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from tsfm_calib.auditor import audit
 from tsfm_calib.backtesting import backtest
-from tsfm_calib.calibration.calibrate import calibrate
-from tsfm_calib.calibration.compiling import compiling
+from tsfm_calib.core.messages import InputError, Kind, note, only_notes
+from tsfm_calib.core.registry import missing_install
 from tsfm_calib.io import write_table
-from tsfm_calib.messages import InputError, note, only_notes
 from tsfm_calib.models import find_model
-from tsfm_calib.registry import missing_install
 from tsfm_calib.reporting.results import Audit, introduced
+from tsfm_calib.verbs.audit import audit
+from tsfm_calib.verbs.calibrate import calibrate
+from tsfm_calib.verbs.compiling import compiling
 
 ORIGINS = 750
 HORIZON = 5
@@ -32,7 +32,7 @@ def demo(out: Path | None = None) -> Audit:
     note(f"Forecasting the S&P 500 with {model}, {HORIZON} days ahead, from each of {ORIGINS:,} days.")
     series = _sp500()
     # The absent days are the exchange's holidays.
-    with compiling("auto", ORIGINS * HORIZON), only_notes(lambda text: "have no row" not in text):
+    with compiling("auto", ORIGINS * HORIZON), only_notes(lambda said: said.kind is not Kind.ABSENT_ROWS):
         before = backtest(series, horizon=HORIZON, model=model, origins=ORIGINS)
     after = calibrate(before)
     result = introduced(audit(after, before=before), data="S&P 500", model=model, method="auto")

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tsfm_calib import jit
-from tsfm_calib.calibration.calibrate import calibrate
 from tsfm_calib.calibration.schedule import count_steps
+from tsfm_calib.core.limits import thread_count
 from tsfm_calib.correctors import METHODS, Method, method_name
-from tsfm_calib.limits import thread_count
+from tsfm_calib.runtime import jit
+from tsfm_calib.verbs.calibrate import calibrate
 
 NOT_COMPILED = ("voldy", "dualres", "backtest")  # slow to try out, and with few kernels of their own
 

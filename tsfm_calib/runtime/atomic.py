@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.messages import InputError
 
 TOKEN_BYTES = 4
 LONGEST_NAME = 255  # bytes, on most file systems

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from tsfm_calib.messages import note
+from tsfm_calib.core.messages import Kind, note
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -146,7 +146,7 @@ def _announcer() -> Any:
 
         def on_start(self, started: Any) -> None:
             if self.text and str(started.data["dispatcher"].py_func.__module__).startswith("tsfm_calib"):
-                note(self.text)
+                note(self.text, kind=Kind.COMPILING)
                 self.text = ""
 
         def on_end(self, ended: Any) -> None:

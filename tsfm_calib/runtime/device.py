@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from tsfm_calib.executor import worker_number
-from tsfm_calib.messages import InputError
+from tsfm_calib.core.messages import InputError
+from tsfm_calib.runtime.executor import worker_number
 
 # Only CUDA has an exception of its own: MPS and the CPU allocator raise a plain RuntimeError.
 MEMORY_WORDS = ("out of memory", "allocate memory", "not enough memory", "invalid buffer size")

@@ -4,11 +4,11 @@ import inspect
 import textwrap
 from typing import Any
 
+from tsfm_calib.core.formatting import aligned
+from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.registry import Registry, missing_install, options_of
 from tsfm_calib.correctors import METHODS
-from tsfm_calib.formatting import aligned
-from tsfm_calib.messages import InputError
 from tsfm_calib.models import MODELS
-from tsfm_calib.registry import Registry, missing_install, options_of
 
 WIDTH = 110
 OWN_FLAGS = ("checkpoint", "context", "device", "seed")

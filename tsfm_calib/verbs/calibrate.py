@@ -7,19 +7,19 @@ from typing import Any, Unpack, cast
 
 import pandas as pd
 
-from tsfm_calib.atomic import check_files
 from tsfm_calib.calibration.calibrator import learn, open_calibrator, read_forecasts
 from tsfm_calib.calibration.combination import are_several, first_source, only_source, scan_logs
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.core.keywords import FOR_LOGS, documents
+from tsfm_calib.core.levels import Numbers
+from tsfm_calib.core.messages import InputError
 from tsfm_calib.correctors import Method
-from tsfm_calib.executor import Executor, open_executor
 from tsfm_calib.io import OutputOptions, Reading
 from tsfm_calib.io.naming import InputForecasts
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
-from tsfm_calib.keywords import FOR_LOGS, documents
-from tsfm_calib.levels import Numbers
-from tsfm_calib.messages import InputError
+from tsfm_calib.runtime.atomic import check_files
+from tsfm_calib.runtime.executor import Executor, open_executor
 
 
 @documents(FOR_LOGS)

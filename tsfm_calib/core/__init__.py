@@ -1,0 +1,1 @@
+"""What every part shares: the typed tables, time, quantile levels, and messages."""

@@ -1,0 +1,1 @@
+"""How work runs: threads and clusters, devices, compiled kernels, and safe writes."""

@@ -1,0 +1,1 @@
+"""One file a verb. Each reads its input, calls the inner interface, and writes the result."""
