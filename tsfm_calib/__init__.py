@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from tsfm_calib.core.messages import InputError
     from tsfm_calib.correctors.base import Corrector
     from tsfm_calib.evaluation import evaluate
-    from tsfm_calib.io.arrays import from_arrays
+    from tsfm_calib.io.formats.arrays import from_arrays
     from tsfm_calib.models.base import Forecaster
     from tsfm_calib.paths import sample_paths
     from tsfm_calib.reporting.forecasts import plot
@@ -47,7 +47,7 @@ _HOMES = {
     "calibrate": "verbs.calibrate",
     "evaluate": "evaluation",
     "forecast": "verbs.forecast",
-    "from_arrays": "io.arrays",
+    "from_arrays": "io.formats.arrays",
     "plot": "reporting.forecasts",
     "sample_paths": "paths",
 }

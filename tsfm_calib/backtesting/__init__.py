@@ -21,7 +21,8 @@ from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.core.keywords import FOR_SERIES, Reading, documents
 from tsfm_calib.core.levels import Numbers, requested_levels
 from tsfm_calib.core.messages import InputError, note
-from tsfm_calib.io import OutputOptions, parquet, read_series, write_table
+from tsfm_calib.io import OutputOptions, read_series, write_table
+from tsfm_calib.io.formats import parquet
 from tsfm_calib.io.naming import check_series_naming, like_series
 from tsfm_calib.models import DEFAULT_MODEL
 from tsfm_calib.models.spec import ModelSpec

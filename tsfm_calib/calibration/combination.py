@@ -23,8 +23,9 @@ from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import KEYS, level_name, quantile_columns
 from tsfm_calib.core.messages import InputError, abbreviate, note, only_notes
 from tsfm_calib.core.times import to_ticks
-from tsfm_calib.io import Reading, names
-from tsfm_calib.io.parquet import parquet_cells, parquet_errors, parquet_files, part, scratch_folder
+from tsfm_calib.io import Reading
+from tsfm_calib.io.detect import names
+from tsfm_calib.io.formats.parquet import parquet_cells, parquet_errors, parquet_files, part, scratch_folder
 from tsfm_calib.io.parquet_partitions import CHUNK_VALUES, ParquetPartitions
 from tsfm_calib.io.partitions import Chunk, Partition, series_codes
 from tsfm_calib.io.reading import log_name, named_sources

@@ -45,8 +45,8 @@ from tsfm_calib.core.messages import InputError, note
 from tsfm_calib.core.times import to_ticks
 from tsfm_calib.correctors import method_name
 from tsfm_calib.correctors.base import Corrector
+from tsfm_calib.io.formats.parquet import scratch_folder
 from tsfm_calib.io.outcomes import check_matches
-from tsfm_calib.io.parquet import scratch_folder
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.io.partitions import FramePartitions, FrameResults, Partition, Partitions, Results, series_codes
 from tsfm_calib.runtime.executor import SERIAL, Executor

@@ -2,17 +2,15 @@
 
 A table passes one way, through three stages that `reading` calls in turn:
 
-1. `sources` loads a file or a frame as a `Table`, as it was found (`csv`, `excel`, `cells`, `parquet`, `frames`,
-   `libraries`), and `layouts` marks the columns of a known export.
-2. `series` or `logs` finds its columns and types them (`keys`, `numbers`, and `timestamps` on `dates` and
-   `periods`; for logs also `long` and `quantiles`).
+1. `sources` loads a file or a frame as a `Table`, as it was found, with one of `formats`.
+2. `detect` finds its columns and types them, as `series` or as `logs`.
 3. `outcomes` matches actuals with a log.
 
 `writing` is the way out.
 """
 
 from tsfm_calib.core.keywords import Reading
-from tsfm_calib.io.frames import like_input
+from tsfm_calib.io.formats.frames import like_input
 from tsfm_calib.io.outcomes import aligned, check_matches, with_actuals
 from tsfm_calib.io.reading import (
     log_name,

@@ -14,10 +14,10 @@ import pandas as pd
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.levels import DECILES, DIGITS, interval_ends, level_name, quantile_columns
 from tsfm_calib.core.messages import InputError, note
-from tsfm_calib.io import names
-from tsfm_calib.io.frames import read_frame, with_columns
-from tsfm_calib.io.keys import ONLY_SERIES
-from tsfm_calib.io.quantiles import sample_quantiles
+from tsfm_calib.io.detect import names
+from tsfm_calib.io.detect.keys import ONLY_SERIES
+from tsfm_calib.io.detect.quantiles import sample_quantiles
+from tsfm_calib.io.formats.frames import read_frame, with_columns
 from tsfm_calib.io.table import Table
 
 NORMAL_INTERVALS = (20, 40, 60, 80, 90, 95)  # percent: those taken from a forecast that is a whole distribution

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.core.messages import InputError, abbreviate, note
-from tsfm_calib.io import names
-from tsfm_calib.io.numbers import numbers
+from tsfm_calib.io.detect import names
+from tsfm_calib.io.detect.numbers import numbers
+from tsfm_calib.io.detect.timestamps import is_dated, lacks_time, read_times
 from tsfm_calib.io.table import Table, spread
-from tsfm_calib.io.timestamps import is_dated, lacks_time, read_times
 
 VARIABLE = "variable"  # the column that names the variable of a row, once several are stacked
 STACKED = "forecast_"  # what the stacked columns begin with

@@ -11,13 +11,14 @@ import pandas as pd
 from tsfm_calib.core.keywords import Reading, checked
 from tsfm_calib.core.levels import DIGITS, level_name, quantile_columns
 from tsfm_calib.core.messages import InputError, abbreviate
-from tsfm_calib.io import libraries, logs, names
-from tsfm_calib.io.frames import flat_name, with_columns
+from tsfm_calib.io import libraries
+from tsfm_calib.io.detect import logs, names
+from tsfm_calib.io.detect.long import PATH, long_columns, rows_of_one_model, widened
+from tsfm_calib.io.detect.numbers import carried, numbers
+from tsfm_calib.io.detect.quantiles import ForecastColumns, columns_by_level
+from tsfm_calib.io.formats.frames import flat_name, with_columns
 from tsfm_calib.io.library_tables import reshaped, unstacked
-from tsfm_calib.io.long import PATH, long_columns, rows_of_one_model, widened
-from tsfm_calib.io.numbers import carried, numbers
 from tsfm_calib.io.outcomes import share_keywords
-from tsfm_calib.io.quantiles import ForecastColumns, columns_by_level
 from tsfm_calib.io.reading import load_log, named_sources, parse_with_actuals, wanted_models
 from tsfm_calib.io.table import Table
 from tsfm_calib.io.writing import OutputOptions, nixtla_name

@@ -12,11 +12,11 @@ from tsfm_calib.core import formatting
 from tsfm_calib.core.keywords import COLUMN_KEYWORDS
 from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.core.times import TimeCodec, to_ticks
-from tsfm_calib.io.keys import ONLY_SERIES
-from tsfm_calib.io.logs import ParsedLog
-from tsfm_calib.io.series import EVERY_COLUMN, parse_series
+from tsfm_calib.io.detect.keys import ONLY_SERIES
+from tsfm_calib.io.detect.logs import ParsedLog
+from tsfm_calib.io.detect.series import EVERY_COLUMN, parse_series
+from tsfm_calib.io.detect.timestamps import check_same_clock, period_ends
 from tsfm_calib.io.table import Table, spread
-from tsfm_calib.io.timestamps import check_same_clock, period_ends
 
 
 def share_keywords(log: Table, outcomes: Table) -> tuple[Table, Table]:

@@ -27,11 +27,10 @@ from tsfm_calib.core import limits
 from tsfm_calib.core.keywords import Reading, checked
 from tsfm_calib.core.levels import KEYS, quantile_columns
 from tsfm_calib.core.messages import InputError, note, only_notes
-from tsfm_calib.io.frames import read_frame
-from tsfm_calib.io.logs import needs_whole, parse_log
-from tsfm_calib.io.long import model_column
-from tsfm_calib.io.outcomes import matched_actuals, share_keywords
-from tsfm_calib.io.parquet import (
+from tsfm_calib.io.detect.logs import needs_whole, parse_log
+from tsfm_calib.io.detect.long import model_column
+from tsfm_calib.io.formats.frames import read_frame
+from tsfm_calib.io.formats.parquet import (
     common_schema,
     conformed,
     is_folder,
@@ -43,6 +42,7 @@ from tsfm_calib.io.parquet import (
     scratch_folder,
     with_partition,
 )
+from tsfm_calib.io.outcomes import matched_actuals, share_keywords
 from tsfm_calib.io.partitions import (
     SAMPLE_ROWS,
     Chunk,

@@ -9,12 +9,13 @@ import pandas as pd
 
 from tsfm_calib.core.keywords import COLUMN_KEYWORDS, Reading, checked
 from tsfm_calib.core.messages import InputError, abbreviate
-from tsfm_calib.io import libraries, logs, names
-from tsfm_calib.io.frames import READ_WITH
+from tsfm_calib.io import libraries
+from tsfm_calib.io.detect import logs, names
+from tsfm_calib.io.detect.long import long_columns
+from tsfm_calib.io.detect.series import parse_series
+from tsfm_calib.io.formats.frames import READ_WITH
 from tsfm_calib.io.library_tables import reshaped, timed_alike, without_fitted_values
-from tsfm_calib.io.long import long_columns
 from tsfm_calib.io.outcomes import matched_actuals, share_keywords, with_actuals
-from tsfm_calib.io.series import parse_series
 from tsfm_calib.io.sources import load
 from tsfm_calib.io.table import WAS_READ, Table
 

@@ -17,11 +17,11 @@ import pyarrow as pa
 from tsfm_calib.core import limits
 from tsfm_calib.core.keywords import Reading, checked
 from tsfm_calib.core.messages import InputError, abbreviate
-from tsfm_calib.io.csv import read_delimited
-from tsfm_calib.io.excel import read_workbook
-from tsfm_calib.io.layouts import with_layout
+from tsfm_calib.io.detect.layouts import with_layout
+from tsfm_calib.io.formats.csv import read_delimited
+from tsfm_calib.io.formats.excel import read_workbook
+from tsfm_calib.io.formats.parquet import PARQUET, folder_parts, read_parquet
 from tsfm_calib.io.libraries import read_object
-from tsfm_calib.io.parquet import PARQUET, folder_parts, read_parquet
 from tsfm_calib.io.table import Table
 
 PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.messages import InputError, abbreviate
-from tsfm_calib.io.names import plain
+from tsfm_calib.io.detect.names import plain
 
 # Text stays in Arrow's memory. From pandas 3 on, that is the default.
 TEXT = pd.StringDtype("pyarrow") if pd.Series([""]).dtype == object else pd.Series([""]).dtype

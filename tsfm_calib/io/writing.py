@@ -17,10 +17,10 @@ import pyarrow.parquet as pq
 
 from tsfm_calib.core.levels import DIGITS, quantile_columns
 from tsfm_calib.core.messages import InputError, abbreviate
-from tsfm_calib.io import parquet
-from tsfm_calib.io.cells import escaped
-from tsfm_calib.io.excel import write_workbook
-from tsfm_calib.io.frames import like_input
+from tsfm_calib.io.formats import parquet
+from tsfm_calib.io.formats.cells import escaped
+from tsfm_calib.io.formats.excel import write_workbook
+from tsfm_calib.io.formats.frames import like_input
 from tsfm_calib.runtime.atomic import check_writable, replacing
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}

@@ -16,10 +16,10 @@ import pyarrow.compute as pc
 
 from tsfm_calib.core import limits
 from tsfm_calib.core.messages import InputError, abbreviate, note
-from tsfm_calib.io import names
-from tsfm_calib.io.dates import looks_like_date
-from tsfm_calib.io.frames import check_names, flat_name
-from tsfm_calib.io.numbers import is_missing, looks_like_number
+from tsfm_calib.io.detect import names
+from tsfm_calib.io.detect.dates import looks_like_date
+from tsfm_calib.io.detect.numbers import is_missing, looks_like_number
+from tsfm_calib.io.formats.frames import check_names, flat_name
 from tsfm_calib.io.table import text_array
 
 HEAD_ROWS = 500

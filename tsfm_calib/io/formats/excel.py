@@ -13,7 +13,7 @@ import pandas as pd
 from tsfm_calib.core import limits
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.messages import InputError, abbreviate, note
-from tsfm_calib.io.cells import HEAD_ROWS, Row, as_columns, as_frame, find_heading, is_risky
+from tsfm_calib.io.formats.cells import HEAD_ROWS, Row, as_columns, as_frame, find_heading, is_risky
 from tsfm_calib.io.table import Table
 
 SHEET_ROWS, SHEET_COLUMNS = 1_048_576, 16_384

@@ -7,9 +7,9 @@ from tsfm_calib.core import limits
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import DIGITS, level_name, quantile_columns
 from tsfm_calib.core.messages import InputError, abbreviate, note
-from tsfm_calib.io import names
-from tsfm_calib.io.numbers import is_numeric, numbers
-from tsfm_calib.io.quantiles import CHOOSE_MODEL, check_levels, sample_quantiles
+from tsfm_calib.io.detect import names
+from tsfm_calib.io.detect.numbers import is_numeric, numbers
+from tsfm_calib.io.detect.quantiles import CHOOSE_MODEL, check_levels, sample_quantiles
 from tsfm_calib.io.table import Table
 
 LEVEL = ["outputtypeid", "quantile", "quantilelevel"]

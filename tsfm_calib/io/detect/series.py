@@ -20,12 +20,11 @@ from tsfm_calib.core.frequency import Frequency
 from tsfm_calib.core.levels import quantile_columns
 from tsfm_calib.core.messages import InputError, Kind, abbreviate, note, only_notes
 from tsfm_calib.core.times import TimeCodec, to_ticks
-from tsfm_calib.io import keys, names
-from tsfm_calib.io.dates import looks_like_date
-from tsfm_calib.io.numbers import is_numeric, numbers, stray_in_series, without_codes
-from tsfm_calib.io.periods import MONTHS, in_english, season_years
-from tsfm_calib.io.table import WAS_READ, Table, as_text, spread, text_array
-from tsfm_calib.io.timestamps import (
+from tsfm_calib.io.detect import keys, names
+from tsfm_calib.io.detect.dates import looks_like_date
+from tsfm_calib.io.detect.numbers import is_numeric, numbers, stray_in_series, without_codes
+from tsfm_calib.io.detect.periods import MONTHS, in_english, season_years
+from tsfm_calib.io.detect.timestamps import (
     has_period_codes,
     in_zone,
     is_dated,
@@ -37,6 +36,7 @@ from tsfm_calib.io.timestamps import (
     with_named_zone,
     with_zone_column,
 )
+from tsfm_calib.io.table import WAS_READ, Table, as_text, spread, text_array
 
 EVERY_COLUMN = "all"  # as --target
 MOST_COLUMNS_AFTER = 2  # the times of a header, as for a total

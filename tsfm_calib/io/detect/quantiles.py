@@ -13,9 +13,9 @@ import pandas as pd
 from tsfm_calib.core import limits
 from tsfm_calib.core.levels import DECILES, DIGITS, as_numbers, interval_ends, level_name, quantile_columns
 from tsfm_calib.core.messages import InputError, abbreviate, note
-from tsfm_calib.io import names
-from tsfm_calib.io.layouts import stated_coverage
-from tsfm_calib.io.numbers import is_numeric, numbers
+from tsfm_calib.io.detect import names
+from tsfm_calib.io.detect.layouts import stated_coverage
+from tsfm_calib.io.detect.numbers import is_numeric, numbers
 from tsfm_calib.io.table import Table
 
 NUMBER = r"(?P<number>\d*[.,]?\d+(?:e-\d+)?)"

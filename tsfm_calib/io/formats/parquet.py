@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from tsfm_calib.core import limits
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io.frames import read_frame
+from tsfm_calib.io.formats.frames import read_frame
 from tsfm_calib.io.table import Table
 from tsfm_calib.runtime.atomic import check_writable
 

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta, timezone
 import numpy as np
 from dateutil import parser
 
-from tsfm_calib.io.periods import MONTHS, Code, as_periods, full_year, parse_code, season_years
+from tsfm_calib.io.detect.periods import MONTHS, Code, as_periods, full_year, parse_code, season_years
 
 # Hours from UTC. CST is taken as the American one; IST and BST, which have several meanings, are left out.
 OFFSETS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}

@@ -20,8 +20,8 @@ from tsfm_calib.core import limits
 from tsfm_calib.core.frequency import Frequency
 from tsfm_calib.core.keywords import Reading, checked
 from tsfm_calib.core.messages import InputError, note
-from tsfm_calib.io.cells import HEAD_ROWS, Heading, Row, as_columns, as_frame, find_heading
-from tsfm_calib.io.dates import parse_date
+from tsfm_calib.io.detect.dates import parse_date
+from tsfm_calib.io.formats.cells import HEAD_ROWS, Heading, Row, as_columns, as_frame, find_heading
 from tsfm_calib.io.table import Table, spread, text_array
 
 SEPARATORS = "\t;|, "  # of those that fit equally well, the first: a comma may be a decimal mark

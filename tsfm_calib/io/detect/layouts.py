@@ -4,9 +4,9 @@ import re
 from typing import NamedTuple
 
 from tsfm_calib.core.messages import InputError, abbreviate
-from tsfm_calib.io.names import plain
-from tsfm_calib.io.numbers import numbers
-from tsfm_calib.io.periods import EPIWEEK
+from tsfm_calib.io.detect.names import plain
+from tsfm_calib.io.detect.numbers import numbers
+from tsfm_calib.io.detect.periods import EPIWEEK
 from tsfm_calib.io.table import Table
 
 

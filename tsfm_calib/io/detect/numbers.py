@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.messages import InputError, abbreviate, note
-from tsfm_calib.io.names import MISSING
+from tsfm_calib.io.detect.names import MISSING
 from tsfm_calib.io.table import WAS_READ, Table, as_text, sample
 
 # The digits of a number, by its decimal mark. Groups of two are those of lakh and crore.

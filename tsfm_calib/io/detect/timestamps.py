@@ -16,10 +16,10 @@ import pyarrow.compute as pc
 from tsfm_calib.core.frequency import Frequency
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.messages import InputError, note
-from tsfm_calib.io import names
-from tsfm_calib.io.dates import OFFSETS, THREE_PARTS, looks_like_date, parse_date, spaced_hours, split_range
-from tsfm_calib.io.names import DATE, MISSING, plain
-from tsfm_calib.io.periods import EPIWEEK, Code, Periods, as_periods, full_year, parse_code, season_years
+from tsfm_calib.io.detect import names
+from tsfm_calib.io.detect.dates import OFFSETS, THREE_PARTS, looks_like_date, parse_date, spaced_hours, split_range
+from tsfm_calib.io.detect.names import DATE, MISSING, plain
+from tsfm_calib.io.detect.periods import EPIWEEK, Code, Periods, as_periods, full_year, parse_code, season_years
 from tsfm_calib.io.table import Table, as_text, sample
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}

@@ -15,13 +15,12 @@ from tsfm_calib.core.levels import KEYS, quantile_columns
 from tsfm_calib.core.limits import MAX_HORIZON
 from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.core.times import TimeCodec
-from tsfm_calib.io import keys, names
-from tsfm_calib.io.layouts import with_layout
-from tsfm_calib.io.long import long_columns, model_column, rows_of_one_model, stacked_models, widened
-from tsfm_calib.io.numbers import carried, is_numeric, numbers, stray_in_log, without_codes
-from tsfm_calib.io.quantiles import ChosenModel, candidates, choose, forecasts_among, quantiles
-from tsfm_calib.io.table import WAS_READ, Table, spread
-from tsfm_calib.io.timestamps import (
+from tsfm_calib.io.detect import keys, names
+from tsfm_calib.io.detect.layouts import with_layout
+from tsfm_calib.io.detect.long import long_columns, model_column, rows_of_one_model, stacked_models, widened
+from tsfm_calib.io.detect.numbers import carried, is_numeric, numbers, stray_in_log, without_codes
+from tsfm_calib.io.detect.quantiles import ChosenModel, candidates, choose, forecasts_among, quantiles
+from tsfm_calib.io.detect.timestamps import (
     check_same_clock,
     has_period_codes,
     in_zone,
@@ -30,6 +29,7 @@ from tsfm_calib.io.timestamps import (
     read_times,
     with_zone_column,
 )
+from tsfm_calib.io.table import WAS_READ, Table, spread
 
 TOOLS = {"-lo-": "Nixtla", "-q-0.": "TimesFM", "yhat_lower": "Prophet", "_q0.": "darts"}
 EARLIEST_DAY = -719_162, -106_751  # that time stamps can hold, and those in nanoseconds; in days from 1970

@@ -8,7 +8,7 @@ import pandas as pd
 from tsfm_calib.core import limits
 from tsfm_calib.core.levels import DIGITS, level_name
 from tsfm_calib.core.messages import InputError, abbreviate
-from tsfm_calib.io.keys import ONLY_SERIES
+from tsfm_calib.io.detect.keys import ONLY_SERIES
 
 LONGEST_STRIDE = 10**9
 

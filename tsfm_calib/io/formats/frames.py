@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.messages import InputError, abbreviate
-from tsfm_calib.io import names
+from tsfm_calib.io.detect import names
 from tsfm_calib.io.table import WAS_READ, Table, from_arrow
 
 READ_WITH = "tsfm_calib.read_with"  # in the attrs of a frame to which reading keywords were applied already

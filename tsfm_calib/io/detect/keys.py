@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.core.messages import InputError, abbreviate, note
-from tsfm_calib.io import names
-from tsfm_calib.io.dates import CLOCK
-from tsfm_calib.io.numbers import is_numeric
-from tsfm_calib.io.periods import MONTHS, ROMAN, full_year, in_english, season_years, years_of_weeks
+from tsfm_calib.io.detect import names
+from tsfm_calib.io.detect.dates import CLOCK
+from tsfm_calib.io.detect.numbers import is_numeric
+from tsfm_calib.io.detect.periods import MONTHS, ROMAN, full_year, in_english, season_years, years_of_weeks
+from tsfm_calib.io.detect.timestamps import is_dated, lacks_time
 from tsfm_calib.io.table import Table, sample, spread
-from tsfm_calib.io.timestamps import is_dated, lacks_time
 
 ONLY_SERIES = "series"  # the id where a table names none
 ROW_NUMBER = "row"  # as --time
