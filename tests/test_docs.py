@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # The examples of the manuals that were released. Programs written from them must keep working, so never edit these.
 RELEASED_PAGES = sorted((ROOT / "tests" / "fixtures").glob("manual-*/*.md"))
-RECIPES = ROOT / "docs" / "guides" / "libraries.md"  # tests/libraries runs these, where the libraries are installed
+RECIPES = "libraries.md"  # tests/libraries runs these, where the libraries are installed
 
 reference = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "make_reference.py")))
 PUBLIC = reference.public_objects()
@@ -41,13 +41,17 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-def pages(chosen):
-    return pytest.mark.parametrize("page", chosen, ids=lambda page: str(page.relative_to(ROOT)))
+def distinct(examples):
+    """Run a test on pairs of a page and its code. Code that a released manual shares with an earlier page runs once."""
+    first_pages = {}
+    for page, code in examples:
+        first_pages.setdefault(code, page)
+    cases = [pytest.param(page, code, id=str(page.relative_to(ROOT))) for code, page in first_pages.items() if code]
+    return pytest.mark.parametrize(("page", "code"), cases)
 
 
-@pages([page for page in PAGES + RELEASED_PAGES if blocks(page, "python") and page != RECIPES])
-def test_python_runs(page, in_empty_folder):
-    code = "\n".join(blocks(page, "python"))
+@distinct((page, "\n".join(blocks(page, "python"))) for page in PAGES + RELEASED_PAGES if page.name != RECIPES)
+def test_python_runs(page, code, in_empty_folder):
     if re.search(r"""["']voldy""", code):
         pytest.importorskip("torch", reason="needs the voldy extra")
     exec(compile(code, str(page), "exec"), {"__name__": __name__})
@@ -85,9 +89,22 @@ def test_every_parameter_is_documented(name):
     assert sorted(one for names, _, text in entries for one in names if text) == sorted(taken)
 
 
-@pytest.mark.parametrize("name", FUNCTIONS | {n: one for n, one in (PUBLIC | METHODS).items() if ">>>" in one.__doc__})
-def test_the_example_runs(name, in_empty_folder):
-    documented = (PUBLIC | METHODS)[name]
-    example = doctest.DocTestParser().get_doctest(documented.__doc__, {}, name, None, None)
+def assert_prints_what_it_shows(session, name):
+    example = doctest.DocTestParser().get_doctest(session, {}, name, None, None)
     result = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(example)
     assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize("name", FUNCTIONS | {n: one for n, one in (PUBLIC | METHODS).items() if ">>>" in one.__doc__})
+def test_the_example_runs(name, in_empty_folder):
+    assert_prints_what_it_shows((PUBLIC | METHODS)[name].__doc__, name)
+
+
+def test_the_examples_of_released_references_run(in_empty_folder):
+    """Those that are still in a docstring have just been run."""
+    released = {session: page for page in RELEASED_PAGES for session in blocks(page, "pycon")}
+    current = {reference.sections(one).get("Examples", "") + "\n" for one in (PUBLIC | METHODS).values()}
+    assert len(released) > 20
+    for session, page in released.items():
+        if session not in current:
+            assert_prints_what_it_shows(session, page.name)

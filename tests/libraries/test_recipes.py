@@ -7,17 +7,34 @@ import numpy as np
 import pandas as pd
 import pytest
 
-GUIDE = (Path(__file__).parents[2] / "docs" / "guides" / "libraries.md").read_text()
-SETUP = re.search(r"```python\n(.*?)```", GUIDE, re.DOTALL)[1]
-RECIPES = dict(re.findall(r"^## ([^\n]+)\n(?:(?!^## ).)*?```python\n(.*?)```", GUIDE, re.DOTALL | re.MULTILINE))
+ROOT = Path(__file__).parents[2]
+GUIDES = [ROOT / "docs" / "guides" / "libraries.md", *sorted(ROOT.glob("tests/fixtures/manual-*/libraries.md"))]
 LIBRARIES = ["statsforecast", "mlforecast", "darts", "sktime", "skforecast", "GluonTS", "Prophet", "statsmodels"]
 
 
-def run(title):
-    for module in re.findall(r"^from (\w+)", RECIPES[title], re.MULTILINE):
+def programs(guide):
+    """Each recipe of a guide by its title, after the setup that they share."""
+    text = guide.read_text()
+    setup = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
+    recipes = re.findall(r"^## ([^\n]+)\n(?:(?!^## ).)*?```python\n(.*?)```", text, re.DOTALL | re.MULTILINE)
+    return {title: setup + code for title, code in recipes}
+
+
+def recipes(*titles):
+    """Run a test on today's recipes of these titles, and on the released ones that differ from them."""
+    cases = {}
+    for title in titles:
+        for guide in GUIDES:
+            program = programs(guide)[title]
+            cases.setdefault(program, pytest.param(program, id=f"{title} of {guide.parent.name}"))
+    return pytest.mark.parametrize("program", list(cases.values()))
+
+
+def run(program):
+    for module in re.findall(r"^from (\w+)", program, re.MULTILINE):
         pytest.importorskip(module)
     names = {}
-    exec(SETUP + RECIPES[title], names)
+    exec(program, names)
     return names
 
 
@@ -31,12 +48,12 @@ def last_week(forecast):
     )
 
 
-@pytest.mark.parametrize("library", LIBRARIES)
-def test_the_future_is_corrected(library):
-    names = run(library)
+@recipes(*LIBRARIES)
+def test_the_future_is_corrected(program):
+    names = run(program)
     future, corrected = names["future"], names["corrected"]
     assert type(corrected) is type(future)
-    if library == "mlforecast":
+    if "MLForecast" in names:
         assert list(corrected) == [*future, "Ridge-lo-80", "Ridge-hi-80"]
     else:
         assert not np.allclose(last_week(corrected), last_week(future))
@@ -45,11 +62,13 @@ def test_the_future_is_corrected(library):
     assert 10 < np.mean(upper - lower) < 45  # the last noise has an 80% interval 20 wide
 
 
-def test_arrays():
-    names = run("Arrays and tensors")
+@recipes("Arrays and tensors")
+def test_arrays(program):
+    names = run(program)
     inside = (names["corrected"][..., 0] <= names["y"]) & (names["y"] <= names["corrected"][..., 2])
     assert 0.7 < inside.mean() < 0.9
 
 
-def test_a_model():
-    assert run("Their models as `model=`")["corrected"]["calibrated"].all()
+@recipes("Their models as `model=`")
+def test_a_model(program):
+    assert run(program)["corrected"]["calibrated"].all()
