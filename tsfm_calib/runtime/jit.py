@@ -1,19 +1,18 @@
 """Kernels: loops that numba compiles on first use, caches on disk, and runs free of the interpreter lock."""
 
-import inspect
 import sys
 import threading
 import time
-import zlib
 from collections.abc import Callable
 from functools import cache, cached_property, update_wrapper
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from tsfm_calib.core.messages import Kind, note
+from tsfm_calib.runtime.stamps import kernel_stamp
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -57,7 +56,8 @@ class Kernel:
 
     def __init__(self, function: Any, **options: Any) -> None:
         update_wrapper(self, function)
-        self.function, self.options = function, options | _OPTIONS
+        self.function = function
+        self.options = options | _OPTIONS
         self.seconds_left = 0.0  # that it may still spend in the interpreter
         self._dispatcher: Any = None
 
@@ -76,13 +76,14 @@ class Kernel:
     @property
     def dispatcher(self) -> Any:
         with _LOCK:
-            self._dispatcher = self._dispatcher or _dispatcher(self.function, self.options)
+            self._dispatcher = self._dispatcher or _dispatcher(self)
         return self._dispatcher
 
     @cached_property
     def interpreted(self) -> Any:
         """The function, calling other kernels as plain Python too."""
-        function, scope = self.function, self.function.__globals__
+        function = self.function
+        scope = function.__globals__
         called = {name: scope[name] for name in function.__code__.co_names if isinstance(scope.get(name), Kernel)}
         scope = scope | {name: other.interpreted for name, other in called.items()}
         return FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
@@ -109,32 +110,20 @@ def _size(argument: Any) -> int:
     return _size(argument[0]) if isinstance(argument, tuple) else len(argument)
 
 
-def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
+def _dispatcher(compiled: Kernel) -> Any:
     import numba
 
+    function = compiled.function
+    options = compiled.options
     announcer = _announcer()
     if not options.get("cache"):
         return numba.njit(**options)(function)
-    # numba's cache watches a kernel's own file alone, and so would outlive an upgrade of what the kernel calls.
-    function.__qualname__ += f"_{source_stamp(function.__module__):08x}"
+    function.__qualname__ += f"_{kernel_stamp(compiled):08x}"  # names its files in numba's cache
     try:
         return numba.njit(**options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         announcer.text = "Compiling kernels. Set NUMBA_CACHE_DIR to a writable folder to keep them for later runs."
         return numba.njit(**options | {"cache": False})(function)
-
-
-@cache
-def source_stamp(*modules: str) -> int:
-    """A checksum of modules' source, and that of the package's modules from which they have imported."""
-    found, queue = set(modules), list(modules)
-    while queue:
-        for value in list(vars(sys.modules[queue.pop()]).values()):
-            home = value.__name__ if isinstance(value, ModuleType) else str(getattr(value, "__module__", ""))
-            if home.startswith("tsfm_calib.") and home not in found and not hasattr(sys.modules[home], "__path__"):
-                found.add(home)
-                queue.append(home)
-    return zlib.crc32(b"".join(Path(inspect.getfile(sys.modules[name])).read_bytes() for name in sorted(found)))
 
 
 @cache
@@ -152,5 +141,6 @@ def _announcer() -> Any:
         def on_end(self, ended: Any) -> None:
             pass
 
-    event.register("numba:compile", announcer := Announcer())
+    announcer = Announcer()
+    event.register("numba:compile", announcer)
     return announcer

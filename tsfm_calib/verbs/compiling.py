@@ -13,6 +13,7 @@ from tsfm_calib.calibration.schedule import count_steps
 from tsfm_calib.core.limits import thread_count
 from tsfm_calib.correctors import METHODS, Method, method_name
 from tsfm_calib.runtime import jit
+from tsfm_calib.runtime.stamps import package_stamp
 from tsfm_calib.verbs.calibrate import calibrate
 
 NOT_COMPILED = ("voldy", "dualres", "backtest")  # slow to try out, and with few kernels of their own
@@ -42,7 +43,7 @@ def compiling(method: Method, rows: int) -> Iterator[None]:
 def _mark(name: str) -> Path | None:
     """The file that says that a method's kernels are on disk, if they can be kept there."""
     folder = jit.cache_folder(count_steps)
-    return folder and folder / f"{name}-{jit.source_stamp(__name__, METHODS.find(name).__module__):08x}.compiled"
+    return folder and folder / f"{name}-{package_stamp():08x}.compiled"
 
 
 def _compile(name: str) -> None:
