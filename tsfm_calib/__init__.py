@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from tsfm_calib.io.formats.arrays import from_arrays
     from tsfm_calib.models.base import Forecaster
     from tsfm_calib.paths import sample_paths
-    from tsfm_calib.reporting.forecasts import plot
     from tsfm_calib.verbs.audit import audit
     from tsfm_calib.verbs.calibrate import calibrate
     from tsfm_calib.verbs.forecast import forecast
+    from tsfm_calib.verbs.plot import plot
 
 __version__ = "0.1.0"
 __all__ = [
@@ -48,7 +48,7 @@ _HOMES = {
     "evaluate": "evaluation",
     "forecast": "verbs.forecast",
     "from_arrays": "io.formats.arrays",
-    "plot": "reporting.forecasts",
+    "plot": "verbs.plot",
     "sample_paths": "paths",
 }
 

@@ -1,6 +1,6 @@
 """What an audit looks at. It is settled once, so that every group of series is summarized alike."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import pandas as pd
 
 from tsfm_calib.core.levels import DIGITS, as_numbers, level_name, quantile_columns, requested_levels
 from tsfm_calib.core.limits import check_count
-from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.messages import InputError, Option, abbreviate, names_flags
 from tsfm_calib.core.times import TimeCodec
 
 WINDOW = 90
@@ -53,6 +53,24 @@ class Band(NamedTuple):
 
 
 @dataclass(frozen=True)
+class AuditOptions:
+    """The keywords of an audit, as `audit` documents them. Making one checks them."""
+
+    level: float | None = None
+    quantile: float | None = None
+    window: int = WINDOW
+    by: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_audit(self.level, self.quantile, self.window)
+
+    @property
+    def sampled_columns(self) -> list[str]:
+        """The columns of which `make_config` needs a fair sample."""
+        return [*self.by, "feedback"]
+
+
+@dataclass(frozen=True)
 class AuditConfig:
     band: Band  # the one that the figures and the verdict are about
     levels: tuple[float, ...]  # all that the log has
@@ -73,31 +91,24 @@ class AuditConfig:
         return [*map(tail, self.levels), *central_bands(self.levels)]
 
 
-def make_config(
-    log: pd.DataFrame,
-    *,
-    level: float | None = None,
-    quantile: float | None = None,
-    window: int = WINDOW,
-    by: str | Iterable[str] | None = None,
-    sample: pd.DataFrame | None = None,
-) -> AuditConfig:
-    """The configuration for a canonical `log`. Any rows will do, given a fair `sample` of `by` and `feedback`."""
-    check_audit(level, quantile, window)
+def make_config(log: pd.DataFrame, options: AuditOptions, *, sample: pd.DataFrame | None = None) -> AuditConfig:
+    """The configuration for a canonical `log`. Any rows will do, given a fair `sample` of the `sampled_columns`."""
+    sample = log if sample is None else sample
     levels = tuple(quantile_columns(log.columns))
-    band = choose_band(levels, level, quantile)
-    every_level = not band.two_sided and quantile is None
-    names, sample = [by] if isinstance(by, str) else list(by or ()), log if sample is None else sample
-    for name in names:
+    band = choose_band(levels, options.level, options.quantile)
+    every_level = not band.two_sided and options.quantile is None
+    for name in options.by:
         if name not in log:
-            raise InputError(f"--by {name}: the log has no such column. It has: {abbreviate(log.columns, 30)}.")
+            raise InputError(
+                f"{Option('by', name)}: the log has no such column. It has: {abbreviate(log.columns, 30)}."
+            )
     return AuditConfig(
         band=band,
         levels=levels,
         judged=tuple(one for one in levels if one != 0.5) if every_level else tuple(band.ends),
         scored=levels,
-        window=window,
-        by={name: _bin_edges(sample, name) for name in names},
+        window=options.window,
+        by={name: _bin_edges(sample, name) for name in options.by},
         feedback="step" if is_refreshed(sample) else "origin",
         recalibrated="calibrated" in log,
         codec=TimeCodec.of(log["ds"]),
@@ -111,9 +122,11 @@ def is_refreshed(log: pd.DataFrame) -> bool:
 
 
 def check_audit(level: float | None, quantile: float | None, window: int = WINDOW) -> None:
-    check_count("--window", window, 10**9, least=2)
-    if len(as_numbers("--level", level) + as_numbers("--quantile", quantile)) > 1:
-        raise InputError("Give one --level or one --quantile. The table by level shows all the others.")
+    check_count(Option("window").name, window, 10**9, least=2)
+    if len(as_numbers(Option("level").name, level) + as_numbers(Option("quantile").name, quantile)) > 1:
+        raise InputError(
+            f"Give one {Option('level')} or one {Option('quantile')}. The table by level shows all the others."
+        )
 
 
 def tail(level: float) -> Band:
@@ -131,19 +144,27 @@ def choose_band(levels: tuple[float, ...], level: float | None, quantile: float 
     """The interval or bound that was asked for; by default the interval nearest 80%, else the bound nearest 95%."""
     central = central_bands(levels)
     if not set(levels) - {0.5}:
-        raise InputError("The log has point forecasts only, so no interval to audit. `calibrate --level 80` adds one.")
+        extend = "calibrate --level 80" if names_flags() else "calibrate(level=80)"
+        raise InputError(f"The log has point forecasts only, so no interval to audit. `{extend}` adds one.")
     asked = requested_levels(level, quantile)
     if missing := [level_name(one) for one in asked if one not in levels]:
-        choices = f"--level {abbreviate((f'{100 * band.nominal:g}' for band in central), 12)}, or " if central else ""
+        choices = [_one_of("quantile", [level_name(one) for one in levels])]
+        if central:
+            choices.insert(0, _one_of("level", [f"{100 * band.nominal:g}" for band in central]))
         raise InputError(
-            f"The log has no quantile {' or '.join(missing)}. Choose {choices}--quantile "
-            f"{abbreviate(map(level_name, levels), 12)}; or add the level with `calibrate`."
+            f"The log has no quantile {' or '.join(missing)}. Choose {', or '.join(choices)}; or add the level with "
+            "`calibrate`."
         )
     if asked:
         return Band(*asked) if len(asked) == 2 else tail(asked[0])
     if central:
         return min(central, key=lambda band: (round(abs(band.nominal - 0.8), DIGITS), -band.nominal))
     return min(map(tail, levels), key=lambda band: abs(band.nominal - 0.95))
+
+
+def _one_of(keyword: str, numbers: list[str]) -> str:
+    """An option with the values that it may take: --level 60, 80."""
+    return f"{Option(keyword)}{' ' if names_flags() else ''}{abbreviate(numbers, 12)}"
 
 
 def _weight_columns(log: pd.DataFrame) -> tuple[str, ...]:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.config import AuditConfig, make_config
+from tsfm_calib.auditing.config import AuditConfig, AuditOptions, make_config
 from tsfm_calib.auditing.result import AuditResult, conclude
 from tsfm_calib.auditing.summary import Summary, condensed, merge, summarize
 from tsfm_calib.core.levels import KEYS, level_name, quantile_columns
-from tsfm_calib.core.messages import InputError, note
+from tsfm_calib.core.messages import InputError, Option, note
 from tsfm_calib.io.outcomes import check_actuals, filled, revisions, tell_matches, tell_revisions
 from tsfm_calib.io.partitions import BySeries, FramePartitions, Partition, Partitions
 from tsfm_calib.runtime.executor import Executor
@@ -48,15 +48,13 @@ def audit_logs(
         def audited(rows: Callable[[AuditConfig, _SeriesGroup], pd.DataFrame], config: AuditConfig) -> Summary:
             parts = condensed(filter(None, executor.map(partial(_summarize, rows, config), groups)))
             if not parts:
-                raise InputError(
-                    "The two logs share no series, cutoff and target. Give --before a log of the same forecasts."
-                )
+                raise _unlike_logs("share no series, cutoff and target")
             return merge(parts)
 
         if before is None:
             return conclude(audited(_own_rows, config)), None
         groups = [group for group in groups if group.before is not None]
-        config, earlier_config = _on_equal_terms(config, make_config(before.head))
+        config, earlier_config = _on_equal_terms(config, make_config(before.head, AuditOptions()))
         summary = audited(_earlier_rows, earlier_config)
         if left_out := log.rows.sum() - summary.faults.counts["rows"]:
             note(f"{left_out:,} of {log.rows.sum():,} rows are not in the earlier log, and are left out.")
@@ -123,6 +121,10 @@ def _on_equal_terms(later: AuditConfig, earlier: AuditConfig) -> tuple[AuditConf
     )
 
 
+def _unlike_logs(fault: str) -> InputError:
+    return InputError(f"The two logs {fault}. Give {Option('before')} a log of the same forecasts.")
+
+
 def _own_rows(_config: AuditConfig, group: _SeriesGroup) -> pd.DataFrame:
     return group.with_outcomes()
 
@@ -145,9 +147,7 @@ def _shared_rows(config: AuditConfig, group: _SeriesGroup) -> tuple[pd.DataFrame
     try:
         pairs = after[KEYS].assign(later=np.arange(len(after))).merge(earlier)
     except ValueError:
-        raise InputError(
-            "The two logs have different kinds of time. Give --before a log of the same forecasts."
-        ) from None
+        raise _unlike_logs("have different kinds of time") from None
     before, after = (
         log.iloc[pairs[side]].reset_index(drop=True) for side, log in [("earlier", before), ("later", after)]
     )

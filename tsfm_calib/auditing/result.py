@@ -31,7 +31,7 @@ from tsfm_calib.auditing.statistics import (
 from tsfm_calib.auditing.summary import BinnedMisses, Summary
 from tsfm_calib.auditing.sums import GroupedSums
 from tsfm_calib.core.levels import level_name
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 
 FEWEST_ROWS = 30
 FEWEST_PERIODS = 15
@@ -81,7 +81,7 @@ def conclude(summary: Summary) -> AuditResult:
     notices = word_faults(summary.faults, config)
     if series.empty:
         causes = [notice.message for notice in notices if notice.kind in ("late_cutoff", "no_bound")]
-        hint = " ".join(causes) or "Fill the column y, or give the outcomes with --actuals."
+        hint = " ".join(causes) or f"Fill the column y, or give the outcomes with {Option('actuals')}."
         raise InputError(f"No row of the log has both a forecast and its outcome, so none can be audited. {hint}")
     cells = summary.totals["all"]
     panel = panel_evidence(cells, series)

@@ -17,7 +17,7 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.auditing.config import AuditConfig, is_refreshed, make_config
+from tsfm_calib.auditing.config import AuditConfig, AuditOptions, is_refreshed, make_config
 from tsfm_calib.auditing.logs import with_pictures_of
 from tsfm_calib.auditing.result import conclude
 from tsfm_calib.auditing.summary import summarize
@@ -227,7 +227,7 @@ class Benchmark:
             raise InputError("The logs share no quantile level. Choose the interval to compare, as with --level 80.")
         sample = next(iter(self.logs.values()))[KEYS].head(1).assign(calibrated=True)
         sample = sample.assign(feedback=self.settings["feedback"], **dict.fromkeys(map(level_name, shared), 0.0))
-        return make_config(sample, level=level, quantile=quantile, window=self.window)
+        return make_config(sample, AuditOptions(level=level, quantile=quantile, window=self.window))
 
     def _enter(self, model: str, config: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
         logs = {name: self.logs[name] for name in self.members(model)}

@@ -8,7 +8,7 @@ from tsfm_calib.auditing.config import Band, tail
 from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF, SIGNIFICANCE, AuditResult, margin
 from tsfm_calib.core.formatting import counted, moment, percent
 from tsfm_calib.core.levels import level_name
-from tsfm_calib.core.messages import names_flags
+from tsfm_calib.core.messages import Option, names_flags
 from tsfm_calib.reporting.parts import Statement
 
 MANY_TIES = 0.02
@@ -160,7 +160,7 @@ def _advice(result: AuditResult) -> str:
 def _forecast_advice(result: AuditResult) -> str:
     if result.verdict == "inconclusive":
         enough = result.origins + result.more_origins
-        flag = code(f"--origins {enough}", f"origins={enough}")
+        flag = f"`{Option('origins', enough)}`"
         return f"{_more_origins(result, 'backtest')} If the series are long enough, forecast with {flag}."
     if result.verdict == "miscalibrated":
         evaluate = code(

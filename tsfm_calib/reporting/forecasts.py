@@ -7,20 +7,18 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import feather
 
-from tsfm_calib.core.keywords import FOR_LOGS, FOR_SERIES, checked, documents
 from tsfm_calib.core.levels import DIGITS, KEYS, quantile_columns
 from tsfm_calib.core.limits import MAX_PLOTTED, check_size
-from tsfm_calib.core.messages import InputError, abbreviate, note
-from tsfm_calib.io import Reading, read_log, read_series
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.reporting.parts import Drawing
-from tsfm_calib.runtime.atomic import check_files, check_writable, replacing
+from tsfm_calib.runtime.atomic import check_writable, replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,73 +33,16 @@ MODEL_BAND = "tsfm_calib.model_band"  # in a frame's attrs, as text: pandas copi
 MOST_ATTACHED = 200_000  # rows
 
 
-@documents(FOR_LOGS)
-def plot(
-    forecast: Any,
-    history: Any = None,
-    *,
-    series: Any = None,
-    before: Any = None,
-    out: str | os.PathLike[str] | None = None,
-    **reading: Unpack[Reading],
-) -> "Figure":
-    """Draw each series' recent history and its latest forecast, as a fan of intervals beside the model's own.
-
-    Parameters
-    ----------
-    forecast : frame or path
-        The result of `forecast` or `calibrate`, or any other forecast log. The keywords from `cutoff` on apply to it.
-    history : frame or path, optional
-        The series table, to which those from `id` to `missing` apply. By default the log's own outcomes are drawn.
-    series : id or list of ids, optional
-        The series to draw. By default the first four.
-    before : frame or path, optional
-        The model's own forecasts. A pandas frame that `forecast` returned brings their band along.
-    out : path, optional
-        Also save the picture, as .png, .svg or .pdf.
-    **reading
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd, tsfm_calib
-    >>> sales = pd.DataFrame({"unique_id": "shop", "ds": range(200), "y": np.random.default_rng(0).normal(50, 5, 200)})
-    >>> future = tsfm_calib.forecast(sales, horizon=7, model="seasonal-naive", method="aci")
-    >>> figure = tsfm_calib.plot(future, sales)
-    """
-    from matplotlib import pyplot, rc_context
-
-    from tsfm_calib.reporting.charts import STYLE
-
-    check_files(out=out)
-    if out is not None:
-        check_picture(out, "--out")
-    of_logs: Any = {name: value for name, value in reading.items() if name in FOR_LOGS.keys() - FOR_SERIES.keys()}
-    of_series: Any = {name: value for name, value in checked(reading).items() if name not in of_logs}
-    past = None if history is None else read_series(history, **of_series)
-    own = _attached_band(forecast) if before is None else read_log(before, **of_logs)
-    if (log := read_log(forecast, **of_logs)).empty:
-        raise InputError("The forecast has no rows, so there is nothing to draw. Check how they were selected.")
-    chart = FanChart.of(log, past, own, series)
-    if out is not None:
-        chart.save(out)
-    with rc_context(STYLE):
-        figure = pyplot.figure(figsize=chart.size)
-        chart.draw(figure)
-    return figure
-
-
-def check_picture(path: str | os.PathLike[str], flag: str = "--plot") -> None:
+def check_picture(path: str | os.PathLike[str], keyword: str = "plot") -> None:
     """Refuse a path that cannot take a picture."""
     check_writable(path)
     if Path(path).suffix.lower() not in FORMATS:
-        raise InputError(f"{flag} names {path}, which is no picture: give a name that ends in {abbreviate(FORMATS)}.")
+        raise InputError(
+            f"{Option(keyword)} names {path}, which is no picture: give a name that ends in {abbreviate(FORMATS)}."
+        )
 
 
-def chosen_series(ids: Iterable[object], wanted: Any, flag: str = "--series") -> list[str]:
+def chosen_series(ids: Iterable[object], wanted: Any) -> list[str]:
     """The `wanted` ids as text, once it is clear that they exist. By default the first few of `ids`."""
     known = list(dict.fromkeys(map(str, ids)))
     if wanted is None:
@@ -110,7 +51,9 @@ def chosen_series(ids: Iterable[object], wanted: Any, flag: str = "--series") ->
     names = list(dict.fromkeys(map(str, wanted if several else [wanted])))
     if not names or (unknown := set(names) - set(known)):
         found = abbreviate(sorted(unknown)) if names else "nothing"
-        raise InputError(f"{flag} names {found}, which is no series here. Choose from: {abbreviate(known, 10)}.")
+        raise InputError(
+            f"{Option('series')} names {found}, which is no series here. Choose from: {abbreviate(known, 10)}."
+        )
     check_size("{} series were chosen for one picture", len(names), MAX_PLOTTED, "Choose fewer.")
     return names
 
@@ -125,7 +68,8 @@ def with_model_band(future: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
     return future
 
 
-def _attached_band(forecast: Any) -> pd.DataFrame | None:
+def attached_band(forecast: Any) -> pd.DataFrame | None:
+    """The model's band, if `forecast` is a frame from `with_model_band`."""
     text = forecast.attrs.get(MODEL_BAND) if isinstance(forecast, pd.DataFrame) else None
     return None if text is None else feather.read_feather(io.BytesIO(base64.b64decode(text)))
 
@@ -180,6 +124,8 @@ class FanChart:
         cls, forecast: pd.DataFrame, history: pd.DataFrame | None, own: pd.DataFrame | None, series: Any = None
     ) -> "FanChart":
         """From a forecast log, a series table and the model's own log, each in the standard columns."""
+        if forecast.empty:
+            raise InputError("The forecast has no rows, so there is nothing to draw. Check how they were selected.")
         names = chosen_series(forecast["unique_id"].unique(), series)
         for what, table in (("history", history), ("model's own log", own)):
             if table is not None and _kind_of_time(table) != _kind_of_time(forecast):
@@ -223,6 +169,17 @@ class FanChart:
             time_axis(ax, fan.forecast["ds"].dtype.kind == "M", 5 if narrow or shape[1] > 1 else 9)
             legend |= {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
         figure.legend(legend.values(), legend.keys(), loc="outside upper right", ncols=2 if narrow else 6)
+
+    def on_screen(self) -> "Figure":
+        """A figure that pyplot knows, and so shows."""
+        from matplotlib import pyplot, rc_context
+
+        from tsfm_calib.reporting.charts import STYLE
+
+        with rc_context(STYLE):
+            figure = pyplot.figure(figsize=self.size)
+            self.draw(figure)
+        return figure
 
     def for_report(self) -> Drawing:
         own = " The dashed lines are the model's own interval." * any(fan.own is not None for fan in self.fans)

@@ -4,21 +4,20 @@ import os
 import shlex
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from tsfm_calib.auditing.config import WEIGHT, WINDOW, AuditConfig, check_audit, make_config
-from tsfm_calib.auditing.logs import audit_logs
+from tsfm_calib.auditing.config import WINDOW, AuditOptions
 from tsfm_calib.calibration.calibrator import audit_state
 from tsfm_calib.calibration.state import MAGIC
 from tsfm_calib.core.keywords import FOR_LOGS, Reading, documents
 from tsfm_calib.core.limits import thread_count
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.io import OutputOptions, like_input, named_sources, read_log_and_actuals, with_actuals
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.io.partitions import FramePartitions, Partitions
+from tsfm_calib.reporting.auditor import audit_partitions
 from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
 from tsfm_calib.runtime.atomic import check_files
 from tsfm_calib.runtime.executor import Executor, open_executor
@@ -86,47 +85,71 @@ def audit(
     >>> tsfm_calib.audit(log).verdict
     'miscalibrated'
     """
-    check_audit(level, quantile, window)
+    columns = (by,) if isinstance(by, str) else tuple(by or ())
+    options = AuditOptions(level=level, quantile=quantile, window=window, by=columns)
     thread_count(threads)
     check_files(state=state, report=report)
     OutputOptions(report=report)
-    names = [by] if isinstance(by, str) else list(by or ())
     result: Audit | LiveAudit
     if state is not None:
-        of_logs = {"window": None if window == WINDOW else window, "by": names or None, "actuals": actuals}
-        _check_state_alone(log, of_logs | {"before": before, "workers": workers, "scheduler": scheduler, **reading})
+        _check_state_alone(
+            log,
+            window=None if window == WINDOW else window,
+            by=columns or None,
+            actuals=actuals,
+            before=before,
+            workers=workers,
+            scheduler=scheduler,
+            **reading,
+        )
         result = introduced(audit_state(state, level, quantile), data=_file_name(state))
-    elif log is None:
-        raise InputError("Give a forecast log to audit, or --state.")
-    elif len(named_sources(log)) > 1:
-        raise InputError("An audit is of one log. Give a second as --before, or rank several with `evaluate`.")
-    elif _is_state(log):
-        raise InputError(f"{log} is a state, not a forecast log. Give it as --state.")
     else:
+        _check_one_log(log)
         with open_executor(workers, scheduler, threads) as executor:
-            forecasts = _open_log(log, actuals, reading, executor, executor.remote, [*names, "feedback"])
-            config = make_config(
-                forecasts.head, level=level, quantile=quantile, window=window, by=names, sample=forecasts.sample
-            )
-            if _file_name(log) and actuals is None and not any(reading.values()):
-                config = replace(config, source=shlex.quote(str(log)))
-            on_disk = isinstance(forecasts, ParquetPartitions)
-            earlier = None if before is None else _open_log(before, None, reading, executor, on_disk)
-            results = audit_logs(forecasts, earlier, config, executor.frugal() if on_disk else executor)
-        subject = _subject(log, before, forecasts, config, reading)
-        result = introduced(Audit(*results, partial(like_input, source=log)), **subject)
+            result = _read_and_audit(log, actuals, before, options, reading, executor)
     if report is not None:
         result.report(report)
     return result
 
 
-def _check_state_alone(log: Any, keywords: dict[str, Any]) -> None:
+def _read_and_audit(
+    log: Any, actuals: Any, before: Any, options: AuditOptions, reading: Reading, executor: Executor
+) -> Audit:
+    forecasts = _open_log(log, actuals, reading, executor, in_pieces=executor.remote, sampled=options.sampled_columns)
+    on_disk = isinstance(forecasts, ParquetPartitions)
+    earlier = None if before is None else _open_log(before, None, reading, executor, in_pieces=on_disk)
+    path_suffices = _file_name(log) and actuals is None and not any(reading.values())  # to read the log again
+    result = audit_partitions(
+        forecasts,
+        before=earlier,
+        options=options,
+        executor=executor.frugal() if on_disk else executor,
+        source=shlex.quote(str(log)) if path_suffices else None,
+        convert=partial(like_input, source=log),
+    )
+    return introduced(result, **_subject(log, before, reading))
+
+
+def _check_one_log(log: Any) -> None:
+    if log is None:
+        raise InputError(f"Give a forecast log to audit, or {Option('state')}.")
+    if len(named_sources(log)) > 1:
+        raise InputError(
+            f"An audit is of one log. Give a second as {Option('before')}, or rank several with `evaluate`."
+        )
+    if _is_state(log):
+        raise InputError(f"{log} is a state, not a forecast log. Give it as {Option('state')}.")
+
+
+def _check_state_alone(log: Any, /, **for_logs: Any) -> None:
     if log is not None:
-        raise InputError("Give a forecast log or --state, not both: a state keeps its own record of its forecasts.")
-    for name, value in keywords.items():
+        raise InputError(
+            f"Give a forecast log or {Option('state')}, not both: a state keeps its own record of its forecasts."
+        )
+    for keyword, value in for_logs.items():
         if value is not None:
-            remedy = " Outcomes reach a state through `calibrate` or `forecast`." * (name == "actuals")
-            raise InputError(f"--{name.replace('_', '-')} is for the audit of a log, not of a state.{remedy}")
+            remedy = " Outcomes reach a state through `calibrate` or `forecast`." if keyword == "actuals" else ""
+            raise InputError(f"{Option(keyword).name} is for the audit of a log, not of a state.{remedy}")
 
 
 def _is_state(log: Any) -> bool:
@@ -137,18 +160,14 @@ def _is_state(log: Any) -> bool:
     return False
 
 
-def _subject(log: Any, before: Any, forecasts: Partitions, config: AuditConfig, reading: Reading) -> dict[str, Any]:
-    """The data, model and method, as far as a log tells them."""
-    data = _file_name(log) or "a table in memory"
+def _subject(log: Any, before: Any, reading: Reading) -> dict[str, Any]:
+    """What the arguments tell of the report's subject, and the log does not."""
+    subject = {"data": _file_name(log) or "a table in memory"}
     if _file_name(before):
-        data += f", against {_file_name(before)}"
-    named = reading.get("forecaster") or (forecasts.head["model"].head(1).dropna() if "model" in forecasts.head else ())
-    models = [name.removeprefix(WEIGHT) for name in config.weights] or ([named] if isinstance(named, str) else named)
-    return {
-        "data": data,
-        "model": " + ".join(map(str, models)) or "not named in the log",
-        "method": "corrected by tsfm-calib" if config.recalibrated else "as in the log",
-    }
+        subject["data"] += f", against {_file_name(before)}"
+    if named := reading.get("forecaster"):
+        subject["model"] = named if isinstance(named, str) else " + ".join(map(str, named))
+    return subject
 
 
 def _file_name(source: Any) -> str:
@@ -157,7 +176,7 @@ def _file_name(source: Any) -> str:
 
 
 def _open_log(
-    log: Any, actuals: Any, reading: Reading, executor: Executor, in_pieces: bool, sampled: Sequence[str] = ()
+    log: Any, actuals: Any, reading: Reading, executor: Executor, *, in_pieces: bool, sampled: Sequence[str] = ()
 ) -> Partitions:
     """A Parquet log stays on disk if it is large, or if `in_pieces`. Any other is read whole."""
     if on_disk := ParquetPartitions.scan(log, actuals, reading, executor.frugal(), in_pieces, sampled):
