@@ -1,7 +1,44 @@
 site_name: tsfm_calib
 site_description: Audit and repair the prediction intervals of time-series foundation models
 
-# There is no `nav`: each folder of docs/ is a section, and each page is listed under its title.
+# The order of reading, as in docs/index.md.
+nav:
+  - index.md
+  - Read first:
+      - guides/forecast.md
+      - guides/recalibrate.md
+      - guides/audit.md
+  - Read next:
+      - guides/models.md
+      - guides/backtest.md
+      - guides/evaluate.md
+      - guides/combine.md
+      - guides/paths.md
+      - guides/state.md
+      - guides/monitor.md
+      - guides/libraries.md
+      - guides/scale.md
+  - Methods:
+      - methods/comparison.md
+      - methods/auto.md
+      - methods/garch.md
+      - methods/conformal.md
+      - methods/dualres.md
+      - methods/backtest.md
+      - methods/voldy.md
+      - methods/audit-statistics.md
+      - methods/metrics.md
+  - Look up:
+      - glossary.md
+      - guides/files.md
+      - reference/command.md
+      - reference/python.md
+      - reference/limits.md
+      - reference/data.md
+  - Build on it:
+      - guides/extending.md
+      - development.md
+
 strict: true
 exclude_docs: |
   *.py
@@ -10,6 +47,7 @@ exclude_docs: |
 validation:
   absolute_links: warn
   anchors: warn
+  omitted_files: warn
   unrecognized_links: warn
 
 theme:
