@@ -1,6 +1,9 @@
+import pickle
+from contextlib import nullcontext
+
 import pytest
 
-from tsfm_calib.core.messages import InputError, naming_flags, note
+from tsfm_calib.core.messages import InputError, Kind, Option, naming_flags, note
 from tsfm_calib.runtime import executor
 from tsfm_calib.runtime.executor import Executor, open_executor
 
@@ -23,13 +26,31 @@ def test_lack_of_memory_on_a_worker_is_named(client):
 
 
 def test_a_workers_notes_speak_as_the_driver_does(client, caplog):
-    list(Executor(client=client).map(note, ["Give --level."]))
+    def advise(keyword):
+        note(f"Give {Option(keyword)}.", kind=Kind.WARM_UP)
+
+    list(Executor(client=client).map(advise, ["level"]))
     with naming_flags():
-        list(Executor(client=client).map(note, ["Give --level."]))
-    assert [record.message for record in caplog.records if record.name == "tsfm_calib"] == [
-        "Give level=.",
-        "Give --level.",
-    ]
+        list(Executor(client=client).map(advise, ["level"]))
+    said = [(record.message, record.kind) for record in caplog.records if record.name == "tsfm_calib"]
+    assert said == [("Give level=.", Kind.WARM_UP), ("Give --level.", Kind.WARM_UP)]
+
+
+@pytest.mark.parametrize(("audience", "text"), [(nullcontext, 'Give id="--x".'), (naming_flags, "Give --id --x.")])
+def test_a_workers_refusal_keeps_its_kind_and_speaks_as_the_driver_does(client, audience, text):
+    def refuse(column):
+        raise InputError(f"Give {Option('id', column)}.", kind=Kind.NOT_A_LOG)
+
+    with audience(), pytest.raises(InputError) as refusal:
+        list(Executor(client=client).map(refuse, ["--x"]))
+    for error in (refusal.value, pickle.loads(pickle.dumps(refusal.value))):  # as from a worker in another process
+        assert (error.args, error.kind) == ((text,), Kind.NOT_A_LOG)
+
+
+def test_a_worker_that_serves_a_command_words_a_scripts_task_for_python():
+    task = executor._Envelope("level")
+    with naming_flags():
+        assert executor._reporting(lambda keyword: str(Option(keyword)), task)[0] == "level="
 
 
 def test_paused_workers_are_not_called_absent(client, monkeypatch):

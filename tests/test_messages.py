@@ -6,30 +6,43 @@ from hypothesis import strategies as st
 import tsfm_calib
 from synthetic import make_log
 from tsfm_calib.core.formatting import counted
-from tsfm_calib.core.messages import InputError, naming_flags, note, printable
+from tsfm_calib.core.messages import InputError, Kind, Option, naming_flags, note, printable, usage
 
 
 @pytest.mark.parametrize(
-    ("written", "in_python"),
+    ("option", "in_command", "in_python"),
     [
-        ("Name it with --time.", "Name it with time=."),
-        ("--warm-up is 2: give less.", "warm_up is 2: give less."),
-        ("--level 0.8 is no coverage.", "level=0.8 is no coverage."),
-        ("Otherwise give --date-format mdy.", 'Otherwise give date_format="mdy".'),
-        ("--origins and --stride change that.", "origins= and stride= change that."),
-        ("--no-floor turns this off.", "floor=False turns this off."),
-        ("Add it with --covariate.", "Add it with covariates=."),
-        ("Give --estimate price=last.", 'Give estimate={"price": "last"}.'),
-        ("(--ahead 1; --ahead 1-24 for runs)", '(ahead=1; ahead="1-24" for runs)'),
-        ("`calibrate --level 80 --explain` adds one.", "`calibrate(level=80, explain=True)` adds one."),
-        ("Run `tsfm-calib audit LOG --check`, or give --by.", "Run `tsfm-calib audit LOG --check`, or give by=."),
-        ("Series a--b has the cell '--x'.", "Series a--b has the cell '--x'."),
+        (Option("date_format"), "--date-format", "date_format="),
+        (Option("level", 0.8), "--level 0.8", "level=0.8"),
+        (Option("origins", np.int64(3)), "--origins 3", "origins=3"),
+        (Option("date_format", "mdy"), "--date-format mdy", 'date_format="mdy"'),
+        (Option("decimal", ","), "--decimal ,", 'decimal=","'),
+        (Option("floor", False), "--no-floor", "floor=False"),
+        (Option("explain", True), "--explain", "explain=True"),
+        (Option("covariates"), "--covariate", "covariates="),
+        (Option("level", [80, 95]), "--level 80 --level 95", "level=[80, 95]"),
+        (Option("estimate", {"price": "last"}), "--estimate price=last", 'estimate={"price": "last"}'),
     ],
 )
-def test_python_gets_keywords_and_the_command_flags(written, in_python):
-    assert str(InputError(written)) == in_python
+def test_python_gets_keywords_and_the_command_flags(option, in_command, in_python):
+    assert f"{option}" == in_python
     with naming_flags():
-        assert str(InputError(written)) == written
+        assert f"{option}" == in_command
+
+
+def test_an_option_as_a_subject_and_with_its_verb():
+    def worded():
+        return Option("warm_up").name, usage("calibrate", Option("level", 80), Option("explain", True))
+
+    assert worded() == ("warm_up", "`calibrate(level=80, explain=True)`")
+    with naming_flags():
+        assert worded() == ("--warm-up", "`calibrate --level 80 --explain`")
+
+
+def test_a_table_of_series_is_refused_as_no_log(walks):
+    with pytest.raises(InputError) as refusal:
+        tsfm_calib.calibrate(walks(50))
+    assert refusal.value.kind == Kind.NOT_A_LOG
 
 
 def test_one_mistake_in_both_interfaces(cli):

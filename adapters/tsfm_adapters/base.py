@@ -13,7 +13,7 @@ import numpy as np
 from tsfm_adapters.weights import digest, loading, locate
 from tsfm_calib.core.levels import DECILES, DIGITS
 from tsfm_calib.core.limits import MAX_HORIZON, check_count
-from tsfm_calib.core.messages import InputError, note
+from tsfm_calib.core.messages import InputError, Option, note
 from tsfm_calib.models.base import Window, is_instance
 from tsfm_calib.runtime.device import choose_device, evaluating, out_of_memory, seeded_inference
 
@@ -41,7 +41,7 @@ class Adapter(ABC):
     batches_per_call: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
-        for name, value in (("--context", self.context), ("Option batch", self.batch)):
+        for name, value in ((Option("context").name, self.context), ("Option batch", self.batch)):
             check_count(name, 1 if value is None else value, 10**7)
         self._reach = MAX_HORIZON  # the steps that the model forecasts without continuing from its own output
         self._told: set[str] = set()
@@ -134,7 +134,9 @@ class Adapter(ABC):
     def _within(self, windows: list[Window], room: int) -> list[Window]:
         """The windows cut to the `room` for history that the horizon and the covariates leave."""
         if room < 1:
-            raise InputError("The model cannot take this --horizon with these covariates. Shorten it, or drop some.")
+            raise InputError(
+                f"The model cannot take this {Option('horizon')} with these covariates. Shorten it, or drop some."
+            )
         if any(len(window.history) > room for window in windows):
             self._note(f"With this horizon and these covariates, the model reads {room:,} periods of history.")
         return [_recent(window, room) for window in windows]
@@ -156,8 +158,8 @@ class Adapter(ABC):
                 tried = min(self._fits, len(batch))
                 if tried == 1:
                     raise InputError(
-                        f"One forecast does not fit in the memory of {self.device}. Give a shorter --context, "
-                        "a smaller --checkpoint or another --device."
+                        f"One forecast does not fit in the memory of {self.device}. Give a shorter "
+                        f"{Option('context')}, a smaller {Option('checkpoint')} or another {Option('device')}."
                     ) from None
                 self._fits = tried // 2
                 note(f"Out of memory on {self.device}: going on in batches of {self._fits}.")

@@ -14,7 +14,7 @@ import numpy as np
 
 from tsfm_adapters.base import Adapter, sample_quantiles, sampled_levels
 from tsfm_adapters.weights import silenced
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.models.base import Window
 
 PATHS_PER_PASS = 100  # of each window, for Chronos-T5
@@ -41,7 +41,7 @@ class _Chronos(Adapter):
         pipeline = BaseChronosPipeline.from_pretrained(checkpoint, dtype=getattr(torch, self.dtype or "float32"))
         if not self.wraps(pipeline):
             wanted, found = MODELS[self.vendor_classes[1]], MODELS.get(type(pipeline).__name__)
-            raise InputError(f"{checkpoint} is no {wanted} model: give --model {found}.")
+            raise InputError(f"{checkpoint} is no {wanted} model: give {Option('model', found)}.")
         return pipeline
 
     def _network_of(self, model: Any) -> Any:

@@ -10,7 +10,7 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.runtime.device import out_of_memory
 
 HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
@@ -21,10 +21,12 @@ def locate(checkpoint: str | os.PathLike[str]) -> tuple[str, str | None]:
     folder = Path(checkpoint).expanduser()
     if folder.is_dir():
         if not any(path.suffix in (".safetensors", ".bin") for path in folder.iterdir()):
-            raise InputError(f"{folder} holds no weights. Give --checkpoint the folder that has model.safetensors.")
+            raise InputError(
+                f"{folder} holds no weights. Give {Option('checkpoint')} the folder that has model.safetensors."
+            )
         return str(folder), None
     if folder.exists() or not isinstance(checkpoint, str) or not HUB_ID.fullmatch(checkpoint):
-        raise InputError(f"--checkpoint {checkpoint} is neither a folder nor a hub id such as owner/name.")
+        raise InputError(f"{Option('checkpoint', checkpoint)} is neither a folder nor a hub id such as owner/name.")
 
     from huggingface_hub import hf_hub_download
 
@@ -34,12 +36,12 @@ def locate(checkpoint: str | os.PathLike[str]) -> tuple[str, str | None]:
     except Exception as error:  # the hub's errors share no base class, and differ between its versions
         if getattr(getattr(error, "response", None), "status_code", None) in (401, 403, 404):
             raise InputError(
-                f"The Hugging Face hub has no model {checkpoint} that you may read. Check --checkpoint, or log in "
-                "with `hf auth login` if the model is gated."
+                f"The Hugging Face hub has no model {checkpoint} that you may read. Check {Option('checkpoint')}, or "
+                "log in with `hf auth login` if the model is gated."
             ) from error
         raise InputError(
             f"Cannot reach the Hugging Face hub for {checkpoint}, and it is not in the cache. Go online once, or give "
-            "--checkpoint a folder with the weights; --model fracast needs no download."
+            f"{Option('checkpoint')} a folder with the weights; {Option('model', 'fracast')} needs no download."
         ) from error
 
 
@@ -59,12 +61,12 @@ def loading(family: str, checkpoint: object, device: str) -> Iterator[None]:
     except Exception as error:
         if out_of_memory(error):
             raise InputError(
-                f"The weights of {family} do not fit in the free memory of {device}. Give a smaller --checkpoint, "
-                "another --device or fewer --workers."
+                f"The weights of {family} do not fit in the free memory of {device}. Give a smaller "
+                f"{Option('checkpoint')}, another {Option('device')} or fewer {Option('workers')}."
             ) from None
         raise InputError(
             f"Cannot load {checkpoint or 'the bundled weights'} as {family}: {_first_line(error)}. Check that "
-            "--checkpoint is complete, and of the family that --model names."
+            f"{Option('checkpoint').name} is complete, and of the family that {Option('model')} names."
         ) from error
 
 

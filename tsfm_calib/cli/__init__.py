@@ -9,11 +9,7 @@ import typer
 
 from tsfm_calib import __version__
 from tsfm_calib.cli.commands import COMMANDS
-from tsfm_calib.core.messages import InputError, logger, naming_flags, printable
-
-IN_PIECES = "Give the log as Parquet, which is taken in pieces, or give fewer --threads."
-FEWER_FORECASTS = "Give fewer --origins, a shorter --horizon or --context, or split the input by series."
-LESS_MEMORY = dict.fromkeys(("forecast", "backtest", "evaluate"), FEWER_FORECASTS) | {"paths": "Give fewer --paths."}
+from tsfm_calib.core.messages import InputError, Option, logger, naming_flags, printable
 
 
 def _show_version(asked: bool) -> None:
@@ -49,7 +45,19 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"Error: {printable(error)}", file=sys.stderr)
         sys.exit(2)
     except MemoryError:
-        print(f"Error: out of memory. {LESS_MEMORY.get((arguments or sys.argv[1:])[0], IN_PIECES)}", file=sys.stderr)
+        print(f"Error: out of memory. {_less_memory(verb=(arguments or sys.argv[1:])[0])}", file=sys.stderr)
         sys.exit(2)
     finally:
-        logger.handlers, logger.propagate = [], True
+        logger.handlers = []
+        logger.propagate = True
+
+
+def _less_memory(verb: str) -> str:
+    if verb in ("forecast", "backtest", "evaluate"):
+        return (
+            f"Give fewer {Option('origins')}, a shorter {Option('horizon')} or {Option('context')}, or split the input "
+            "by series."
+        )
+    if verb == "paths":
+        return f"Give fewer {Option('paths')}."
+    return f"Give the log as Parquet, which is taken in pieces, or give fewer {Option('threads')}."

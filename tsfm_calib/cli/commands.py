@@ -14,7 +14,7 @@ from tsfm_calib.cli import flags
 from tsfm_calib.cli.flags import REQUIRED, Flag, argument, only, switch
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.keywords import FOR_LOGS, FOR_SERIES
-from tsfm_calib.core.messages import note
+from tsfm_calib.core.messages import Option, note
 
 Command = Callable[..., None]
 
@@ -179,7 +179,7 @@ def demo(out: Path | None = None) -> None:
 
     print(demo(out).brief())
     if out is None:
-        print("\nWith --out DIR, the demo also writes its tables and a report with figures.")
+        print(f"\nWith {Option('out', 'DIR')}, the demo also writes its tables and a report with figures.")
     else:
         print(f"\nWrote series.csv, log.csv, calibrated.csv and report.html to {out}")
 

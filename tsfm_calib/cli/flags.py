@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from tsfm_calib.core.keywords import Keyword
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 
 REQUIRED = inspect.Parameter.empty
 
@@ -22,7 +22,7 @@ class Flag:
     metavar: str | None = None
     shown: str | bool = True  # what the help gives as the default
     spelling: str | None = None  # where it is not the keyword's, or to leave a switch without its --no- form
-    parse: Callable[[Any, str], Any] | None = None  # of the value and the flag
+    parse: Callable[[Any, str], Any] | None = None  # of the value and the keyword
     positional: bool = False
 
     def parameter(self, name: str) -> inspect.Parameter:
@@ -35,26 +35,26 @@ class Flag:
 
     def value(self, name: str, given: Any) -> Any:
         """What the verb gets for the `given` words."""
-        return self.parse(given, "--" + name.replace("_", "-")) if self.parse else given
+        return self.parse(given, name) if self.parse else given
 
 
-def key_values(pairs: list[str], flag: str) -> dict[str, str]:
+def key_values(pairs: list[str], keyword: str) -> dict[str, str]:
     """Repeated KEY=VALUE flags as a dictionary."""
     for pair in pairs:
         if "=" not in pair:
-            raise InputError(f"{flag} {pair} has no value: write it as key=value.")
+            raise InputError(f"{Option(keyword, pair)} has no value: write it as key=value.")
     return {key.strip(): value.strip() for key, _, value in (pair.partition("=") for pair in pairs)}
 
 
-def one_or_several(values: list[str], flag: str) -> str | list[str]:
+def one_or_several(values: list[str], keyword: str) -> str | list[str]:
     return values[0] if len(values) == 1 else values
 
 
-def one_or_by_name(values: list[str], flag: str) -> str | dict[str, str]:
+def one_or_by_name(values: list[str], keyword: str) -> str | dict[str, str]:
     return (
         values[0]
         if len(values) == 1 and ("=" not in values[0] or Path(values[0]).exists())
-        else key_values(values, flag)
+        else key_values(values, keyword)
     )
 
 

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict, TypeVar, cast
 
-from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.messages import InputError, Option, abbreviate
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -81,18 +81,23 @@ def checked(keywords: Mapping[str, Any]) -> Reading:
             values = list(given.pop(name))
             given |= {name: values[0] if len(values) == 1 else values} if values else {}
     if isinstance(given.get("cutoff"), list):
-        raise InputError(f"--cutoff is {abbreviate(given['cutoff'])}: give one time, or the column that holds them.")
+        raise InputError(
+            f"{Option('cutoff').name} is {abbreviate(given['cutoff'])}: give one time, or the column that holds them."
+        )
     for name, choices in CHOICES.items():
         if name in given and given[name] not in choices:
-            raise InputError(f"--{name} is {given[name]!r}: choose {' or '.join(map(repr, choices))}.")
+            raise InputError(f"{Option(name).name} is {given[name]!r}: choose {' or '.join(map(repr, choices))}.")
     if (pattern := str(given.get("date_format", "dmy"))) not in DATE_FORMATS and "%" not in pattern:
         raise InputError(
-            f"--date-format is {pattern!r}: give {abbreviate(DATE_FORMATS)}, or a pattern such as %d/%m/%Y."
+            f"{Option('date_format').name} is {pattern!r}: give {abbreviate(DATE_FORMATS)}, or a pattern such as "
+            "%d/%m/%Y."
         )
     try:
         "".encode(codecs.lookup(given.get("encoding", "utf-8")).name)
     except (LookupError, TypeError):
-        raise InputError(f"--encoding {given['encoding']} is unknown: give one such as utf-8 or cp1252.") from None
+        raise InputError(
+            f"{Option('encoding', given['encoding'])} is unknown: give one such as utf-8 or cp1252."
+        ) from None
     if "frequency" in given:
         from tsfm_calib.core.frequency import check_frequency  # late, as the command's help is built from this module
 
@@ -114,7 +119,7 @@ def _check_zone(zone: object) -> None:
     try:
         pd.Timestamp(0, tz=str(zone))
     except (KeyError, ValueError, OSError):
-        raise InputError(f"--timezone {zone} is unknown: give one such as Europe/Paris or UTC.") from None
+        raise InputError(f"{Option('timezone', zone)} is unknown: give one such as Europe/Paris or UTC.") from None
 
 
 def documents(keywords: dict[str, Keyword]) -> Callable[[Function], Function]:

@@ -2,7 +2,7 @@
 
 import os
 
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 
 MAX_HORIZON = 10_000
 MAX_LEVELS = 999
@@ -32,5 +32,5 @@ def thread_count(threads: int | None) -> int:
     """The threads asked for, or one for each core that this process may use."""
     if threads is None:
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    check_count("--threads", threads, 1024)
+    check_count(Option("threads").name, threads, 1024)
     return threads

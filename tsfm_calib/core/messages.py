@@ -12,11 +12,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import StrEnum, auto
+from numbers import Number
 from typing import NamedTuple
 
 logger = logging.getLogger("tsfm_calib")
 _filters: ContextVar[tuple[Callable[["Note"], bool], ...]] = ContextVar("filters", default=())
 _commands_running: list[None] = []  # of this process, so that its threads speak alike
+_driver_names_flags: ContextVar[bool | None] = ContextVar("driver_names_flags", default=None)
 
 # Controls, line separators and changes of direction: with these, a user's text could forge lines on a terminal.
 UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -63,11 +65,14 @@ class Note(NamedTuple):
 class Option:
     """An option as a message names it: by Python's keyword, and perhaps with a value.
 
-    | Option                           | In the command      | In Python             |
-    | Option("date_format")            | --date-format       | date_format=          |
-    | Option("time", "row")            | --time row          | time="row"            |
-    | Option("floor", False)           | --no-floor          | floor=False           |
-    | Option("option", {"gamma": 0.1}) | --option gamma=0.1  | option={"gamma": 0.1} |
+    | Option                           | In the command        | In Python             |
+    | Option("date_format")            | --date-format         | date_format=          |
+    | Option("time", "row")            | --time row            | time="row"            |
+    | Option("id", "COLUMN")           | --id COLUMN           | id="COLUMN"           |
+    | Option("explain", True)          | --explain             | explain=True          |
+    | Option("floor", False)           | --no-floor            | floor=False           |
+    | Option("level", [80, 95])        | --level 80 --level 95 | level=[80, 95]        |
+    | Option("option", {"gamma": 0.1}) | --option gamma=0.1    | option={"gamma": 0.1} |
 
     It is worded when it is put in a string, so a constant holds the `Option` and not its text.
     """
@@ -81,21 +86,39 @@ class Option:
     @property
     def name(self) -> str:
         """As the subject of a sentence: --horizon, or horizon."""
-        return str(Option(self.keyword)).removesuffix("=")
+        return f"--{self._flag}" if names_flags() else self.keyword
+
+    @property
+    def _flag(self) -> str:
+        return SINGULAR_FLAGS.get(self.keyword, self.keyword.replace("_", "-"))
 
     def _as_flag(self) -> str:
-        flag = SINGULAR_FLAGS.get(self.keyword, self.keyword.replace("_", "-"))
         if self.value is None or self.value is True:
-            return f"--{flag}"
+            return f"--{self._flag}"
         if self.value is False:
-            return f"--no-{flag}"
+            return f"--no-{self._flag}"
         if isinstance(self.value, dict):
-            return " ".join(f"--{flag} {key}={value}" for key, value in self.value.items())
-        return f"--{flag} {self.value}"
+            return " ".join(f"--{self._flag} {key}={value}" for key, value in self.value.items())
+        values = self.value if isinstance(self.value, list) else [self.value]
+        return " ".join(f"--{self._flag} {value}" for value in values)
 
     def _as_keyword(self) -> str:
-        value = "" if self.value is None else json.dumps(self.value, ensure_ascii=False, default=str)
-        return f"{self.keyword}={self.value if isinstance(self.value, bool) else value}"
+        return f"{self.keyword}={'' if self.value is None else _in_python(self.value)}"
+
+
+def _in_python(value: object) -> str:
+    """`value` as it would be typed in a call."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_in_python(key)}: {_in_python(part)}" for key, part in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_in_python, value))}]"
+    return str(value) if isinstance(value, Number) else json.dumps(str(value), ensure_ascii=False)
+
+
+def usage(verb: str, *options: Option) -> str:
+    """A verb with options, as a message names it: `calibrate --level 80`, or `calibrate(level=80)`."""
+    words = list(map(str, options))
+    return f"`{' '.join([verb, *words])}`" if names_flags() else f"`{verb}({', '.join(words)})`"
 
 
 class InputError(ValueError):
@@ -150,7 +173,8 @@ def printable(text: object) -> str:
 
 def names_flags() -> bool:
     """Whether messages name the command's flags, and not Python's keywords."""
-    return bool(_commands_running)
+    for_driver = _driver_names_flags.get()
+    return bool(_commands_running) if for_driver is None else for_driver
 
 
 @contextmanager
@@ -161,6 +185,16 @@ def naming_flags() -> Iterator[None]:
         yield
     finally:
         _commands_running.pop()
+
+
+@contextmanager
+def worded_for_driver(*, flags: bool) -> Iterator[None]:
+    """Word this thread's messages as another process does. One worker may serve a command and a script at once."""
+    token = _driver_names_flags.set(flags)
+    try:
+        yield
+    finally:
+        _driver_names_flags.reset(token)
 
 
 def _shown(text: str) -> str:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.levels import DECILES, DIGITS, interval_ends, level_name, quantile_columns
-from tsfm_calib.core.messages import InputError, note
+from tsfm_calib.core.messages import InputError, Option, note
 from tsfm_calib.io.detect import names
 from tsfm_calib.io.detect.keys import ONLY_SERIES
 from tsfm_calib.io.detect.quantiles import sample_quantiles
@@ -98,8 +98,9 @@ def as_tables(log: Any, actuals: Any, reading: Reading) -> tuple[Any, Any]:
     is_lone = _is_time_series(log) or _is_prediction(log)
     if is_lone and actuals is not None and not _states_origin(reading):
         raise InputError(
-            f"A lone {type(log).__name__} does not say when it was forecast. If it is one forecast, give the last time "
-            "that the model saw as --cutoff. If each time has an origin of its own, give the steps as --ahead."
+            f"A lone {type(log).__name__} does not say when it was forecast. If it is one forecast, give the last "
+            f"time that the model saw as {Option('cutoff')}. If each time has an origin of its own, give the steps as "
+            f"{Option('ahead')}."
         )
     if library.name == "GluonTS" and (_is_dataset(actuals) or _are_frames(actuals)):
         forecasts, truths = _gluonts_parts(log)[0], _truths(actuals)
@@ -169,7 +170,10 @@ def _before(times: pd.Index, reading: Reading) -> Any:
     if times.dtype.kind in "iu":
         return times[0] - getattr(times, "step", 1)
     if getattr(times, "freq", None) is None:
-        raise InputError("The times of the forecasts have no frequency. Give their origin as --cutoff or --ahead.")
+        raise InputError(
+            f"The times of the forecasts have no frequency. Give their origin as {Option('cutoff')} or "
+            f"{Option('ahead')}."
+        )
     return times[:1].shift(-1)[0]
 
 
@@ -248,7 +252,7 @@ def _read_darts(source: Any, reading: Reading) -> Table:
         else:
             ids = _numbered(_series_numbers([series.start_time() for series in group]))
     if len(set(ids)) == len(ids) and not _states_origin(reading):
-        note("Each TimeSeries is taken as one forecast. If it holds the last points of many, give --ahead.")
+        note(f"Each TimeSeries is taken as one forecast. If it holds the last points of many, give {Option('ahead')}.")
     blocks = []
     for name, series in zip(ids, group, strict=True):
         values, times, variables = series.all_values(copy=False), series.time_index, _darts_variables(series)
@@ -514,8 +518,8 @@ def _restore_sktime(folds: pd.DataFrame, corrected: CorrectedColumns) -> pd.Data
     cells = {name: folds[name].to_numpy(copy=True) for name in ("y_pred_quantiles", "y_pred_interval") if name in folds}
     if not cells:
         raise InputError(
-            "These folds hold no quantiles or intervals to give back. Leave out --naming input, or run evaluate with "
-            "a scoring such as PinballLoss."
+            f"These folds hold no quantiles or intervals to give back. Leave out {Option('naming', 'input')}, or run "
+            "evaluate with a scoring such as PinballLoss."
         )
     for at in _sktime_folds(folds):
         frames = [column[at].copy() for column in cells.values()]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tsfm_calib.core.keywords import Reading, checked
 from tsfm_calib.core.levels import DIGITS, level_name, quantile_columns
-from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.messages import InputError, Option, abbreviate
 from tsfm_calib.io import libraries
 from tsfm_calib.io.detect import logs, names
 from tsfm_calib.io.detect.long import PATH, long_columns, rows_of_one_model, widened
@@ -52,18 +52,22 @@ class InputForecasts:
 
     def __init__(self, source: Any, actuals: Any, reading: Reading, requested: Requested, *, several: bool) -> None:
         if len(named_sources(source)) > 1:
-            raise InputError("Several logs are combined into one, which is none of them. Leave out --naming input.")
+            raise InputError(
+                f"Several logs are combined into one, which is none of them. Leave out {Option('naming', 'input')}."
+            )
         self._source, self._requested = libraries.listed(named_sources(source)[0][1]), requested
         self._library = libraries.library_of(self._source)
         if self._library and self._library.restore is None:
             raise InputError(
-                f"An object of {self._library.name} cannot hold corrected quantiles. Leave out --naming input, or give "
-                "a frame of its intervals."
+                f"An object of {self._library.name} cannot hold corrected quantiles. Leave out "
+                f"{Option('naming', 'input')}, or give a frame of its intervals."
             )
         self._found, outcomes = load_log(self._source, actuals, reading)
         table = reshaped(self._found)
         if table.layout == "sktime" and "point" in table.frame and "point" not in self._found.frame:
-            raise InputError("The result of update_predict cannot hold intervals. Leave out --naming input.")
+            raise InputError(
+                f"The result of update_predict cannot hold intervals. Leave out {Option('naming', 'input')}."
+            )
         self._index = table.frame.index
         if table.unit is None or not self._index.is_unique:  # else it numbers a file's lines, for messages
             self._index = pd.RangeIndex(len(self._index))
@@ -71,8 +75,8 @@ class InputForecasts:
         models = wanted_models(table) or logs.models(table if outcomes is None else share_keywords(table, outcomes)[0])
         if len(models) > 1 and not several:
             raise InputError(
-                f"{table.name} has forecasts of {abbreviate(models, 20)}, and a state learns one model. Choose it with "
-                "--forecaster."
+                f"{table.name} has forecasts of {abbreviate(models, 20)}, and a state learns one model. Choose it "
+                f"with {Option('forecaster')}."
             )
         tables = [table.holding(table.frame, reading=table.reading | {"forecaster": model}) for model in models]
         self.models = [self._read(one, outcomes, reading) for one in (tables if len(tables) > 1 else [table])]
@@ -87,13 +91,13 @@ class InputForecasts:
         added = [] if samples else [level for level in self._requested.asked if level not in columns]
         if (long := long_columns(table)) and (added or _has_paths(table, long[0])):
             raise InputError(
-                f"{table.name} has a row for each level or path, and --naming input can only replace the quantiles "
-                "that it has. Leave out --naming input."
+                f"{table.name} has a row for each level or path, and {Option('naming', 'input')} can only replace the "
+                f"quantiles that it has. Leave out {Option('naming', 'input')}."
             )
         if not (columns or added or samples):
             raise InputError(
-                f"{table.name} has point forecasts alone, so --naming input has no interval to give back. Ask for one, "
-                "as by --level 80."
+                f"{table.name} has point forecasts alone, so {Option('naming', 'input')} has no interval to give "
+                f"back. Ask for one, as by {Option('level', 80)}."
             )
         spell = level_name if self._library and self._library.name != "skforecast" else _speller(wide, model, own)
         columns |= {level: spell(level) for level in added}
@@ -143,8 +147,8 @@ def check_series_naming(output: OutputOptions, series: Any) -> None:
     """Refuse `naming="input"` for series, unless they are of a type that holds forecasts too."""
     if output.naming == "input" and not libraries.is_darts_series(series):
         raise InputError(
-            "A table of series has no columns for forecasts, so --naming input takes only the TimeSeries of darts "
-            "here. Leave it out, or give --naming nixtla."
+            f"A table of series has no columns for forecasts, so {Option('naming', 'input')} takes only the "
+            f"TimeSeries of darts here. Leave it out, or give {Option('naming', 'nixtla')}."
         )
 
 

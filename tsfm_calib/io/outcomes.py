@@ -10,7 +10,7 @@ import pandas as pd
 
 from tsfm_calib.core import formatting
 from tsfm_calib.core.keywords import COLUMN_KEYWORDS
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.core.times import TimeCodec, to_ticks
 from tsfm_calib.io.detect.keys import ONLY_SERIES
 from tsfm_calib.io.detect.logs import ParsedLog
@@ -83,7 +83,7 @@ def _with_zeros(actuals: pd.DataFrame, targets: pd.DataFrame) -> pd.DataFrame:
     if not absent.any() or not np.isin(known, ticks).any():
         return actuals
     zeros = targets.loc[absent, ["unique_id", "ds"]].drop_duplicates().assign(y=0.0)
-    note(f"By --gaps zero, {len(zeros):,} more targets that have no row in the actuals are 0.")
+    note(f"By {Option('gaps', 'zero')}, {len(zeros):,} more targets that have no row in the actuals are 0.")
     both = pd.concat([one.astype({"unique_id": str, "ds": actuals["ds"].dtype}) for one in (actuals, zeros)])
     return both.reset_index(drop=True)
 
@@ -197,8 +197,8 @@ def _one_for_each(actuals: pd.DataFrame, ds: pd.Series, outcomes: Table) -> pd.D
         series, start = counts.index[0]
         raise InputError(
             f"The forecasts are for whole periods, but {outcomes.name} has several outcomes within one: "
-            f"{counts.iloc[0]:,} for series {series} in that of {formatting.moment(start)}. Give --duplicates sum, "
-            "mean, first or last."
+            f"{counts.iloc[0]:,} for series {series} in that of {formatting.moment(start)}. Give "
+            f"{Option('duplicates', 'sum')}, mean, first or last."
         )
     return (groups.sum(min_count=1) if rule == "sum" else groups.agg(rule or "last")).reset_index()
 
@@ -213,8 +213,8 @@ def _at_stamps(actuals: pd.DataFrame, periods: pd.Series, ds: pd.Series, outcome
     if held.index.has_duplicates:
         raise InputError(
             f"The outcomes in {outcomes.name} are for whole periods, but the forecasts have several times within that "
-            f"of {formatting.moment(held.index[held.index.duplicated()][0])}. Give outcomes for each. If codes "
-            "such as 202403 count other periods, give their --frequency."
+            f"of {formatting.moment(held.index[held.index.duplicated()][0])}. Give outcomes for each. If codes such "
+            f"as 202403 count other periods, give their {Option('frequency')}."
         )
     # Periods that the log does not reach are dated as it dates the others: from their ends, or from their starts.
     starts, ends = _wall(actuals["ds"]), pd.Series(_wall(periods), _wall(periods.index))
@@ -296,23 +296,26 @@ def tell_matches(log: pd.DataFrame, actuals: pd.DataFrame, found: int, rows: int
         rest = f" They have none for the series {abbreviate(lacking, 3)}." if found and len(lacking) else ""
         within = log["ds"].between(actuals["ds"].min(), actuals["ds"].max()).mean() * rows if found else 0
         if found < 0.9 * within and not len(lacking) and actuals["y"].notna().all():
-            rest = " If the periods that they leave out are zeros, as on days with no sale, give --gaps zero."
+            rest = (
+                " If the periods that they leave out are zeros, as on days with no sale, give "
+                f"{Option('gaps', 'zero')}."
+            )
         note(f"The actuals give the outcomes of {found:,} of {rows:,} rows.{rest}")
         return
     if actuals["y"].isna().all():
-        raise InputError("No outcome matches a forecast: the actuals have no values. Check --target.")
+        raise InputError(f"No outcome matches a forecast: the actuals have no values. Check {Option('target')}.")
     if not ours.isin(theirs).any():
         raise InputError(
             f"No outcome matches a forecast, as they share no series. The log has {abbreviate(map(repr, ours), 3)}; "
-            f"the actuals have {abbreviate(map(repr, theirs), 3)}. Name the series alike, or check --id."
+            f"the actuals have {abbreviate(map(repr, theirs), 3)}. Name the series alike, or check {Option('id')}."
         )
     series = ours[ours.isin(theirs)].iloc[0]
     sides = [frame["ds"][frame["unique_id"].astype(str) == series] for frame in (log, actuals.dropna(subset="y"))]
     spans = [f"{formatting.moment(times.min())} to {formatting.moment(times.max())}" for times in sides]
     raise InputError(
         f"No outcome matches a forecast, as they share no time. For series {series}, the log has {spans[0]}; the "
-        f"actuals have {spans[1]}. Give outcomes for the log's times, or check --time and --timezone. If the two date "
-        "each period at opposite ends, give its --frequency."
+        f"actuals have {spans[1]}. Give outcomes for the log's times, or check {Option('time')} and "
+        f"{Option('timezone')}. If the two date each period at opposite ends, give its {Option('frequency')}."
     )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tsfm_calib.core.keywords import Reading
-from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.messages import InputError, Option, abbreviate
 from tsfm_calib.io.detect.names import plain
 
 # Text stays in Arrow's memory. From pandas 3 on, that is the default.
@@ -89,14 +89,13 @@ class Table:
     def named(self, keyword: str) -> list[str]:
         """The columns that a keyword names."""
         found = [[] if self.find(name) else self.under(name) for name in self.asked(keyword)]
-        found = [
-            own or [self.column(name, f"--{keyword}")] for name, own in zip(self.asked(keyword), found, strict=True)
-        ]
+        found = [own or [self.column(name, keyword)] for name, own in zip(self.asked(keyword), found, strict=True)]
         return list(dict.fromkeys(column for own in found for column in own))
 
-    def column(self, name: str, flag: str) -> str:
+    def column(self, name: str, keyword: str) -> str:
+        """The column `name`, which the user gave as `keyword`."""
         if (found := self.find(name)) is None:
-            raise InputError(f"{flag} names {name}, but {self.name} has no such column. {self.listing}")
+            raise InputError(f"{Option(keyword)} names {name}, but {self.name} has no such column. {self.listing}")
         return found
 
     @property

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from tsfm_calib.core.levels import DIGITS, quantile_columns
-from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.messages import InputError, Option, abbreviate
 from tsfm_calib.io.formats import parquet
 from tsfm_calib.io.formats.cells import escaped
 from tsfm_calib.io.formats.excel import write_workbook
@@ -39,12 +39,14 @@ class OutputOptions:
     state: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
-        flags: dict[Path, str] = {}
-        for flag, path in (("out", self.out), ("state", self.state), ("report", self.report)):
-            if path is not None and (other := flags.setdefault(Path(path).resolve(), flag)) != flag:
-                raise InputError(f"--{other} and --{flag} both name {path}: give each a file of its own.")
+        keywords: dict[Path, str] = {}
+        for keyword, path in (("out", self.out), ("state", self.state), ("report", self.report)):
+            if path is not None and (other := keywords.setdefault(Path(path).resolve(), keyword)) != keyword:
+                raise InputError(
+                    f"{Option(other)} and {Option(keyword)} both name {path}: give each a file of its own."
+                )
         if self.naming not in NAMINGS:
-            raise InputError(f"--naming is {self.naming!r}: choose one of {', '.join(NAMINGS)}.")
+            raise InputError(f"{Option('naming').name} is {self.naming!r}: choose one of {', '.join(NAMINGS)}.")
         if self.out is not None:
             check_out(self.out)
         if self.report is not None:
@@ -133,7 +135,7 @@ def _named(frame: pd.DataFrame, naming: str) -> pd.DataFrame:
     renamed |= {name: nixtla_name(model, level) for level, name in quantile_columns(frame.columns).items()}
     if clash := set(renamed.values()) & set(frame.columns):
         raise InputError(
-            f"--naming nixtla needs the name {abbreviate(clash)}, which a column has already. Rename that."
+            f"{Option('naming', 'nixtla')} needs the name {abbreviate(clash)}, which a column has already. Rename that."
         )
     return frame.drop(columns=["model"] if named else []).rename(columns=renamed)
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from tsfm_calib.core.levels import DECILES, DIGITS
 from tsfm_calib.core.limits import MAX_PATHS, check_count
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.core.registry import option_keys
 from tsfm_calib.models.base import DatedWindow, Window, is_instance
 from tsfm_calib.models.naive import filled_forward
@@ -212,7 +212,7 @@ class DartsGlobalModel(DartsModel):
         usable = [one for one in map(FilledWindow.of, windows) if len(one.y) >= self.min_history]
         if not usable:
             raise InputError(
-                f"No series has the {self.min_history:,} values to fit the model on. Give fewer --origins."
+                f"No series has the {self.min_history:,} values to fit the model on. Give fewer {Option('origins')}."
             )
         try:
             self._fitted.fit(**self._inputs(usable))
@@ -249,7 +249,9 @@ def built(model: Any, option: Mapping[str, Any] | None) -> tuple[Any, Mapping[st
     try:
         made = model(**{key: literal(value) for key, value in options.items() if key not in OWN_OPTIONS})
     except (TypeError, ValueError, ImportError) as error:
-        raise InputError(f"{model.__name__} could not be made ({error}). Its arguments go in --model-option.") from None
+        raise InputError(
+            f"{model.__name__} could not be made ({error}). Its arguments go in {Option('model_option')}."
+        ) from None
     return made, {key: value for key, value in options.items() if key in OWN_OPTIONS}
 
 

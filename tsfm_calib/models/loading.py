@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tsfm_calib.core.levels import DECILES, DIGITS
-from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.messages import InputError, Option, abbreviate
 from tsfm_calib.core.registry import Registry, option_keys, options_of, require_installed, typed_options
 from tsfm_calib.models.base import Forecaster, Window
 from tsfm_calib.models.libraries import WRAPPERS, built
@@ -33,7 +33,7 @@ def find_model(name: str) -> Any:
     if ":" in name and all(part.isidentifier() for part in name.replace(":", ".", 1).split(".")):
         return MODELS.load(name, name)
     if name not in (names := MODELS.names()):
-        hint = " A hub id or a folder goes in --checkpoint." if "/" in name else ""
+        hint = f" A hub id or a folder goes in {Option('checkpoint')}." if "/" in name else ""
         raise InputError(f"There is no model {name!r}. Choose one of: {', '.join(names)}; or module:name.{hint}")
     return MODELS.find(name)
 
@@ -56,7 +56,9 @@ def load_model(
     found, option = built(found, option)
     wrapper = wrapper_of(found)
     if checkpoint is not None and not (isinstance(found, type) and "checkpoint" in options_of(found)):
-        raise InputError(f"{owner} has no weights to load: leave out --checkpoint, or choose another --model.")
+        raise InputError(
+            f"{owner} has no weights to load: leave out {Option('checkpoint')}, or choose another {Option('model')}."
+        )
     if wrapper is None and _is_regressor(found):
         return Regression.around(found, seed, option_keys(option))
     if wrapper or (isinstance(found, type) and hasattr(found, "predict")):
@@ -66,7 +68,7 @@ def load_model(
         taken = {key: value for key, value in shared.items() if key in options_of(kind) and value is not None}
         return kind(*wrapped, **taken | typed_options(kind, option, owner))
     if option:
-        raise InputError(f"{owner} is ready-made, and takes no options: leave out --model-option.")
+        raise InputError(f"{owner} is ready-made, and takes no options: leave out {Option('model_option')}.")
     if isinstance(found, Forecaster):
         return found
     if callable(found):

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tsfm_calib.core.limits import MAX_HORIZON, check_count
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.core.registry import options_of, typed_options
 from tsfm_calib.models.base import Window
 from tsfm_calib.models.naive import filled_forward, find_season
@@ -58,7 +58,7 @@ class Regression:
     def fit(self, windows: Sequence[Window], horizon: int) -> None:
         windows = [window for window in windows if np.isfinite(window.history).any()]
         if not windows:
-            raise InputError("There is no history to fit the model on. Give fewer --origins.")
+            raise InputError(f"There is no history to fit the model on. Give fewer {Option('origins')}.")
         self._lags = self.lags or _default_lags(max(windows, key=lambda window: len(window.history)), horizon)
         self._units = {window.series: _units(window.history) for window in windows}
         pasts = [window.covariates[: len(window.history)] for window in windows if window.covariates is not None]
@@ -71,7 +71,8 @@ class Regression:
         if known.sum(axis=0).min() < 2:
             raise InputError(
                 f"There is too little history to fit {steps} steps ahead: at most "
-                f"{max(len(window.history) for window in windows)} values at one split. Give fewer --origins."
+                f"{max(len(window.history) for window in windows)} values at one split. Give fewer "
+                f"{Option('origins')}."
             )
         whole = known.all(axis=1)
         self._jointly = steps > 1 and not pasts and whole.mean() > 0.5 and _has_many_outputs(self.regressor)

@@ -14,7 +14,7 @@ import numpy as np
 
 from tsfm_calib import __version__
 from tsfm_calib.core.limits import check_count
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.core.registry import by_name, option_keys, options_of
 from tsfm_calib.models.base import Forecaster, Traits
 from tsfm_calib.models.loading import DEFAULT_MODEL, find_model, load_model, model_name, model_options, wrapper_of
@@ -39,8 +39,8 @@ class ModelSpec:
     _is_copy: bool = field(default=False, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        check_count("--context", 1 if self.context is None else self.context, LONGEST_CONTEXT)
-        check_count("--seed", self.seed, 2**32 - 1, least=0)
+        check_count(Option("context").name, 1 if self.context is None else self.context, LONGEST_CONTEXT)
+        check_count(Option("seed").name, self.seed, 2**32 - 1, least=0)
         if isinstance(self.model, str):
             find_model(self.model)  # a wrong name is refused before any file is read
 
@@ -139,11 +139,11 @@ def model_specs(
     models = by_name(model, model_name, "model")
     if checkpoint is not None and not isinstance(checkpoint, Mapping):
         if len(models) > 1:
-            raise InputError("With several models, say whose --checkpoint it is: write it as MODEL=PATH.")
+            raise InputError(f"With several models, say whose {Option('checkpoint')} it is: write it as MODEL=PATH.")
         checkpoint = dict.fromkeys(models, checkpoint)
     checkpoints = checkpoint or {}
     for name in checkpoints.keys() - models.keys():
-        raise InputError(f"--checkpoint names {name}, which is not among the models: {', '.join(models)}.")
+        raise InputError(f"{Option('checkpoint')} names {name}, which is not among the models: {', '.join(models)}.")
     option_keys(option)  # refuses what is no mapping
     own = {name: value for name, value in (option or {}).items() if name in models and isinstance(value, Mapping)}
     shared = option_keys({key: value for key, value in (option or {}).items() if key not in own})

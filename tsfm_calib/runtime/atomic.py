@@ -8,21 +8,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 
 TOKEN_BYTES = 4
 LONGEST_NAME = 255  # bytes, on most file systems
 
 
 def check_files(source: object = None, **files: object) -> None:
-    """Refuse `files`, by their flags, that are not named by a path, or that would replace the file `source`."""
-    for flag, path in files.items():
+    """Refuse `files`, by their keywords, that are not named by a path, or that would replace the file `source`."""
+    for keyword, path in files.items():
         if path is None:
             continue
         if not isinstance(path, str | os.PathLike):
-            raise InputError(f"--{flag} is of type {type(path).__name__}: give a path.")
+            raise InputError(f"{Option(keyword).name} is of type {type(path).__name__}: give a path.")
         if isinstance(source, str | os.PathLike) and Path(path).resolve() == Path(source).resolve():
-            raise InputError(f"--{flag} names the input, {path}, which would be lost. Give another file.")
+            raise InputError(f"{Option(keyword)} names the input, {path}, which would be lost. Give another file.")
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:

@@ -7,14 +7,14 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 from tsfm_calib.core.limits import check_count, thread_count
-from tsfm_calib.core.messages import InputError, Note, names_flags, naming_flags, note, only_notes
+from tsfm_calib.core.messages import InputError, Note, Option, names_flags, note, only_notes, worded_for_driver
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -23,7 +23,6 @@ MAX_WORKERS = 1024
 PATIENCE = 60  # seconds to wait for a cluster that has no worker
 AHEAD = 4  # tasks sent out for each thread of the cluster
 FRUGAL_THREADS = 4
-LESS_MEMORY = "Run fewer --workers, or give each more memory."
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ class Executor:
                 _await_worker(self.client)
             except KilledWorker:
                 raise InputError(
-                    f"One task killed several workers in turn, most likely for lack of memory. {LESS_MEMORY}"
+                    f"One task killed several workers in turn, most likely for lack of memory. {_less_memory()}"
                 ) from None
             except CancelledError:
                 raise InputError("The cluster's scheduler went away. Start it, and run the command again.") from None
@@ -122,12 +121,16 @@ def open_executor(workers: int | None = None, scheduler: Any = None, threads: in
         yield local
         return
     if workers is not None and scheduler is not None:
-        raise InputError("--workers starts a cluster, and --scheduler uses one that exists: give only one of them.")
+        raise InputError(
+            f"{Option('workers')} starts a cluster, and {Option('scheduler')} uses one that exists: give only one of "
+            "them."
+        )
     if workers is not None:
-        check_count("--workers", workers, MAX_WORKERS)
+        check_count(Option("workers").name, workers, MAX_WORKERS)
     if find_spec("distributed") is None:
         raise InputError(
-            "--workers and --scheduler need the extra tsfm-calib[dask]. Run: pip install 'dask[distributed]'"
+            f"{Option('workers')} and {Option('scheduler')} need the extra tsfm-calib[dask]. "
+            "Run: pip install 'dask[distributed]'"
         )
     with ExitStack() as stack:
         client = _connected(scheduler, stack) if workers is None else _started(workers, stack)
@@ -140,6 +143,10 @@ def worker_number() -> int:
     with suppress(KeyError, ValueError):
         return int(sys.modules["distributed"].get_worker().name)
     return 0
+
+
+def _less_memory() -> str:
+    return f"Run fewer {Option('workers')}, or give each more memory."
 
 
 def _await_worker(client: Any) -> None:
@@ -187,7 +194,8 @@ class _Envelope:
     """A task as it is sent. This keeps Dask from looking into one that is a tuple or a list."""
 
     def __init__(self, task: Any) -> None:
-        self.task, self.names_flags = task, names_flags()
+        self.task = task
+        self.names_flags = names_flags()
 
 
 def _reporting(function: Callable[[Any], Any], envelope: _Envelope) -> tuple[Any, list[Note], Exception | None]:
@@ -198,13 +206,13 @@ def _reporting(function: Callable[[Any], Any], envelope: _Envelope) -> tuple[Any
         notes.append(said)
         return False
 
-    with only_notes(held_back), naming_flags() if envelope.names_flags else nullcontext():
+    with only_notes(held_back), worded_for_driver(flags=envelope.names_flags):
         try:
             return function(envelope.task), notes, None
         except (InputError, OSError) as error:
             return None, notes, error
         except MemoryError:
-            return None, notes, InputError(f"A worker ran out of memory. {LESS_MEMORY}")
+            return None, notes, InputError(f"A worker ran out of memory. {_less_memory()}")
 
 
 def made_ahead(items: Iterator[Result]) -> Iterator[Result]:

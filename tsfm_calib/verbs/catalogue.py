@@ -5,7 +5,7 @@ import textwrap
 from typing import Any
 
 from tsfm_calib.core.formatting import aligned
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option, naming_flags
 from tsfm_calib.core.registry import Registry, missing_install, options_of
 from tsfm_calib.correctors import METHODS
 from tsfm_calib.models import MODELS
@@ -26,11 +26,13 @@ PURPOSES = {
 }
 
 
+@naming_flags()
 def catalogue() -> str:
     """A table of the models, one of the methods, their options, and how to install what is missing."""
     hints: dict[str, list[str]] = {}
     models = [("Model", "Installed", "Covariates", "Default weights", "Licence of the weights")]
-    model_classes, method_classes = _classes(MODELS, hints), _classes(METHODS, hints)
+    model_classes = _classes(MODELS, hints)
+    method_classes = _classes(METHODS, hints)
     missing = {name for names in hints.values() for name in names}
     for name, kind in model_classes.items():
         licence = getattr(kind, "licence", None)
@@ -42,9 +44,9 @@ def catalogue() -> str:
         methods.append((name, "no" if name in missing else "yes", PURPOSES.get(name) or _summary(kind)))
     parts = [
         aligned(models),
-        _options("Options of the models, with their defaults (--model-option KEY=VALUE):", model_classes, OWN_FLAGS),
+        _options("models", "model_option", model_classes, OWN_FLAGS),
         aligned(methods),
-        _options("Options of the methods, with their defaults (--option KEY=VALUE):", method_classes),
+        _options("methods", "option", method_classes),
         "\n".join(f"For {', '.join(names)}: {hint}" for hint, names in hints.items()),
     ]
     return "\n\n".join(filter(None, parts))
@@ -64,8 +66,10 @@ def _classes(registry: Registry, hints: dict[str, list[str]]) -> dict[str, Any]:
     return classes
 
 
-def _options(title: str, classes: dict[str, Any], hidden: tuple[str, ...] = ()) -> str:
-    lines, width = [title], max(map(len, classes)) + 4
+def _options(noun: str, keyword: str, classes: dict[str, Any], hidden: tuple[str, ...] = ()) -> str:
+    """The options of `classes`, which the user gives through `keyword`."""
+    lines = [f"Options of the {noun}, with their defaults ({Option(keyword, {'KEY': 'VALUE'})}):"]
+    width = max(map(len, classes)) + 4
     for name, kind in classes.items():
         options = options_of(kind) if isinstance(kind, type) else {}
         text = " ".join(f"{key}={_spelled(default)}" for key, default in options.items() if key not in hidden)

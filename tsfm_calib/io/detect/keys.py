@@ -9,7 +9,7 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.io.detect import names
 from tsfm_calib.io.detect.dates import CLOCK
 from tsfm_calib.io.detect.numbers import is_numeric
@@ -38,7 +38,9 @@ def time_columns(table: Table, taken: Sequence[str] = ()) -> list[str]:
     if len(dated) > 1 and dated[0] not in usual:
         dated = _range_start(dated) or dated
         if len(dated) > 1:
-            raise InputError(f"In {table.name}, the time may be {abbreviate(dated)}. Name its column with --time.")
+            raise InputError(
+                f"In {table.name}, the time may be {abbreviate(dated)}. Name its column with {Option('time')}."
+            )
     parts = date_parts(table, taken)
     spelled = _spelling(frame, parts)
     if dated and dated[0] not in spelled:  # a year such as 2019/20 looks like a date itself
@@ -163,7 +165,7 @@ def with_one_time(table: Table, columns: list[str]) -> tuple[Table, str]:
         return table, columns[0]
     if len(columns) > 5:
         raise InputError(
-            f"--time names {abbreviate(columns)}. Give one column, a date and a time, or year, month and day."
+            f"{Option('time')} names {abbreviate(columns)}. Give one column, a date and a time, or year, month and day."
         )
     frame = table.frame
     parts = [part_of(name) for name in columns]
@@ -200,7 +202,9 @@ def _dated_cells(
     if parts[1] == "week":
         return [cells[0], cells[1].str.zfill(2) + "-" + cells[2]], ["-W"]
     if parts[1] != "month" and parts[1]:
-        raise InputError(f"--time names {abbreviate(columns)}. Give a year with one period, or with a month and a day.")
+        raise InputError(
+            f"{Option('time')} names {abbreviate(columns)}. Give a year with one period, or with a month and a day."
+        )
     cells[2] = text(1 + PART_DAYS.get(parts[2], 1) * (_part_numbers(table.frame[columns[2]]) - 1), cells[2])
     return cells, "-- :"
 
@@ -275,7 +279,9 @@ def id_columns(table: Table, moments: Sequence[pd.Series], taken: Sequence[str] 
         groupings = [_grouping(frame[name]) for name in varying]  # a code and its label are one dimension
         return [name for at, name in enumerate(varying) if groupings[at] not in groupings[:at]]
     if len({_grouping(frame[name]) for name in fitting}) > 1:
-        raise InputError(f"In {table.name}, a series may be named by {abbreviate(fitting)}. Name its column with --id.")
+        raise InputError(
+            f"In {table.name}, a series may be named by {abbreviate(fitting)}. Name its column with {Option('id')}."
+        )
     return fitting[:1]
 
 

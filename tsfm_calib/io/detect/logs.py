@@ -13,7 +13,7 @@ from tsfm_calib.core.frequency import Frequency
 from tsfm_calib.core.keywords import COLUMN_KEYWORDS
 from tsfm_calib.core.levels import KEYS, quantile_columns
 from tsfm_calib.core.limits import MAX_HORIZON
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Kind, Option, abbreviate, note
 from tsfm_calib.core.times import TimeCodec
 from tsfm_calib.io.detect import keys, names
 from tsfm_calib.io.detect.layouts import with_layout
@@ -76,23 +76,23 @@ def needs_whole(head: Table) -> str | None:
     if long_columns(head):
         return "it has a row for each level or path"
     if "ahead" in head.reading:
-        return "--ahead needs all the times of a series"
+        return f"{Option('ahead')} needs all the times of a series"
     if with_layout(head).roles:
         return "its cutoffs and series follow from its layout"
     if any(
-        has_period_codes(head, head.column(name, "--time"))
+        has_period_codes(head, head.column(name, "time"))
         for name in [*head.usual(names.TIME), *filter(head.find, head.asked("time"))]
     ):
         return "the kind of its periods shows only in all their numbers"
     if "timezone" in head.reading and not (stamps and all(hasattr(kind, "tz") for kind in stamps)):
-        return "--timezone needs both rows of an hour that comes twice"
+        return f"{Option('timezone')} needs both rows of an hour that comes twice"
     if "forecaster" in head.reading and model_column(head):
-        return "--forecaster picks some of its rows"
+        return f"{Option('forecaster')} picks some of its rows"
     if "id" in head.reading or head.ids or "unique_id" in head.frame:
         return None
     usual = next(head.usual(names.ID), None)
     if usual is None or names.plain(usual) == "id" or any(head.usual(["targetname"])):
-        return "no --id says which columns name its series"
+        return f"no {Option('id')} says which columns name its series"
     return None
 
 
@@ -104,21 +104,26 @@ def parse_log(table: Table) -> ParsedLog:
 def parse_forecasts(table: Table) -> ParsedLog:
     """`parse_log`, but that cutoffs which must be counted back from the targets wait for `with_counted_cutoffs`."""
     if isinstance(wanted := table.reading.get("forecaster"), list):
-        raise InputError(f"--forecaster names {abbreviate(wanted)}, but one log is read here. Choose one.")
+        raise InputError(f"{Option('forecaster')} names {abbreviate(wanted)}, but one log is read here. Choose one.")
     if {*KEYS, "y", "calibrated"} <= set(table.frame.columns):
         table = _without_foreign_keywords(table)
     table = widened(rows_of_one_model(with_layout(table)))
     if not holds_forecasts(table) and not any(table.usual(names.POINT)) and not forecasts_among(table.frame.columns):
         raise InputError(
             f"{table.name} is not a forecast log: it has no cutoff, and no quantile columns such as 0.1 and 0.9. "
-            f"Make a log from series with `backtest`. {table.listing}"
+            f"Make a log from series with `backtest`. {table.listing}",
+            kind=Kind.NOT_A_LOG,
         )
     origin = _cutoff_column(table)
     timing = keys.time_columns(table, [origin or "", *table.named("id")])
     if not timing:
-        raise InputError(f"{table.name} has no column ds of target times. Name it with --time. {table.listing}")
+        raise InputError(
+            f"{table.name} has no column ds of target times. Name it with {Option('time')}. {table.listing}"
+        )
     if origin in timing:
-        raise InputError(f"{origin} cannot be both the cutoff and the target time. Check --cutoff and --time.")
+        raise InputError(
+            f"{origin} cannot be both the cutoff and the target time. Check {Option('cutoff')} and {Option('time')}."
+        )
     original = list(table.frame.columns)
     table, time = keys.with_one_time(table, timing)
     for name, what in ((time, "time"), (origin, "cutoff")):
@@ -155,14 +160,17 @@ def _without_foreign_keywords(table: Table) -> Table:
     foreign = [key for key in COLUMN_KEYWORDS if not table.fits(key)] + ["cutoff", "ahead"]
     foreign = [key for key in foreign + ([] if model_column(table) else ["forecaster"]) if key in table.reading]
     if foreign:
-        note(f"{table.name} is a calibrated log, so it is read without --{', --'.join(foreign)}.")
+        options = ", ".join(str(Option(key)) for key in foreign)
+        note(f"{table.name} is a calibrated log, so it is read without {options}.")
     return table.without(foreign)
 
 
 def _outcome_column(table: Table, taken: list[str]) -> str | None:
     if named := table.named("target"):
         if len(named) > 1:
-            raise InputError(f"--target names {abbreviate(named)}, but a forecast log has one column of outcomes.")
+            raise InputError(
+                f"{Option('target')} names {abbreviate(named)}, but a forecast log has one column of outcomes."
+            )
         return named[0]
     if "target" in table.roles:
         return table.roles["target"]
@@ -189,7 +197,7 @@ def _tell_disagreement(table: Table, log: pd.DataFrame) -> None:
         note(
             f"In {table.name}, the outcome differs within series {head['unique_id'].iloc[row]} at "
             f"{formatting.moment(head['ds'].iloc[row])}: it is {first[row]:.10g}, and {y[row]:.10g} in "
-            f"{table.place(row)}. Each forecast is judged by its own; --actuals gives one for all."
+            f"{table.place(row)}. Each forecast is judged by its own; {Option('actuals')} gives one for all."
         )
 
 
@@ -234,8 +242,10 @@ def _say_layout(table: Table, sources: dict, chosen: ChosenModel, levels: list[s
         said.append(
             f"quantiles {abbreviate(levels, 9)}" + (f" from {abbreviate(shown, 3)}" if set(shown) - set(levels) else "")
         )
-    said += ["no outcomes (--actuals gives them, or --target names their column)"] if said and not sources["y"] else []
-    said += [f"{formatting.counted(len(chosen.unused), 'column')} of other models set aside"] if chosen.unused else []
+    if said and not sources["y"]:
+        said.append(f"no outcomes ({Option('actuals')} gives them, or {Option('target')} names their column)")
+    if chosen.unused:
+        said.append(f"{formatting.counted(len(chosen.unused), 'column')} of other models set aside")
     if said:
         tool = _tool(table, chosen)
         note(f"Read {table.name} as a forecast log{f' ({tool})' if tool else ''}: {'; '.join(said)}.")
@@ -246,15 +256,18 @@ def _say_layout(table: Table, sources: dict, chosen: ChosenModel, levels: list[s
 
 def _cutoff_column(table: Table) -> str | None:
     if "cutoff" in table.reading and "ahead" in table.reading:
-        raise InputError("--cutoff and --ahead both say when the forecasts were made. Give one.")
+        raise InputError(f"{Option('cutoff')} and {Option('ahead')} both say when the forecasts were made. Give one.")
     if "cutoff" in table.reading:
         given = str(table.reading["cutoff"])
         is_time = table.find(given) is None and re.match(r"-?\d|.*\d{4}", given)
-        column = None if is_time else table.column(given, "--cutoff")
+        column = None if is_time else table.column(given, "cutoff")
     else:
         column = next(table.usual(names.CUTOFF), None)
     if "cutoff" in table.frame and (column is None or "ahead" in table.reading):
-        raise InputError(f"{table.name} has a column cutoff already. Leave out --cutoff and --ahead, or remove it.")
+        raise InputError(
+            f"{table.name} has a column cutoff already. Leave out {Option('cutoff')} and {Option('ahead')}, or remove "
+            "it."
+        )
     return None if "ahead" in table.reading else column
 
 
@@ -263,15 +276,16 @@ def _stated_cutoffs(table: Table, ds: pd.Series, unit: str | None) -> pd.Series:
     if "cutoff" not in table.reading:
         raise InputError(
             f"{table.name} has no cutoff: it does not say when its forecasts were made. Name the column of origins "
-            "with --cutoff, or give the last time that the model saw (--cutoff 2024-01-31), or the periods by which "
-            "each row looks ahead (--ahead 1; --ahead 1-24 for forecasts of 24 rows each)."
+            f"with {Option('cutoff')}, or give the last time that the model saw ({Option('cutoff', '2024-01-31')}), "
+            f"or the periods by which each row looks ahead ({Option('ahead', 1)}; {Option('ahead', '1-24')} for "
+            "forecasts of 24 rows each)."
         )
     given = table.reading["cutoff"]
     if isinstance(given, pd.Period):
         moment = pd.DatetimeIndex([given.start_time])
     else:
         moment = parse_times(
-            pa.array([str(given)]), table.reading, lambda _: f"--cutoff is {str(given)!r}", unit
+            pa.array([str(given)]), table.reading, lambda _: f"{Option('cutoff').name} is {str(given)!r}", unit
         ).values
     if isinstance(moment, pd.DatetimeIndex) and moment.tz is None and getattr(ds.dtype, "tz", None):
         moment = moment.tz_localize(ds.dt.tz, ambiguous=[True], nonexistent="shift_backward")
@@ -289,7 +303,9 @@ def _steps(ahead: object) -> tuple[int, int]:
     found = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", str(ahead))
     first, last = (int(found[1]), int(found[2] or found[1])) if found else (0, 0)
     if not 1 <= first <= last <= MAX_HORIZON:
-        raise InputError(f"--ahead is {ahead!r}: give a step such as 1, or a run such as 1-24, up to {MAX_HORIZON:,}.")
+        raise InputError(
+            f"{Option('ahead').name} is {ahead!r}: give a step such as 1, or a run such as 1-24, up to {MAX_HORIZON:,}."
+        )
     return first, last
 
 
@@ -320,10 +336,15 @@ def with_counted_cutoffs(log: ParsedLog, actuals: pd.DataFrame | None) -> Parsed
         if len(known) < 2 or is_finer or not np.isin(within, known).any():
             known = own if len(own) > 1 else shared
         if codec.dated and len(known) < 2 and name is None:
-            raise InputError(f"{table.name} has one time only, so no frequency. Give --frequency, or the --cutoff.")
+            raise InputError(
+                f"{table.name} has one time only, so no frequency. Give {Option('frequency')}, or the "
+                f"{Option('cutoff')}."
+            )
         cutoff[rows] = _counted_back(start, first, known, calendar(known.tobytes()), by_rule=name is not None)
     if codec.day and cutoff.min() < EARLIEST_DAY[frame["ds"].dt.unit == "ns"] * codec.day:
-        raise InputError(f"{first:,} periods before {frame['ds'].min()} is too early for a date. Check --ahead.")
+        raise InputError(
+            f"{first:,} periods before {frame['ds'].min()} is too early for a date. Check {Option('ahead')}."
+        )
     frame = frame.assign(cutoff=codec.decode(cutoff))
     if "ahead" not in table.reading:
         note(f"The cutoff of each forecast in {table.name} is one period before its {table.roles['window']}.")
@@ -357,9 +378,9 @@ def _run_starts(table: Table, series: str, targets: np.ndarray, rows: int) -> np
     runs = places.reshape(-1, rows) if len(targets) % rows == 0 else None
     if runs is None or (np.ptp(runs, axis=1) != rows - 1).any() or len(set(runs.min(axis=1))) < len(runs):
         raise InputError(
-            f"By --ahead {table.reading['ahead']}, each forecast is {rows:,} rows of successive times from an "
-            f"origin of its own, but the {len(targets):,} rows of series {series} are not. Check it and --id, "
-            "or add a cutoff column."
+            f"By {Option('ahead', table.reading['ahead'])}, each forecast is {rows:,} rows of successive times from "
+            f"an origin of its own, but the {len(targets):,} rows of series {series} are not. Check it and "
+            f"{Option('id')}, or add a cutoff column."
         )
     return known[runs.min(axis=1).repeat(rows)]
 
@@ -382,7 +403,7 @@ def _tell_lead(table: Table, log: pd.DataFrame, first: int) -> None:
         lead = f"{amount} {unit}{'' if amount == '1' else 's'}"
     note(
         f"By the times in {table.name}, step {first:,} lies {lead} after its cutoff. If the series has times between "
-        "those, give --actuals or --frequency."
+        f"those, give {Option('actuals')} or {Option('frequency')}."
     )
 
 

@@ -6,10 +6,10 @@ import pandas as pd
 from tsfm_calib.core import limits
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import DIGITS, level_name, quantile_columns
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.io.detect import names
 from tsfm_calib.io.detect.numbers import is_numeric, numbers
-from tsfm_calib.io.detect.quantiles import CHOOSE_MODEL, check_levels, sample_quantiles
+from tsfm_calib.io.detect.quantiles import check_levels, sample_quantiles, too_many_models
 from tsfm_calib.io.table import Table
 
 LEVEL = ["outputtypeid", "quantile", "quantilelevel"]
@@ -36,13 +36,15 @@ def stacked_models(table: Table) -> list[str]:
 def rows_of_one_model(table: Table) -> Table:
     column, wanted = model_column(table), table.reading.get("forecaster")
     if wanted is None and (models := stacked_models(table)):
-        raise InputError(f"{table.name} has forecasts of {abbreviate(models, 20)}. {CHOOSE_MODEL}")
+        raise too_many_models(table, models)
     if column is None or wanted is None:
         return table
     frame = table.frame
     present = [str(model) for model in frame[column].dropna().unique()]
     if str(wanted) not in present:
-        raise InputError(f"--forecaster names {wanted}, but {table.name} has forecasts of {abbreviate(present, 20)}.")
+        raise InputError(
+            f"{Option('forecaster')} names {wanted}, but {table.name} has forecasts of {abbreviate(present, 20)}."
+        )
     kept = (frame[column].astype(str) == str(wanted)).to_numpy(bool)
     if not kept.all():
         note(f"Left out {counted((~kept).sum(), 'row')} of {table.name}, which other models made.")

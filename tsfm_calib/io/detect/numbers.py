@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsfm_calib.core.formatting import counted
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.io.detect.names import MISSING
 from tsfm_calib.io.table import WAS_READ, Table, as_text, sample
 
@@ -86,10 +86,10 @@ def numbers(table: Table, name: str) -> pd.Series:
     mark = _decimal_mark(table, texts, where)
     values: list[Any] = [_value(text, mark) for text in texts]
     if None in values:
-        reason = f" with the decimal mark {mark!r} (--decimal)" if _marks(texts[values.index(None)]) else ""
+        reason = f" with the decimal mark {mark!r} ({Option('decimal')})" if _marks(texts[values.index(None)]) else ""
         raise InputError(
             f"{where(values.index(None))}, which is not a number{reason}. Mend the cell, or name it with "
-            "--missing if it stands for no value."
+            f"{Option('missing')} if it stands for no value."
         )
     if bounds:
         for at, sign in bounds.items():
@@ -174,7 +174,7 @@ def _decimal_mark(table: Table, texts: list[str], where: Callable[[int], str]) -
     others = (column for _, column in table.frame.iloc[:, :100].items() if column.dtype.kind == "O")
     if mark := _shown_mark(_bare(str(text)) for column in others if is_numeric(column) for text in sample(column)):
         return mark
-    readings = " or ".join(f"{_value(texts[either[0]], mark):g} (--decimal {mark})" for mark in ".,")
+    readings = " or ".join(f"{_value(texts[either[0]], mark):g} ({Option('decimal', mark)})" for mark in ".,")
     raise InputError(f"{where(either[0])}, which may be {readings}. Say which.")
 
 
@@ -211,7 +211,7 @@ def without_codes(
     codes = [_value(text, _marks(text)[0]) for text in map(_bare, named) if _marks(text)]
     rows = holding(code for code in codes if code is not None) if codes else np.zeros(0, int)
     if len(rows):
-        note(f"In {table.name}, {len(rows):,} values of {name} count as missing, by --missing.")
+        note(f"In {table.name}, {len(rows):,} values of {name} count as missing, by {Option('missing')}.")
         numbers = numbers.astype(np.result_type(numbers, np.float32))
         numbers[rows] = np.nan
     if "none" not in map(str.lower, named) and len(nines := holding(NINES + FILLS)):
@@ -220,7 +220,7 @@ def without_codes(
             are, count, them = ("is", "counts", "it") if len(nines) == 1 else ("are", "count", "them")
             note(
                 f"In {table.name}, {counted(len(nines), 'value')} of {name} {are} {found}, far from the rest, and "
-                f"{count} as missing. --missing none keeps {them}."
+                f"{count} as missing. {Option('missing', 'none')} keeps {them}."
             )
         rows = np.append(rows, nines)
     if not len(rows):

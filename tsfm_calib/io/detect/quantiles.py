@@ -12,7 +12,7 @@ import pandas as pd
 
 from tsfm_calib.core import limits
 from tsfm_calib.core.levels import DECILES, DIGITS, as_numbers, interval_ends, level_name, quantile_columns
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.io.detect import names
 from tsfm_calib.io.detect.layouts import stated_coverage
 from tsfm_calib.io.detect.numbers import is_numeric, numbers
@@ -35,7 +35,6 @@ PATTERNS = [
         ("quantile", r"(?P<model>.+?)[-_ ](?P<number>0\.\d+)"),
     )
 ]
-CHOOSE_MODEL = "Choose one with --forecaster, or name several for `calibrate` to combine."
 FEW_SAMPLES = 10  # fewer columns such as s1 and s2 are more likely something else
 TAILS = (0.05, 0.025, 0.01)  # taken from samples where each tail has at least five
 
@@ -171,7 +170,7 @@ def choose(table: Table, keys: list[str]) -> ChosenModel:
             f"hi-80), or a point forecast `point`. {table.listing}"
         )
     if wanted is None and len(found) > 1:
-        raise InputError(f"{table.name} has forecasts of {abbreviate(found, 20)}. {CHOOSE_MODEL}")
+        raise too_many_models(table, found)
     model = next(iter(found)) if wanted is None else _meant(table, found, str(wanted))
     forecast = found.get(model, ForecastColumns())
     free = [column for column in (model, *(other for other in found if other != model)) if column in table.frame]
@@ -185,6 +184,13 @@ def choose(table: Table, keys: list[str]) -> ChosenModel:
     return ChosenModel(model, forecast, point, others + [c for c in free if c != point and c not in keys])
 
 
+def too_many_models(table: Table, models: Iterable[str]) -> InputError:
+    return InputError(
+        f"{table.name} has forecasts of {abbreviate(models, 20)}. Choose one with {Option('forecaster')}, or name "
+        "several for `calibrate` to combine."
+    )
+
+
 def _meant(table: Table, found: dict[str, ForecastColumns], wanted: str) -> str:
     close = [model for model in found if names.plain(model) == names.plain(wanted)]
     if wanted in found or len(close) == 1:
@@ -192,7 +198,7 @@ def _meant(table: Table, found: dict[str, ForecastColumns], wanted: str) -> str:
     if (column := table.find(wanted)) is not None and is_numeric(table.frame[column]):
         return column  # a model with a point forecast alone
     has = f"has forecasts of {abbreviate(found, 20)}" if any(found) else "names no model"
-    raise InputError(f"--forecaster names {wanted}, but {table.name} {has}.")
+    raise InputError(f"{Option('forecaster')} names {wanted}, but {table.name} {has}.")
 
 
 def quantiles(table: Table, forecast: ForecastColumns) -> dict[str, pd.Series]:
@@ -220,14 +226,14 @@ def check_levels(table: Table, count: int) -> None:
 
 
 def _coverage(table: Table, bounds: list[str]) -> float:
-    given = as_numbers(
-        "--interval", table.reading["interval"] if "interval" in table.reading else stated_coverage(table)
-    )
+    stated = table.reading["interval"] if "interval" in table.reading else stated_coverage(table)
+    given = as_numbers(Option("interval").name, stated)
     if not given:
         raise InputError(
-            f"{table.name} does not say what share of outcomes {' and '.join(bounds)} are meant to cover. "
-            "Give it in percent, such as --interval 80."
+            f"{table.name} does not say what share of outcomes {' and '.join(bounds)} are meant to cover. Give it in "
+            f"percent, such as {Option('interval', 80)}."
         )
     if len(given) > 1 or not 1 <= given[0] < 100:
-        raise InputError(f"--interval {abbreviate(given)} is no coverage in percent: give one from 1 to below 100.")
+        interval = Option("interval", given if len(given) > 1 else given[0])
+        raise InputError(f"{interval} is no coverage in percent: give one from 1 to below 100.")
     return given[0]

@@ -18,7 +18,7 @@ from tsfm_calib.core import formatting, limits
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.frequency import Frequency
 from tsfm_calib.core.levels import quantile_columns
-from tsfm_calib.core.messages import InputError, Kind, abbreviate, note, only_notes
+from tsfm_calib.core.messages import InputError, Kind, Option, abbreviate, note, only_notes
 from tsfm_calib.core.times import TimeCodec, to_ticks
 from tsfm_calib.io.detect import keys, names
 from tsfm_calib.io.detect.dates import looks_like_date
@@ -64,7 +64,7 @@ def parse_series(table: Table, covariates: Sequence[str] = (), are_actuals: bool
     if table.find("cutoff") is not None and quantile_columns(table.frame.columns):
         note(f"{table.name} is a forecast log, and only its outcomes are used here. `calibrate` repairs its forecasts.")
     table = _with_periods_stacked(table)
-    extra = {name: table.column(name, "--covariate") for name in covariates}
+    extra = {name: table.column(name, "covariates") for name in covariates}
     spoken_for = [*extra.values(), *(name for key in ("id", "target") for name in _present(table, key))]
     revisions = table.usual(names.REVISION, [*spoken_for, *_present(table, "time")])
     revision = next((name for name in revisions if is_dated(table.frame[name]) or has_period_codes(table, name)), "")
@@ -112,8 +112,8 @@ def _from_columns(
     id_columns = keys.id_columns(table, moments + versions, [*timing, *spoken_for, revision])
     if not timing and not keys.counts_rows(table) and table.frame.shape[1] > 1 + len(id_columns) + len(extra):
         raise InputError(
-            f"{table.name} has no column of dates. Name the one that holds the time with --time, or give "
-            f"--time {keys.ROW_NUMBER} if each row is the next period. {table.listing}"
+            f"{table.name} has no column of dates. Name the one that holds the time with {Option('time')}, or give "
+            f"{Option('time', keys.ROW_NUMBER)} if each row is the next period. {table.listing}"
         )
     targets = _targets(table, [*timing, *id_columns, *extra.values(), revision], bool(id_columns))
     if clash := {"unique_id", "ds", "y"} & set(extra) or set(targets) & set(extra.values()):
@@ -137,7 +137,9 @@ def _from_columns(
 
     is_plain = (id_columns, time, targets) == (["unique_id"], "ds", ["y"])
     if not is_plain:
-        read = targets[0] if len(targets) == 1 else f"{abbreviate(targets)}, each a series (--target picks one)"
+        read = (
+            targets[0] if len(targets) == 1 else f"{abbreviate(targets)}, each a series ({Option('target')} picks one)"
+        )
         named = f"id from {abbreviate(id_columns)}; " if id_columns else ""
         note(f"Read {table.name} as series: {named}time from {time}; target from {read}.")
     standard = is_plain and not table.layout and periods is None and _is_as_written(table.frame["ds"], moment)
@@ -161,8 +163,8 @@ def _check_whole_time(table: Table, time: str, series: pd.Series, numbers: pd.Se
     if restarts.any() and (steps == 1).sum() > 2 * (steps < 0).sum():
         raise InputError(
             f"In {table.name}, the count of {time} starts again at {table.place(int(restarts.argmax()))}, and no "
-            f"column says the year. Name both with --time, or give --time {keys.ROW_NUMBER} if the rows are in order. "
-            "If these are different series, name their column with --id."
+            f"column says the year. Name both with {Option('time')}, or give {Option('time', keys.ROW_NUMBER)} if the "
+            f"rows are in order. If these are different series, name their column with {Option('id')}."
         )
 
 
@@ -260,7 +262,9 @@ def _targets(table: Table, taken: list[str], has_ids: bool) -> list[str]:
     if "target" in table.reading and not every:
         named = table.named("target")
         if both := set(named) & set(taken):
-            raise InputError(f"--target names {abbreviate(both)}, which is also the id, the time or a covariate.")
+            raise InputError(
+                f"{Option('target')} names {abbreviate(both)}, which is also the id, the time or a covariate."
+            )
         return named
     frame = table.frame
     usual = [name for name in table.usual(names.TARGET, taken) if name.lower() == "y" or is_numeric(frame[name])]
@@ -271,12 +275,14 @@ def _targets(table: Table, taken: list[str], has_ids: bool) -> list[str]:
     labels = {name for name in free if keys.is_label(frame[name])}
     numeric = [name for name in free if name not in labels and is_numeric(frame[name])]
     if not numeric and len(free) != 1:
-        raise InputError(f"{table.name} has no column of numbers to forecast. Name it with --target. {table.listing}")
+        raise InputError(
+            f"{table.name} has no column of numbers to forecast. Name it with {Option('target')}. {table.listing}"
+        )
     is_wide = not has_ids and not labels and _are_peers(numeric)
     if len(numeric) > 1 and not (every or is_wide):
         raise InputError(
-            f"In {table.name}, the target may be {abbreviate(numeric, 20)}. Name its column with --target, or give "
-            f"--target {EVERY_COLUMN} if each is a series."
+            f"In {table.name}, the target may be {abbreviate(numeric, 20)}. Name its column with {Option('target')}, "
+            f"or give {Option('target', EVERY_COLUMN)} if each is a series."
         )
     return numeric or free
 
@@ -388,7 +394,7 @@ def _merged(frame: pd.DataFrame, fresh: np.ndarray, table: Table) -> pd.DataFram
     merged = groups.last() if rule == "last" else groups.first()
     if rule in ("mean", "sum"):
         merged["y"] = groups["y"].mean() if rule == "mean" else groups["y"].sum(min_count=1)
-    how = f"by --duplicates {rule}" if rule else "with no value lost"
+    how = f"by {Option('duplicates', rule)}" if rule else "with no value lost"
     note(f"In {table.name}, {(~fresh).sum():,} rows repeat the series and time of another, and were merged {how}.")
     return frame[fresh].assign(**{name: column.array for name, column in merged.items()})
 
@@ -404,9 +410,9 @@ def _conflict(frame: pd.DataFrame, differs: np.ndarray, fresh: np.ndarray, table
     return (
         f"{table.name} has {rows.sum():,} duplicate times with different values: at {moment}, "
         f"{frame['unique_id'].iloc[first]} has {one} and {other}. "
-        + ("If the clocks went back then, give the --timezone. " if by_clock else "")
-        + "If these are different series, name their column with --id. "
-        + "Otherwise give --duplicates first, last, mean or sum."
+        + (f"If the clocks went back then, give the {Option('timezone')}. " if by_clock else "")
+        + f"If these are different series, name their column with {Option('id')}. "
+        + f"Otherwise give {Option('duplicates', 'first')}, last, mean or sum."
     )
 
 
@@ -424,7 +430,10 @@ def _with_gaps(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
     if (frequency := _shared_calendar(times, table.reading.get("frequency"))) is None:
         if rule is None:
             return frame
-        raise InputError(f"--gaps zero needs the calendar of {table.name}, but its times are uneven. Give --frequency.")
+        raise InputError(
+            f"{Option('gaps', 'zero')} needs the calendar of {table.name}, but its times are uneven. Give "
+            f"{Option('frequency')}."
+        )
     positions = frequency.positions(times)
     owner, ids = pd.factorize(frame["unique_id"])
     grouped = slice(None) if (owner[1:] >= owner[:-1]).all() else np.argsort(owner, kind="stable")
@@ -437,8 +446,10 @@ def _with_gaps(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
 
     end = positions[moment[frame["y"].notna().to_numpy()].max(initial=0)]  # later rows hold only covariates
     absent = np.clip(np.where(is_last, end - position, np.minimum(absent, end - position)), 0, None)
-    hint = "Check the times and --frequency."
-    limits.check_size(f"--gaps zero would add {{}} rows to {table.name}", absent.sum(), limits.MAX_PADDING, hint)
+    hint = f"Check the times and {Option('frequency')}."
+    limits.check_size(
+        f"{Option('gaps', 'zero')} would add {{}} rows to {table.name}", absent.sum(), limits.MAX_PADDING, hint
+    )
     rows = np.arange(len(frame))[grouped].repeat(absent + 1)
     later = np.arange(len(rows)) - (np.cumsum(absent + 1) - absent - 1).repeat(absent + 1)
     full, added = frame.take(rows).reset_index(drop=True), later > 0
@@ -446,7 +457,10 @@ def _with_gaps(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
         full.loc[added, "ds"] = frequency.shift(full["ds"][added], later[added])
         full = full.assign(y=full["y"].mask(added, 0), **{name: full[name].mask(added) for name in full.columns[3:]})
         last = formatting.moment(times[positions == end][0])
-        note(f"By --gaps zero, {added.sum():,} periods ({frequency}) not in {table.name} are 0, up to {last}.")
+        note(
+            f"By {Option('gaps', 'zero')}, {added.sum():,} periods ({frequency}) not in {table.name} are 0, up to "
+            f"{last}."
+        )
     return full
 
 
@@ -476,7 +490,7 @@ def _count_gaps(
         share = count / (count + len(absent))
         note(
             f"{counted(int(count), 'period')} ({frequency}) {'has' if count == 1 else 'have'} no row in {table.name}: "
-            f"{f'{share:.0%}' if share >= 0.01 else 'under 1%'} of all{worst}. "
-            "They count as missing. If they are zeros, as on days with no sale, give --gaps zero.",
+            f"{f'{share:.0%}' if share >= 0.01 else 'under 1%'} of all{worst}. They count as missing. If they are "
+            f"zeros, as on days with no sale, give {Option('gaps', 'zero')}.",
             kind=Kind.ABSENT_ROWS,
         )

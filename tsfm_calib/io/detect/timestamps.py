@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from tsfm_calib.core.frequency import Frequency
 from tsfm_calib.core.keywords import Reading
-from tsfm_calib.core.messages import InputError, note
+from tsfm_calib.core.messages import InputError, Option, note
 from tsfm_calib.io.detect import names
 from tsfm_calib.io.detect.dates import OFFSETS, THREE_PARTS, looks_like_date, parse_date, spaced_hours, split_range
 from tsfm_calib.io.detect.names import DATE, MISSING, plain
@@ -196,8 +196,8 @@ def parse_times(distinct: pa.Array, reading: Reading, where: Where, hint: str | 
 
 def _refuse_time(cell: str, pattern: str | None = None) -> NoReturn:
     raise InputError(
-        f"{cell}, which is not a date{f' as {pattern}' if pattern else ''} or a whole number like the rest. "
-        "Mend it, give its pattern with --date-format, or name another column with --time."
+        f"{cell}, which is not a date{f' as {pattern}' if pattern else ''} or a whole number like the rest. Mend it, "
+        f"give its pattern with {Option('date_format')}, or name another column with {Option('time')}."
     )
 
 
@@ -239,17 +239,20 @@ def _from_numbers(values: np.ndarray, texts: pa.Array, pattern: str | None, wher
         if bad.any():
             raise InputError(f"{where(int(bad.argmax()))}, which is {why}.")
 
-    refuse(~(np.abs(values) < 2.0**63), "not a time. Mend it, or name another column with --time")
+    refuse(~(np.abs(values) < 2.0**63), f"not a time. Mend it, or name another column with {Option('time')}")
     if pattern in ("excel", "unix"):
         if pattern == "excel":
             seconds = np.rint((values + EXCEL_EPOCH) * 86_400)
         else:
             seconds = values / 1000.0 ** np.searchsorted(EPOCH_UNITS, np.median(np.abs(values)))
-        refuse(np.abs(seconds) > 6e10, f"not a date as {pattern}. Mend it, or change --date-format")
+        refuse(np.abs(seconds) > 6e10, f"not a date as {pattern}. Mend it, or change {Option('date_format')}")
         return Times(pd.DatetimeIndex(np.rint(seconds * 1e6).astype(np.int64).view("M8[us]")))
     if (values % 1).any() and (periods := _dotted_periods(values, texts.to_pylist(), hint)):
         return _period_times(periods, f"{where(0)}: such numbers")
-    refuse(values % 1 != 0, "not a whole number. For a spreadsheet's dates give --date-format excel, or see --time")
+    refuse(
+        values % 1 != 0,
+        f"not a whole number. For a spreadsheet's dates give {Option('date_format', 'excel')}, or see {Option('time')}",
+    )
     whole = texts.cast(pa.int64()).to_numpy() if np.abs(values).max(initial=0) > 2**53 else values.astype(np.int64)
     if len(whole) and (dates := _digit_dates(whole)) is not None:
         note(f"{where(0)}: such numbers are read as dates, this one as {dates[0]}.")
@@ -257,7 +260,10 @@ def _from_numbers(values: np.ndarray, texts: pa.Array, pattern: str | None, wher
     if len(whole) and (periods := _digit_periods(whole, hint)):
         return _period_times(periods, f"{where(0)}: such numbers")
     if len(whole) and pattern is None and EXCEL_DAYS[0] < whole.min() <= whole.max() < EXCEL_DAYS[1]:
-        note(f"{where(0)}: such numbers are read as steps. For a spreadsheet's dates, give --date-format excel.")
+        note(
+            f"{where(0)}: such numbers are read as steps. For a spreadsheet's dates, give "
+            f"{Option('date_format', 'excel')}."
+        )
     return Times(pd.Index(whole))
 
 
@@ -348,16 +354,19 @@ def _order(texts: list[str], where: Where) -> str:
     if "ymd" in fits and span["ymd"] > min(span.values()):  # rare, so only if it makes the dates lie closest
         fits.remove("ymd")
     if fits[:2] == ["dmy", "mdy"] and all(parts[at][2] == "." for at in places):
-        note(f"{where(places[0])}: dates with dots are read day first. Otherwise give --date-format mdy.")
+        note(f"{where(places[0])}: dates with dots are read day first. Otherwise give {Option('date_format', 'mdy')}.")
         fits.remove("mdy")
     monthly = [order for order in fits if all(date.day == 1 for date in read[order])]
     if len(fits) > 1 and len(monthly) == 1 and len(places) > 12 and len({d.month for d in read[monthly[0]]}) > 1:
-        note(f"{where(places[0])}: read {ORDERS[monthly[0]]}, all dates begin a month. --date-format says otherwise.")
+        note(
+            f"{where(places[0])}: read {ORDERS[monthly[0]]}, all dates begin a month. {Option('date_format')} says "
+            "otherwise."
+        )
         return monthly[0]
     for row, at in enumerate(places):
         if len({read[order][row] for order in fits}) > 1:
             ways = " or ".join(
-                f"{read[order][row]:%d %B %Y} ({ORDERS[order]}: --date-format {order})" for order in fits
+                f"{read[order][row]:%d %B %Y} ({ORDERS[order]}: {Option('date_format', order)})" for order in fits
             )
             raise InputError(f"{where(at)}, which is ambiguous. It may be {ways}. Say which.")
     return fits[0]
@@ -376,12 +385,18 @@ def _stamps(moments: list[Any], where: Where, has_zone: bool) -> pd.DatetimeInde
     if has_zone or len(set(found)) == 1:
         return utc.tz_convert(moments[0].tzinfo)
     if zone := _fitting_zone(utc, offsets):
-        note(f"{where(0)}: the offsets are those of {zone}, whose clock is kept. --timezone names another zone.")
+        note(
+            f"{where(0)}: the offsets are those of {zone}, whose clock is kept. {Option('timezone')} names another "
+            "zone."
+        )
         return utc.tz_convert(zone)
     if (wall == wall.astype("M8[D]")).all():
         note(f"{where(0)}: the offsets fit no one zone, and all times are midnights, so they are read as days.")
         return pd.DatetimeIndex(wall)
-    note(f"{where(0)}: the offsets fit no one zone, so the times are given in UTC. --timezone names another zone.")
+    note(
+        f"{where(0)}: the offsets fit no one zone, so the times are given in UTC. {Option('timezone')} names another "
+        "zone."
+    )
     return utc
 
 
@@ -447,7 +462,7 @@ def in_zone(table: Table, times: pd.Series, others: list[pd.Series], empty: Any 
         row = int(skipped.argmax())
         raise InputError(
             f"In {table.name}, {table.place(row)} has the time {times.iloc[row]}, which the clocks of {zone} skip. "
-            "Mend it, or check --timezone."
+            f"Mend it, or check {Option('timezone')}."
         )
     twice = ((first != second) & first.notna()).to_numpy()
     if not twice.any():
@@ -469,5 +484,9 @@ def check_same_clock(one: pd.Series, other: pd.Series, ones: str, others: str) -
         for times in (one, other)
     )
     if first != second:
-        hint = "Give --date-format" if "whole numbers" in (first, second) else "Give the --timezone of those without"
+        hint = (
+            f"Give {Option('date_format')}"
+            if "whole numbers" in (first, second)
+            else f"Give the {Option('timezone')} of those without"
+        )
         raise InputError(f"{ones} are {first}, but {others} are {second}. {hint}, or write both in one way.")

@@ -19,7 +19,7 @@ import pyarrow.csv
 from tsfm_calib.core import limits
 from tsfm_calib.core.frequency import Frequency
 from tsfm_calib.core.keywords import Reading, checked
-from tsfm_calib.core.messages import InputError, note
+from tsfm_calib.core.messages import InputError, Option, note
 from tsfm_calib.io.detect.dates import parse_date
 from tsfm_calib.io.formats.cells import HEAD_ROWS, Heading, Row, as_columns, as_frame, find_heading
 from tsfm_calib.io.table import Table, spread, text_array
@@ -220,7 +220,9 @@ def _as_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
         at = getattr(error, "start", 0)
         line = data.count(b"\n", 0, at) + 1
         if codec:
-            raise InputError(f"{name} is not {codec} at line {line:,}. Mend it, or give the --encoding.") from None
+            raise InputError(
+                f"{name} is not {codec} at line {line:,}. Mend it, or give the {Option('encoding')}."
+            ) from None
         data = _from_code_page(data, name, line)
     _check_text(data, name)
     return data.replace(b"\0", b"").removesuffix(b"\x1a")
@@ -247,17 +249,22 @@ def _from_code_page(data: bytes, name: str, line: int) -> bytes:
     runs = re.findall(rb"[A-Za-z]{0,20}[\x80-\xff][\x40-\xff ]*", data[max(0, start - 20) : start + SAMPLE_BYTES])
     words = b" ".join(list(dict.fromkeys(runs))[:500])
     if _mostly_utf8(data):
-        raise InputError(f"{name} is UTF-8 but for a byte on line {line:,}. Mend that line, or give the --encoding.")
+        raise InputError(
+            f"{name} is UTF-8 but for a byte on line {line:,}. Mend that line, or give the {Option('encoding')}."
+        )
     for codec in _likely_code_pages(words):
         try:
             text = data.decode(codec)
         except UnicodeError:
             continue
         example = words.decode(codec, "replace")[:30].strip()
-        note(f"{name} is not UTF-8. Read it as {codec}, which gives {example!r}; if that is wrong, give --encoding.")
+        note(
+            f"{name} is not UTF-8. Read it as {codec}, which gives {example!r}; if that is wrong, give "
+            f"{Option('encoding')}."
+        )
         return text.encode()
     raise InputError(
-        f"{name} is not UTF-8 at line {line:,}. Name its code page, as in --encoding cp1252, gbk or cp949."
+        f"{name} is not UTF-8 at line {line:,}. Name its code page, as in {Option('encoding', 'cp1252')}, gbk or cp949."
     )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from tsfm_calib.core import limits
 from tsfm_calib.core.keywords import Reading
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.io.formats.cells import HEAD_ROWS, Row, as_columns, as_frame, find_heading, is_risky
 from tsfm_calib.io.table import Table
 
@@ -43,7 +43,7 @@ def _chosen_sheet(data: bytes, name: str, wanted: str | None) -> list[Row]:
     titles = [sheet.title for sheet in book.worksheets]
     chosen = [sheet for sheet in book.worksheets if sheet.title.casefold() == str(wanted).casefold()]
     if wanted is not None and not chosen:
-        raise InputError(f"--sheet names {wanted}, but the sheets of {name} are {abbreviate(titles, 20)}.")
+        raise InputError(f"{Option('sheet')} names {wanted}, but the sheets of {name} are {abbreviate(titles, 20)}.")
     chosen = chosen or [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     filled = {sheet.title: rows for sheet in chosen if (rows := _rows(sheet, name))}
     # A sheet of notes has no number.
@@ -52,10 +52,12 @@ def _chosen_sheet(data: bytes, name: str, wanted: str | None) -> list[Row]:
     if not tables:
         raise InputError(f"{name} is empty. Check the export that made it.")
     if len(tables) > 1:
-        raise InputError(f"{name} has tables on the sheets {abbreviate(tables, 20)}. Choose one with --sheet.")
+        raise InputError(
+            f"{name} has tables on the sheets {abbreviate(tables, 20)}. Choose one with {Option('sheet')}."
+        )
     title, rows = tables.popitem()
     if wanted is None and len(titles) > 1:
-        note(f"Read the sheet {title} of {name}. --sheet chooses another.")
+        note(f"Read the sheet {title} of {name}. {Option('sheet')} chooses another.")
     return rows
 
 

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from tsfm_calib.core import limits
 from tsfm_calib.core.keywords import Reading
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option, usage
 from tsfm_calib.io.formats.frames import read_frame
 from tsfm_calib.io.table import Table
 from tsfm_calib.runtime.atomic import check_writable
@@ -70,7 +70,10 @@ def read_parquet(place: Path | None, parts: list[Any], name: str, reading: Readi
 
 def _check_room(parts: list[Any], name: str) -> None:
     """Refuse a table that would not fit in memory. Repeated values take almost no room in the file."""
-    hint = "Split it by series. `calibrate --out` and `audit` take a log in the standard layout in pieces."
+    hint = (
+        f"Split it by series. {usage('calibrate', Option('out'))} and `audit` take a log in the standard layout in "
+        "pieces."
+    )
     cells, packed = (
         parquet_cells(parts),
         sum(one.stat().st_size if isinstance(one, Path) else one.size() for one in parts),
