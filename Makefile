@@ -1,14 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+SIDE_BY_SIDE := --numprocesses auto --dist loadfile
 
-.PHONY: demo test lint docs libraries
+# The tests start many processes, and each would compile the package's source anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test simulations lint docs libraries environments
 
 demo: .venv/.demo
 	$(BIN)/tsfm-calib demo
 
 test: .venv/.development
-	$(BIN)/pytest --numprocesses auto --dist loadfile
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not simulation"
+
+simulations: .venv/.development
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m simulation
 
 lint: .venv/.development
 	$(BIN)/ruff check .
@@ -20,7 +27,9 @@ docs: .venv/.development
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 libraries: .venv/libraries/.installed
-	.venv/libraries/bin/pytest --numprocesses auto --dist loadfile tests/libraries
+	.venv/libraries/bin/pytest $(SIDE_BY_SIDE) tests/libraries
+
+environments: .venv/.development .venv/libraries/.installed
 
 # The other forecasting libraries pin versions that the vendors' cannot live with.
 .venv/libraries/.installed: pyproject.toml tests/libraries/requirements.txt | $(BIN)/pip

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -17,6 +18,15 @@ class Outcome(NamedTuple):
     status: int
     out: str
     err: str
+
+
+def pytest_runtest_logstart():
+    """Hide from the garbage collector whatever outlives a test.
+
+    Torch and the vendors' libraries bring a million objects, and each full collection would visit them all again.
+    """
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

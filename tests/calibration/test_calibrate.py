@@ -87,6 +87,7 @@ def test_the_command_reports_bad_input_in_one_line_and_writes_nothing(cli, tmp_p
     assert not (tmp_path / "out.csv").exists()
 
 
+@pytest.mark.simulation
 def test_every_real_log_is_calibrated(real_data):
     for path in sorted((real_data / "logs").glob("*.parquet")):
         result = calibrate(path, level=95)
