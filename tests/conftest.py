@@ -1,3 +1,4 @@
+import functools
 import gc
 import logging
 import os
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tsfm_calib.core import registry
 from tsfm_calib.core.levels import DECILES, normal_scores
 
 
@@ -49,6 +51,14 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("no real data: set TSFM_CALIB_DATA to a folder with logs/, series/ and files/")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def entry_points_read_once():
+    """Each look-up reads the metadata of every installed package, and no test installs one."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(registry, "entry_points", functools.cache(registry.entry_points))
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -102,9 +112,15 @@ def overconfident():
 def client():
     """A client of two worker processes on this machine."""
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    import dask
+
+    # Dask's watching of itself would keep an eighth of a core busy.
+    unwatched = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": 0}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **local) as cluster,
+        dask.config.set(unwatched),
+        distributed.LocalCluster(silence_logs=logging.CRITICAL, **workers, **local) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
