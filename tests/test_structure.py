@@ -2,6 +2,7 @@
 
 import ast
 import re
+import subprocess
 import sys
 from collections import Counter
 from graphlib import TopologicalSorter
@@ -49,3 +50,17 @@ def test_what_is_imported_is_declared():
     installed = packages_distributions()
     undeclared = [one for one in modules if one in installed and not declared & {*map(normalized, installed[one])}]
     assert undeclared == []
+
+
+def test_every_library_is_listed_and_none_is_imported_before_its_object_is_met():
+    program = """
+import sys
+asked = set()
+sys.addaudithook(lambda event, arguments: event == "import" and asked.add(arguments[0].split(".")[0]))
+from tsfm_calib.integrations import LIBRARIES
+from tsfm_calib.io.libraries import Library
+assert {type(library) for library in LIBRARIES} == set(Library.__subclasses__())
+packages = {library.package or library.name.lower() for library in LIBRARIES}
+assert "pandas" in asked and not asked & packages, asked & packages
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

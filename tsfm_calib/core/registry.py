@@ -1,11 +1,13 @@
 """Models and methods by name: finding their classes, checking their options, and saying what they need installed."""
 
 import dataclasses
+import functools
 import inspect
 import shlex
 import types
 import typing
 from collections.abc import Callable, Mapping
+from importlib import import_module
 from importlib.machinery import PathFinder
 from importlib.metadata import EntryPoint, PackageNotFoundError, entry_points, requires
 from importlib.util import find_spec
@@ -49,6 +51,12 @@ class Registry:
         return next((name for name, own in self.built_in.items() if own == path), None)
 
 
+@functools.cache
+def integrations() -> tuple[Any, ...]:
+    """The other forecasting libraries. They are plug-ins of `io` and `models`, which therefore cannot import them."""
+    return import_module("tsfm_calib.integrations").LIBRARIES
+
+
 def by_name(given: Any, name_of: Callable[[Any], str], noun: str) -> dict[str, Any]:
     """One thing, a list or a mapping, as a mapping. A text given twice counts once; other namesakes are numbered."""
     named = {}
@@ -80,7 +88,8 @@ def option_keys(option: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def typed_options(kind: Any, option: Mapping[str, Any] | None, owner: str) -> dict[str, Any]:
     """Keywords for the class `kind`, each of the type that it declares. `owner` is as in "The method aci"."""
-    options, known = option_keys(option), options_of(kind)
+    options = option_keys(option)
+    known = options_of(kind)
     if unknown := [key for key in options if key not in known]:
         choices = f"Its options are: {', '.join(known)}." if known else "It takes none."
         raise InputError(f"{owner} has no option {unknown[0]!r}. {choices}")
@@ -92,7 +101,8 @@ def typed_options(kind: Any, option: Mapping[str, Any] | None, owner: str) -> di
 
 def _converted(name: str, value: Any, hint: Any) -> Any:
     """An option's value, which is text if it came from the command line, as the type `hint`."""
-    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    origin = typing.get_origin(hint)
+    parts = typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
         if type(None) in parts and str(value).lower() == "none":
             return None

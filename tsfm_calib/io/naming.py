@@ -16,12 +16,12 @@ from tsfm_calib.io.detect import logs, names
 from tsfm_calib.io.detect.long import PATH, long_columns, rows_of_one_model, widened
 from tsfm_calib.io.detect.numbers import carried, numbers
 from tsfm_calib.io.detect.quantiles import ForecastColumns, columns_by_level
-from tsfm_calib.io.formats.frames import flat_name, with_columns
-from tsfm_calib.io.library_tables import reshaped, unstacked
+from tsfm_calib.io.formats.frames import with_columns
 from tsfm_calib.io.outcomes import share_keywords
 from tsfm_calib.io.reading import load_log, named_sources, parse_with_actuals, wanted_models
+from tsfm_calib.io.reshaping import reshaped, unstacked
 from tsfm_calib.io.table import Table
-from tsfm_calib.io.writing import OutputOptions, nixtla_name
+from tsfm_calib.io.writing import OutputOptions
 
 
 class Requested(Protocol):
@@ -57,17 +57,15 @@ class InputForecasts:
             )
         self._source, self._requested = libraries.listed(named_sources(source)[0][1]), requested
         self._library = libraries.library_of(self._source)
-        if self._library and self._library.restore is None:
+        if self._library and not self._library.restores:
             raise InputError(
                 f"An object of {self._library.name} cannot hold corrected quantiles. Leave out "
                 f"{Option('naming', 'input')}, or give a frame of its intervals."
             )
         self._found, outcomes = load_log(self._source, actuals, reading)
         table = reshaped(self._found)
-        if table.layout == "sktime" and "point" in table.frame and "point" not in self._found.frame:
-            raise InputError(
-                f"The result of update_predict cannot hold intervals. Leave out {Option('naming', 'input')}."
-            )
+        for library in libraries.known_libraries():
+            library.check_restorable(self._found, table)
         self._index = table.frame.index
         if table.unit is None or not self._index.is_unique:  # else it numbers a file's lines, for messages
             self._index = pd.RangeIndex(len(self._index))
@@ -99,7 +97,8 @@ class InputForecasts:
                 f"{table.name} has point forecasts alone, so {Option('naming', 'input')} has no interval to give "
                 f"back. Ask for one, as by {Option('level', 80)}."
             )
-        spell = level_name if self._library and self._library.name != "skforecast" else _speller(wide, model, own)
+        is_named_by_us = self._library is not None and not self._library.wraps_frame
+        spell = level_name if is_named_by_us else _speller(model, own)
         columns |= {level: spell(level) for level in added}
         if taken := [columns[level] for level in added if columns[level] in table.frame]:
             raise InputError(f"The column {abbreviate(taken)} of {table.name} is in the way of a new level. Rename it.")
@@ -121,9 +120,10 @@ class InputForecasts:
                 new[name][self._index.get_indexer(rows)] = values
         found, new = self._found, unstacked(self._found, new)
         table = pd.DataFrame({name: carried(found, name).array for name in found.frame.columns} | new)
-        if self._library and self._library.restore:
+        if self._library:
             added = [name for name in new if name not in found.frame]
-            return self._library.restore(self._source, libraries.CorrectedColumns(new, added, self._moved)), table
+            corrected = libraries.CorrectedColumns(new, added=added, move=self._moved)
+            return self._library.restore(self._source, corrected), table
         is_file = isinstance(self._source, str | os.PathLike) or hasattr(type(self._source), "read")
         return table if is_file else with_columns(self._source, new), table
 
@@ -145,7 +145,7 @@ class InputForecasts:
 
 def check_series_naming(output: OutputOptions, series: Any) -> None:
     """Refuse `naming="input"` for series, unless they are of a type that holds forecasts too."""
-    if output.naming == "input" and not libraries.is_darts_series(series):
+    if output.naming == "input" and not libraries.holds_either(series):
         raise InputError(
             f"A table of series has no columns for forecasts, so {Option('naming', 'input')} takes only the "
             f"TimeSeries of darts here. Leave it out, or give {Option('naming', 'nixtla')}."
@@ -161,9 +161,9 @@ def like_series(
     *,
     by_origin: bool,
 ) -> Any:
-    """The forecasts of `series` as a verb returns them. For darts, `by_origin` makes a list of each series' own."""
-    if output.naming == "input":
-        return libraries.darts_forecasts(log, series, checked(reading), covariates, by_origin)
+    """The forecasts of `series` as a verb returns them. With `by_origin`, another library's come in lists."""
+    if output.naming == "input" and (library := libraries.library_of(series)):
+        return library.like_series(log, series, checked(reading), covariates=covariates, by_origin=by_origin)
     return output.returned(log, series)
 
 
@@ -199,16 +199,13 @@ def moved_samples(samples: np.ndarray, levels: np.ndarray, quantiles: np.ndarray
     return np.where(present, np.clip(moved, lower, requested.bounds[1]), samples)
 
 
-def _speller(table: Table, model: str, own: ForecastColumns) -> Callable[[float], str]:
+def _speller(model: str, own: ForecastColumns) -> libraries.Speller:
     """How a table would name a level that it lacks."""
-    columns = own.columns
-    if any("-lo-" in name or "-hi-" in name for name in columns) or (model and not columns):
-        return lambda level: nixtla_name(model, level)
-    if any(re.search(r"_(lower|upper)_0\.\d+$", name) for name in columns):
-        return lambda level: flat_name(libraries.sktime_label(model, level, 3))
-    if columns and (found := re.fullmatch(r"(.*?)(0\.\d+)", columns[0])):
-        digits = 5 if all(re.search(r"_q0\.\d{3}$", name) for name in columns) else 0  # darts writes three decimals
-        return lambda level: found[1] + level_name(level).ljust(digits, "0")
+    for library in libraries.known_libraries():
+        if speller := library.speller(model, own.columns):
+            return speller
+    if own.columns and (found := re.fullmatch(r"(?P<prefix>.*?)0\.\d+", own.columns[0])):
+        return lambda level: found["prefix"] + level_name(level)
     if own.bounds:
         return lambda level: f"{own.bounds[level > 0.5]}_{round(abs(200 * level - 100), DIGITS):g}"
     return lambda level: f"{model}_q{level_name(level)}" if model else f"q{level_name(level)}"

@@ -14,8 +14,8 @@ from tsfm_calib.io.detect import logs, names
 from tsfm_calib.io.detect.long import long_columns
 from tsfm_calib.io.detect.series import parse_series
 from tsfm_calib.io.formats.frames import READ_WITH
-from tsfm_calib.io.library_tables import reshaped, timed_alike, without_fitted_values
 from tsfm_calib.io.outcomes import matched_actuals, share_keywords, with_actuals
+from tsfm_calib.io.reshaping import reshaped, timed_alike, without_fitted_values
 from tsfm_calib.io.sources import load
 from tsfm_calib.io.table import WAS_READ, Table
 
@@ -137,7 +137,7 @@ def read_series_or_logs(
     `actuals` fill in the outcomes of the logs.
     """
     source = libraries.listed(source)
-    if actuals is None and libraries.is_darts_series(source) and not {"cutoff", "ahead"} & checked(reading).keys():
+    if actuals is None and libraries.holds_either(source) and not {"cutoff", "ahead"} & checked(reading).keys():
         return read_series(source, covariates=covariates, **reading)
     table, outcomes = load_log(source, actuals, reading)
     if actuals is None and not logs.holds_forecasts(table):

@@ -20,8 +20,9 @@ from tsfm_calib.core.messages import InputError, abbreviate
 from tsfm_calib.io.detect.layouts import with_layout
 from tsfm_calib.io.formats.csv import read_delimited
 from tsfm_calib.io.formats.excel import read_workbook
+from tsfm_calib.io.formats.frames import read_frame
 from tsfm_calib.io.formats.parquet import PARQUET, folder_parts, read_parquet
-from tsfm_calib.io.libraries import read_object
+from tsfm_calib.io.libraries import listed, owner_of
 from tsfm_calib.io.table import Table
 
 PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
@@ -38,7 +39,15 @@ def _from_source(source: Any, reading: Reading) -> Table:
         return _from_path(os.fspath(source), reading)
     if isinstance(source, Iterator) and hasattr(source, "read"):
         return _from_stream(source, "the stream", reading)
-    return read_object(source, reading)
+    return _from_object(listed(source), reading)
+
+
+def _from_object(source: Any, reading: Reading) -> Table:
+    """Where an object may hold series or forecasts, it is read as series."""
+    if isinstance(source, Table):
+        return source
+    library = owner_of(source)
+    return read_frame(source, reading) if library is None else library.read_series(source, reading)
 
 
 def _from_path(name: str, reading: Reading) -> Table:
@@ -63,7 +72,8 @@ def _from_path(name: str, reading: Reading) -> Table:
 
 
 def _from_stream(stream: Any, name: str, reading: Reading) -> Table:
-    chunks, size = [], 0
+    chunks = []
+    size = 0
     while chunk := stream.read(CHUNK):
         chunks.append(chunk.encode() if isinstance(chunk, str) else chunk)
         size += len(chunk)

@@ -10,10 +10,9 @@ import numpy as np
 
 from tsfm_calib.core.levels import DECILES, DIGITS
 from tsfm_calib.core.messages import InputError, Option, abbreviate
-from tsfm_calib.core.registry import Registry, option_keys, options_of, require_installed, typed_options
+from tsfm_calib.core.registry import Registry, integrations, option_keys, options_of, require_installed, typed_options
 from tsfm_calib.models.base import Forecaster, Window
-from tsfm_calib.models.libraries import WRAPPERS, built
-from tsfm_calib.models.regression import Regression
+from tsfm_calib.models.regression import Regression, literal
 
 DEFAULT_MODEL = "fracast"
 MODELS = Registry(
@@ -25,6 +24,7 @@ MODELS = Registry(
         "voldy-vae": "tsfm_calib.models.voldy_vae:VolDyVae",
     },
 )
+WRAPPER_OPTIONS = ("levels", "samples", "fitted")  # the others, given with another library's class, are its arguments
 FORMS = "Return (H,) points, (H, 9) deciles, a dict from level to (H,) values, or a pair (points, quantiles)."
 
 
@@ -53,7 +53,7 @@ def load_model(
     """
     owner = f"The model {model_name(model)}"
     found = find_model(model) if isinstance(model, str) else model
-    found, option = built(found, option)
+    found, option = _built(found, option)
     wrapper = wrapper_of(found)
     if checkpoint is not None and not (isinstance(found, type) and "checkpoint" in options_of(found)):
         raise InputError(
@@ -62,7 +62,8 @@ def load_model(
     if wrapper is None and _is_regressor(found):
         return Regression.around(found, seed, option_keys(option))
     if wrapper or (isinstance(found, type) and hasattr(found, "predict")):
-        kind, wrapped = (wrapper, [found]) if wrapper else (found, [])
+        kind = wrapper or found
+        wrapped = [found] if wrapper else []
         require_installed(kind, owner)
         shared = {"checkpoint": checkpoint, "context": context, "device": device, "seed": seed}
         taken = {key: value for key, value in shared.items() if key in options_of(kind) and value is not None}
@@ -89,7 +90,8 @@ def wrapper_of(model: Any) -> Any:
     """
     if isinstance(model, str | FunctionType | Forecaster):
         return None
-    return next((kind for kind in WRAPPERS if kind.wraps(model)), None) or _adapter_of(model)[1]
+    wrappers = (kind for library in integrations() for kind in library.wrappers)
+    return next((kind for kind in wrappers if kind.wraps(model)), None) or _adapter_of(model)[1]
 
 
 def model_name(model: Any) -> str:
@@ -107,6 +109,21 @@ def model_options(model: Any) -> set[str]:
     if kind is found and _is_regressor(found):
         return {*options_of(Regression), *(options_of(found) if isinstance(found, type) else found.get_params())}
     return set(options_of(kind)) if isinstance(kind, type) else set()
+
+
+def _built(model: Any, option: Mapping[str, Any] | None) -> tuple[Any, Mapping[str, Any] | None]:
+    """Another library's class of models as an object, and the options that are left. Anything else stays as it is."""
+    packages = [library.package for library in integrations()]
+    if not isinstance(model, type) or model.__module__.split(".")[0] not in packages:
+        return model, option
+    options = option_keys(option)
+    try:
+        made = model(**{key: literal(value) for key, value in options.items() if key not in WRAPPER_OPTIONS})
+    except (TypeError, ValueError, ImportError) as error:
+        raise InputError(
+            f"{model.__name__} could not be made ({error}). Its arguments go in {Option('model_option')}."
+        ) from None
+    return made, {key: value for key, value in options.items() if key in WRAPPER_OPTIONS}
 
 
 def _adapter_of(model: Any) -> tuple[str | None, Any]:
@@ -180,7 +197,6 @@ class Function:
         if values.shape[1] != len(levels):
             raise InputError(
                 f"The model returned {values.shape[1]} columns for {len(levels)} levels ({abbreviate(levels, 25)}). "
-                "Drop any "
-                "that is no quantile, such as TimesFM's first, or return a dict from level to values."
+                "Drop any that is no quantile, such as TimesFM's first, or return a dict from level to values."
             )
         return None, dict(zip(levels, values.T, strict=True))

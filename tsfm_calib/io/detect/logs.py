@@ -29,9 +29,9 @@ from tsfm_calib.io.detect.timestamps import (
     read_times,
     with_zone_column,
 )
+from tsfm_calib.io.libraries import Library, writer_of
 from tsfm_calib.io.table import WAS_READ, Table, spread
 
-TOOLS = {"-lo-": "Nixtla", "-q-0.": "TimesFM", "yhat_lower": "Prophet", "_q0.": "darts"}
 EARLIEST_DAY = -719_162, -106_751  # that time stamps can hold, and those in nanoseconds; in days from 1970
 COMPARED_ROWS = 20_000  # the first, among which outcomes that disagree are looked for
 
@@ -143,7 +143,8 @@ def parse_forecasts(table: Table) -> ParsedLog:
     sources = {"unique_id": abbreviate(id_columns), "cutoff": origin, "ds": time, "y": outcome, "point": chosen.point}
     used = {*sources.values(), *chosen.forecast.columns, *chosen.unused}
     others = {_free_name(name, made, table): carried(table, name) for name in original if name not in used}
-    if chosen.model and "model" not in others and _tool(table, chosen) == "Nixtla":
+    writer = _writer(table, chosen)
+    if chosen.model and "model" not in others and writer is not None and writer.names_models:
         others["model"] = pd.Series(spread([chosen.model], np.zeros(len(series), np.int8)), series.index)
     columns = made | levels | others
     if columns.keys() == set(original):
@@ -225,14 +226,9 @@ def _free_name(name: str, made: dict, table: Table) -> str:
     return f"input_{name}"
 
 
-def _tool(table: Table, chosen: ChosenModel) -> str | None:
-    if table.layout:
-        return table.layout
-    if {"predictions", "target_name"} <= set(table.frame.columns):
-        return "Chronos"
-    if {"item_id", "timestamp", "mean"} <= set(table.frame.columns):
-        return "AutoGluon"
-    return next((tool for mark, tool in TOOLS.items() if any(mark in name for name in chosen.forecast.columns)), None)
+def _writer(table: Table, chosen: ChosenModel) -> Library | None:
+    """The library that seems to have written a table of no known layout."""
+    return None if table.layout else writer_of(table, chosen.forecast.columns)
 
 
 def _say_layout(table: Table, sources: dict, chosen: ChosenModel, levels: list[str]) -> None:
@@ -247,7 +243,8 @@ def _say_layout(table: Table, sources: dict, chosen: ChosenModel, levels: list[s
     if chosen.unused:
         said.append(f"{formatting.counted(len(chosen.unused), 'column')} of other models set aside")
     if said:
-        tool = _tool(table, chosen)
+        writer = _writer(table, chosen)
+        tool = table.layout if writer is None else writer.name
         note(f"Read {table.name} as a forecast log{f' ({tool})' if tool else ''}: {'; '.join(said)}.")
 
 
