@@ -14,11 +14,18 @@ from tsfm_calib.correctors import METHODS, make_corrector
 
 LEVELS = (0.1, 0.3, 0.5, 0.9)
 both_feedbacks = pytest.mark.parametrize("feedback", ["origin", "step"])
+# Training a network takes longer than all the other methods together, so it is trained in full only as a simulation.
+EVERY_METHOD = [
+    *(pytest.param({"method": name, "option": {}}, id=name) for name in METHODS.names() if name != "voldy"),
+    pytest.param({"method": "voldy", "option": {"epochs": 1}}, id="voldy, one epoch"),
+    pytest.param({"method": "voldy", "option": {}}, id="voldy", marks=pytest.mark.simulation),
+]
 
 
-@pytest.fixture(params=METHODS.names(), scope="module")
+@pytest.fixture(params=EVERY_METHOD, scope="module")
 def method(request):
-    if request.param == "voldy":
+    """The keywords that choose a method."""
+    if request.param["method"] == "voldy":
         pytest.importorskip("torch")
     return request.param
 
@@ -37,7 +44,7 @@ def log():
 
 @pytest.fixture(scope="module")
 def replay(log, method):
-    return {feedback: calibrate(log, method=method, feedback=feedback) for feedback in ("origin", "step")}
+    return {feedback: calibrate(log, **method, feedback=feedback) for feedback in ("origin", "step")}
 
 
 def assert_sound(result):
@@ -52,37 +59,37 @@ def test_output_is_finite_ordered_and_calibrated_in_the_end(log, method, replay,
     assert_sound(result)
     pd.testing.assert_frame_equal(result[[*KEYS, "y"]], log[[*KEYS, "y"]])
     assert (quantiles(result) == quantiles(log))[~result["calibrated"]].all()
-    assert result["calibrated"][log["cutoff"] > "2020-08-01"].all() == (method != "native")
+    assert result["calibrated"][log["cutoff"] > "2020-08-01"].all() == (method["method"] != "native")
 
 
 @both_feedbacks
 def test_outcomes_that_have_not_matured_change_nothing(log, method, replay, feedback):
     now = pd.Timestamp("2020-07-01")
     altered = log.assign(y=log["y"].where(log["ds"] <= now, -50 * log["y"].fillna(1)))
-    result = calibrate(altered, method=method, feedback=feedback)
+    result = calibrate(altered, **method, feedback=feedback)
     issued = log["cutoff"] <= now if feedback == "origin" else log["ds"] <= now + pd.Timedelta(days=1)
     np.testing.assert_array_equal(quantiles(result)[issued], quantiles(replay[feedback])[issued])
-    assert np.array_equal(quantiles(result), quantiles(replay[feedback])) == (method == "native")
+    assert np.array_equal(quantiles(result), quantiles(replay[feedback])) == (method["method"] == "native")
 
 
 @pytest.mark.parametrize(("shift", "factor"), [(-1000.0, 1e4), (3e-5, 1e-6)])
 def test_results_follow_the_units(log, method, replay, shift, factor):
     values = ["y", *quantile_columns(log.columns).values()]
     moved = log.assign(**{name: shift + factor * log[name] for name in values})
-    result = calibrate(moved, method=method, floor=False)
+    result = calibrate(moved, **method, floor=False)
     np.testing.assert_allclose((quantiles(result) - shift) / factor, quantiles(replay["origin"]), atol=1e-4)
 
 
 def test_order_of_rows_and_levels_does_not_matter(log, method, replay):
     shuffled = log.sample(frac=1, random_state=0)[log.columns[::-1]].reset_index()
-    result = calibrate(shuffled, method=method).sort_values("index")
+    result = calibrate(shuffled, **method).sort_values("index")
     np.testing.assert_array_equal(quantiles(result), quantiles(replay["origin"]))
 
 
 @pytest.mark.parametrize(("feedback", "cut_by"), [("origin", "cutoff"), ("step", "ds")])
 def test_pieces_through_saved_state_equal_one_replay(log, method, replay, feedback, cut_by, tmp_path):
     piece = log[cut_by].rank(method="dense").pipe(np.digitize, [2, 50, 140, 141, 142, 200])
-    Calibrator(method, feedback=feedback).save(tmp_path / "state")
+    Calibrator(**method, feedback=feedback).save(tmp_path / "state")
     results = []
     for _, rows in log.groupby(piece):
         calibrator = Calibrator.load(tmp_path / "state")
@@ -95,7 +102,7 @@ def test_pieces_through_saved_state_equal_one_replay(log, method, replay, feedba
     "columns", [["0.5"], ["0.1", "0.9"], ["0.1", "0.3"], ["0.1"]], ids=["point", "bounds", "lower tail", "one level"]
 )
 def test_any_set_of_levels_gives_an_interval(log, method, columns):
-    result = calibrate(log[[*KEYS, "y", *columns]], method=method, level=80)
+    result = calibrate(log[[*KEYS, "y", *columns]], **method, level=80)
     assert_sound(result)
     late = result[result["cutoff"] > "2020-07-01"]
     assert (late["0.9"] > late["0.1"]).mean() > 0.95
@@ -108,7 +115,7 @@ def test_degenerate_series_stay_finite_and_within_bounds(method):
     log.loc[series == "s1", names] = 0.0
     log.loc[series == "s2", "y"] = np.nan
     log.loc[log.index[-100], "y"] = 1e12
-    result = calibrate(log, method=method, lower=-3, upper=4, level=99)
+    result = calibrate(log, **method, lower=-3, upper=4, level=99)
     assert_sound(result)
     assert quantiles(result).min() >= -3
     assert quantiles(result).max() <= 4
@@ -117,10 +124,12 @@ def test_degenerate_series_stay_finite_and_within_bounds(method):
 
 def test_the_state_stops_growing(method, tmp_path):
     """Asked for in darts 2886."""
-    short_memory = hasattr(make_corrector(method), "window")
-    option, lengths = ({"window": 100}, (300, 900)) if short_memory else (None, (2500, 5000))
+    short_memory = hasattr(make_corrector(method["method"]), "window")
+    window = {"window": 100} if short_memory else {}
+    chosen = method | {"option": method["option"] | window}
+    lengths = (300, 900) if short_memory else (2500, 5000)
     for origins in lengths:
-        calibrate(make_log(1, origins, 2, levels=LEVELS), method=method, option=option, state=tmp_path / f"{origins}")
+        calibrate(make_log(1, origins, 2, levels=LEVELS), **chosen, state=tmp_path / f"{origins}")
     short, long = ((tmp_path / f"{origins}").stat().st_size for origins in lengths)
     assert long < 1.2 * short
 
@@ -135,13 +144,13 @@ def test_series_that_come_and_go_stream_as_they_replay(method, case, tmp_path, m
     first, last = np.array([[0, 0, 0, 0, 0, 160, 165], [20, 200, 30, 200, 25, 200, 200]])[:, series]
     back = (series == 2) & (day > 150) & (case == "one returns")
     log, day = (one[day.between(first, last) | back] for one in (log, day))
-    calibrator, results = Calibrator(method), []
+    calibrator, results = Calibrator(**method), []
     for _, rows in log.groupby(np.digitize(day, [35, 75, 100, 159, 162])):
         results.append(calibrator.update(rows))
         calibrator.save(tmp_path / "state")
         calibrator = Calibrator.load(tmp_path / "state")
     assert sum(len(pool.ids) for pool in calibrator.engine.pools) == 4 + back.any()
-    streamed, replayed = pd.concat(results).sort_index(), calibrate(log, method=method)
+    streamed, replayed = pd.concat(results).sort_index(), calibrate(log, **method)
     np.testing.assert_allclose(quantiles(streamed), quantiles(replayed), rtol=1e-9)
     assert_sound(streamed)
 

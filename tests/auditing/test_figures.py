@@ -152,6 +152,7 @@ def test_polars_in_gives_polars_out():
     assert result.coverage == audit(make_log()).coverage
 
 
+@pytest.mark.simulation
 def test_every_real_log_is_audited(real_data):
     for path in sorted((real_data / "logs").glob("*.parquet")):
         log, result = pd.read_parquet(path), audit(path)

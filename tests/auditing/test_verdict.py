@@ -20,10 +20,12 @@ Case, shares = SIMULATION["Case"], SIMULATION["shares"]
     [Case(500), Case(400, tuple(range(1, 17))), Case(300, series=10, correlation=0.9)],
     ids=["one step", "overlapping steps", "correlated panel"],
 )
+@pytest.mark.simulation
 def test_a_calibrated_forecaster_is_rarely_accused(case):
     assert shares(case, 25)["miscalibrated"] <= 3 / 25
 
 
+@pytest.mark.simulation
 def test_coverage_that_swings_around_its_nominal_rate_is_caught():
     assert shares(Case(coverages=(0.65, 0.95)), 10)["miscalibrated"] >= 0.9
 
@@ -90,10 +92,12 @@ def test_copies_of_one_series_do_not():
     assert audit(pd.concat([log.assign(unique_id=str(copy)) for copy in range(60)])).verdict == "inconclusive"
 
 
+@pytest.mark.simulation
 def test_a_short_panel_that_looks_wrong_is_not_vouched_for():
     assert shares(Case(24, tuple(range(1, 7)), 100, coverages=(0.75,)), 8)["calibrated"] == 0
 
 
+@pytest.mark.simulation
 def test_the_confidence_interval_of_a_short_panel_holds_the_truth():
     rows = [audit(Case(22, (1, 2, 3, 4, 5, 6), 100).log(seed)).by_interval.iloc[0] for seed in range(20)]
     assert sum(row["low"] <= 0.8 <= row["high"] for row in rows) >= 18
@@ -101,6 +105,7 @@ def test_the_confidence_interval_of_a_short_panel_holds_the_truth():
 
 
 @pytest.mark.parametrize("case", [Case(40), Case(5, (1, 2, 3, 4), 60)], ids=["one series", "panel"])
+@pytest.mark.simulation
 def test_an_inconclusive_verdict_says_how_much_history_would_settle_it(case):
     result = audit(case.log(0))
     assert result.verdict == "inconclusive"

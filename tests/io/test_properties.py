@@ -77,6 +77,7 @@ def read_tables(data, **keywords):
     return list(found.values()) if isinstance(found, dict) else [found]
 
 
+@pytest.mark.simulation
 def test_a_damaged_file_gives_a_sound_table_or_a_message():
     rng, refused = random.Random(0), 0
     for _ in range(400):

@@ -62,6 +62,7 @@ def walks():
         ("all", True, [(3 + 6 * 0.8) * 30]),
     ],
 )
+@pytest.mark.simulation
 def test_totals_of_random_walks_have_the_known_variance(walks, setting, total, joint, variance):
     result = sample_paths(walks, horizon=4, model=Last(), total=total, joint=joint, paths=800, **setting)
     np.testing.assert_allclose(deviation(result), 5 * np.sqrt(variance), rtol=0.15)
@@ -176,6 +177,7 @@ def test_direct_paths_have_the_calibrated_quantiles(log, method):
     np.testing.assert_allclose(quantiles(found), expected[["0.1", "0.4", "0.6", "0.9"]], atol=0.01)
 
 
+@pytest.mark.simulation
 def test_direct_totals_cover_and_independent_ones_do_not(log):
     joint, apart = (sample_paths(log, total="all", last=300, paths=100, joint=joint) for joint in (True, False))
     assert abs(coverage(joint) - 0.8) < 0.07
