@@ -17,6 +17,7 @@ from sklearn.linear_model import QuantileRegressor
 
 from tsfm_calib.calibration.combination import align, combined_levels
 from tsfm_calib.core.levels import KEYS, interval_ends, quantile_columns
+from tsfm_calib.core.tables import ForecastLog
 
 RATE = 0.005
 WINDOW, LEAST = 364, 28  # a stream's outcomes that a regression is fitted to, at most and at least
@@ -52,8 +53,9 @@ def quantile_averaging(logs, levels=(0.05, 0.1, 0.5, 0.9, 0.95)):
 
 def plain_average(logs):
     """The mean of the models' quantiles, at every level that one of them has."""
-    named, levels = {str(number): log for number, log in enumerate(logs)}, combined_levels(logs)
-    return align(named, list(named), levels)[[*KEYS, "y", *map(str, levels)]]
+    named = {str(number): ForecastLog(log) for number, log in enumerate(logs)}
+    levels = combined_levels(named.values())
+    return align(named, list(named), levels).frame[[*KEYS, "y", *map(str, levels)]]
 
 
 def _medians(logs):

@@ -127,7 +127,7 @@ def test_a_state_is_refused_for_another_job_and_left_as_it_is(walks, tmp_path):
             forecast(table, **job | change)
     with pytest.raises(InputError, match="end before the last forecasts"):
         forecast(until(table, 2), **job)
-    with pytest.raises(InputError, match="integer times"):
+    with pytest.raises(InputError, match="series holds integers"):
         forecast(table.assign(ds=range(60)), **job)
     assert state.read_bytes() == saved
 
@@ -167,7 +167,7 @@ def test_a_smaller_panel_shares_its_budget_and_leaves_no_outcome_between_origins
 
 
 def test_a_long_horizon_gets_fewer_origins(walks, overconfident, monkeypatch):
-    monkeypatch.setattr("tsfm_calib.verbs.forecast.MOST_ROWS", 2000)
+    monkeypatch.setattr("tsfm_calib.forecasting.planning.MOST_ROWS", 2000)
     model = overconfident()
     model.cheap = True
     forecast(walks(900), horizon=40, model=model, method="native")

@@ -8,6 +8,7 @@ from pandas import offsets
 from tsfm_calib import InputError
 from tsfm_calib.backtesting.series import arrange
 from tsfm_calib.core.frequency import Frequency
+from tsfm_calib.core.tables import SeriesTable
 from tsfm_calib.core.times import DAY
 
 H = 14
@@ -36,7 +37,7 @@ FREQUENCIES = [
 
 
 def grid(times):
-    panel = arrange(pd.DataFrame({"unique_id": "a", "ds": times, "y": 1.0}), H)
+    panel = arrange(SeriesTable(pd.DataFrame({"unique_id": "a", "ds": times, "y": 1.0})), H)
     return list(panel.codec.decode(panel.series[0].times))
 
 
@@ -69,7 +70,7 @@ def test_each_series_has_its_own_frequency_and_a_short_one_borrows_the_panels():
     days, months = pd.bdate_range("2024-01-01", periods=40), pd.date_range("2020-01-01", periods=30, freq="MS")
     times = {"days": days, "months": months, "short": days[3:5]}
     table = pd.concat(pd.DataFrame({"unique_id": name, "ds": own, "y": 1.0}) for name, own in times.items())
-    panel = arrange(table, 1)
+    panel = arrange(SeriesTable(table), 1)
     following = [panel.codec.decode(series.times[-1:])[0] for series in panel.series]
     assert following == list(pd.to_datetime(["2024-02-26", "2022-07-01", "2024-01-08"]))
 
@@ -184,7 +185,7 @@ def test_a_sparse_series_takes_the_panels_calendar():
     table = pd.concat(
         pd.DataFrame({"unique_id": name, "ds": own, "y": 1.0}) for name, own in ({0: days} | rare).items()
     )
-    assert all((np.diff(series.times) == DAY).all() for series in arrange(table, 3).series)
+    assert all((np.diff(series.times) == DAY).all() for series in arrange(SeriesTable(table), 3).series)
 
 
 @pytest.mark.parametrize(

@@ -7,18 +7,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tsfm_calib.backtesting import backtest
-    from tsfm_calib.calibration.calibrator import Calibrator
     from tsfm_calib.core.messages import InputError
     from tsfm_calib.correctors.base import Corrector
-    from tsfm_calib.evaluation import evaluate
     from tsfm_calib.io.formats.arrays import from_arrays
     from tsfm_calib.models.base import Forecaster
-    from tsfm_calib.paths import sample_paths
     from tsfm_calib.verbs.audit import audit
+    from tsfm_calib.verbs.backtest import backtest
     from tsfm_calib.verbs.calibrate import calibrate
+    from tsfm_calib.verbs.calibrator import Calibrator
+    from tsfm_calib.verbs.evaluate import evaluate
     from tsfm_calib.verbs.forecast import forecast
     from tsfm_calib.verbs.plot import plot
+    from tsfm_calib.verbs.sample_paths import sample_paths
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,18 +38,18 @@ __all__ = [
 
 # Imported on first use, so that `--help` waits for neither pandas nor numba.
 _HOMES = {
-    "Calibrator": "calibration.calibrator",
+    "Calibrator": "verbs.calibrator",
     "Corrector": "correctors.base",
     "Forecaster": "models.base",
     "InputError": "core.messages",
     "audit": "verbs.audit",
-    "backtest": "backtesting",
+    "backtest": "verbs.backtest",
     "calibrate": "verbs.calibrate",
-    "evaluate": "evaluation",
+    "evaluate": "verbs.evaluate",
     "forecast": "verbs.forecast",
     "from_arrays": "io.formats.arrays",
     "plot": "verbs.plot",
-    "sample_paths": "paths",
+    "sample_paths": "verbs.sample_paths",
 }
 
 

@@ -20,8 +20,8 @@ from scipy.stats import norm
 from bench.timing import command_cost, judge
 from tsfm_calib import forecast
 from tsfm_calib.core.levels import DECILES, level_name, normal_scores
+from tsfm_calib.forecasting import planning
 from tsfm_calib.models import load_model
-from tsfm_calib.verbs import forecast as forecasting
 
 HORIZONS = {"m3_monthly": 6, "m5_subset_daily": 7, "carparts_monthly": 3}
 TEST_PERIODS = 3  # of one horizon each, at the end of the series
@@ -152,9 +152,7 @@ def real_panel(path, series):
 
 def real_data(data, series, keep):
     # A panel this small would get more calls a series than one of 3,000. Give it no more.
-    with patch.multiple(
-        forecasting, PANEL_BUDGET=forecasting.PANEL_BUDGET.within(0), BUDGET=forecasting.BUDGET.within(0)
-    ):
+    with patch.multiple(planning, PANEL_BUDGET=planning.PANEL_BUDGET.within(0), BUDGET=planning.BUDGET.within(0)):
         for name, horizon in HORIZONS.items():
             model = Remembered(keep / f"{name}.npz")
             compare(name, real_panel(data / "series" / f"{name}.parquet", series), horizon, model, TEST_PERIODS)

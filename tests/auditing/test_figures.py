@@ -12,6 +12,7 @@ from tsfm_calib.auditing import summary
 from tsfm_calib.auditing.config import AuditOptions, make_config
 from tsfm_calib.auditing.result import conclude
 from tsfm_calib.core.levels import DECILES
+from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.reporting.results import TABLES, Audit
 
 
@@ -117,7 +118,7 @@ def test_units_and_row_order_change_no_test(ragged):
 
 
 def test_summaries_of_groups_merge_into_that_of_the_whole(ragged):
-    config = make_config(ragged, AuditOptions(by=("shop", "price")))
+    config = make_config(ForecastLog(ragged), AuditOptions(by=("shop", "price")))
     groups = [group for _, group in ragged.groupby("unique_id")][::-1]
     parts = [pickle.loads(pickle.dumps(summary.summarize(group, config))) for group in groups]
     merged = summary.merge([summary.merge(parts[:2]), summary.merge(parts[2:])])

@@ -14,6 +14,7 @@ from tsfm_calib.backtesting.backtester import Backtester
 from tsfm_calib.backtesting.origins import BacktestOptions, Budget, plan_origins
 from tsfm_calib.backtesting.series import arrange
 from tsfm_calib.core.levels import DECILES, KEYS, quantile_columns
+from tsfm_calib.core.tables import SeriesTable
 from tsfm_calib.models.spec import ModelSpec
 
 
@@ -182,7 +183,7 @@ def test_a_named_model_resumes_unasked_and_leaves_nothing_behind(walks, tmp_path
 
 
 def test_batches_run_on_pickled_copies_that_share_one_model(walks):
-    job = arrange(walks(60, 50), 3), ModelSpec("linear"), BacktestOptions(3)
+    job = arrange(SeriesTable(walks(60, 50)), 3), ModelSpec("linear"), BacktestOptions(horizon=3)
     backtester = Backtester(*job)
     batches = backtester.batches(plan_origins(*job, Budget(8, least=1), before_end=3))
     copies = [pickle.loads(pickle.dumps(backtester)) for _ in batches]

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import Calibrator, InputError, audit, calibrate
-from tsfm_calib.calibration import combination
+from tsfm_calib.calibration import pieces
 from tsfm_calib.core import limits
 from tsfm_calib.core.levels import DECILES, KEYS, normal_scores
 from tsfm_calib.metrics import pinball_loss
@@ -291,7 +291,7 @@ def test_pieces_and_clusters_give_the_result_in_memory(ragged, where, tmp_path, 
     keywords = {"method": "cqr", "explain": True}
     expected = calibrate(paths, **keywords)
     monkeypatch.setattr(limits, "MOST_HELD", 30_000)
-    monkeypatch.setattr(combination, "CHUNK_VALUES", 50_000)
+    monkeypatch.setattr(pieces, "CHUNK_VALUES", 50_000)
     if where != "pieces":
         keywords["scheduler"] = request.getfixturevalue("client")
     if where == "cluster, in memory":

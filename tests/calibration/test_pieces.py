@@ -18,8 +18,9 @@ from tsfm_calib.calibration import worker
 from tsfm_calib.core import limits
 from tsfm_calib.core.messages import naming_flags
 from tsfm_calib.correctors import METHODS
-from tsfm_calib.io import parquet_partitions, partitions
+from tsfm_calib.io import parquet_partitions
 from tsfm_calib.reporting import results
+from tsfm_calib.runtime import partitions
 
 ORDERS = {
     "by series": lambda log: log,

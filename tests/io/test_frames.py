@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from frame_readers import read_actuals, read_log, read_series
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import like_input, read_actuals, read_log, read_series
+from tsfm_calib.io import like_input
 
 
 def test_a_clean_log_is_not_copied_and_keeps_its_index(log):
@@ -30,7 +31,7 @@ def test_reading_again_changes_nothing_and_says_nothing(log, caplog):
         pd.testing.assert_frame_equal(untidy, before)
         assert not untidy.attrs
         caplog.clear()
-        pd.testing.assert_frame_equal(read(once, **keywords), once)
+        pd.testing.assert_frame_equal(read(once), once)
         assert not caplog.text
 
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from frame_readers import read_log, read_log_and_actuals, read_series, read_series_or_logs
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import read_log, read_log_and_actuals, read_series, read_series_or_logs, with_actuals
+from tsfm_calib.io import with_actuals
 
 DAYS = pd.date_range("2024-01-01", periods=6)
 CUTOFFS = pd.to_datetime(["2023-12-31"] * 3 + ["2024-01-03"] * 3)

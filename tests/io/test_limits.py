@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from frame_readers import read_log, read_series
 from tsfm_calib.core import limits
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import read_log, read_series
 
 
 def test_a_file_that_unpacks_to_a_vast_size_takes_no_memory(saved):

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from frame_readers import read_log, read_series
 from tsfm_calib import forecast
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import read_log, read_series
 
 LOAD = np.random.default_rng(0).uniform(310, 420, 30).round(1).tolist()
 
@@ -75,7 +75,7 @@ def test_an_outcome_of_a_log_is_judged_by_its_own_forecast():
         {"cutoff": 0, "ds": [1, 2, 3], "y": [-9999, 9999, 9999], "0.1": [5, 5, 9000], "0.9": [8, 8, 9500]}
     )
     np.testing.assert_array_equal(read_log(log)["y"], [np.nan, np.nan, 9999])
-    assert read_log(read_log(log, missing="none"))["y"].notna().all()
+    assert read_log(log, missing="none")["y"].notna().all()
 
 
 def test_punctuation_is_missing_and_a_limit_is_a_number(caplog):

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from frame_readers import read_log, read_log_and_actuals, read_logs, read_series_or_logs
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import read_log, read_log_and_actuals, read_logs, read_series_or_logs, with_actuals
+from tsfm_calib.io import with_actuals
 
 LEVELS = ["0.1", "0.5", "0.9"]
 

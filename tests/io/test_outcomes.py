@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from frame_readers import read_log, read_log_and_actuals
 from tsfm_calib import audit, calibrate
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import aligned, read_log, read_log_and_actuals, with_actuals
+from tsfm_calib.io import aligned, with_actuals
 
 
 def saved_as_text(frame):

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from frame_readers import read_log, read_series
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import read_log, read_series, series_info
+from tsfm_calib.io import reading
 
 
 def read(text, **keywords):
@@ -206,7 +207,7 @@ def test_week_53_of_2014_shows_that_weeks_are_epidemiological():
 def test_the_parts_of_a_date_are_joined(text, expected):
     found = read(text)
     assert (found["ds"].tolist(), found["y"].tolist()) == ([pd.Timestamp(time) for time in expected], [1, 2])
-    assert not series_info(found).standard
+    assert reading.read_series(io.StringIO(text)).guessed
 
 
 @pytest.mark.parametrize("keywords", [{}, {"time": "WEEK"}, {"time": "WEEK,YEAR"}])

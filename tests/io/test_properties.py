@@ -11,8 +11,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from frame_readers import read_log, read_series, read_series_or_logs
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import read_log, read_series, read_series_or_logs, write_table
+from tsfm_calib.io import write_table
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 

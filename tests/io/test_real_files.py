@@ -6,8 +6,8 @@ import shlex
 import pandas as pd
 import pytest
 
+from frame_readers import read_log, read_series
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import read_log, read_series
 
 # The reader, the keywords needed (the first is the one asked for), the series, the rows, and the first outcome.
 FILES = {

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from frame_readers import read_log, read_series
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import read_log, read_series
 
 
 def after_header(text, row):

@@ -4,8 +4,9 @@ import pandas as pd
 import pytest
 from openpyxl import load_workbook
 
+from frame_readers import read_log
 from tsfm_calib.core.messages import InputError
-from tsfm_calib.io import check_out, read_log, write_table
+from tsfm_calib.io import check_out, write_table
 from tsfm_calib.io.writing import OutputOptions
 
 IDS = [

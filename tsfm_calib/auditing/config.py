@@ -2,20 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.core.levels import DIGITS, as_numbers, level_name, quantile_columns, requested_levels
+from tsfm_calib.core.levels import DIGITS, as_numbers, level_name, requested_levels
 from tsfm_calib.core.limits import check_count
 from tsfm_calib.core.messages import InputError, Option, abbreviate, names_flags
+from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.core.times import TimeCodec
 
 WINDOW = 90
-WEIGHT = "weight_"  # how `explain` begins the name of a model's weight
-WEIGHED_ROWS = 5000  # in which such columns must add up to one
 MOST_NUMBERS = 24  # a numeric `by` column with more values than this is cut into fifths
 
 
@@ -91,16 +89,16 @@ class AuditConfig:
         return [*map(tail, self.levels), *central_bands(self.levels)]
 
 
-def make_config(log: pd.DataFrame, options: AuditOptions, *, sample: pd.DataFrame | None = None) -> AuditConfig:
-    """The configuration for a canonical `log`. Any rows will do, given a fair `sample` of the `sampled_columns`."""
-    sample = log if sample is None else sample
-    levels = tuple(quantile_columns(log.columns))
+def make_config(log: ForecastLog, options: AuditOptions, *, sample: pd.DataFrame | None = None) -> AuditConfig:
+    """The configuration for a `log`. Any rows will do, given a fair `sample` of the `sampled_columns`."""
+    sample = log.frame if sample is None else sample
+    levels = log.levels
     band = choose_band(levels, options.level, options.quantile)
     every_level = not band.two_sided and options.quantile is None
     for name in options.by:
-        if name not in log:
+        if name not in log.frame:
             raise InputError(
-                f"{Option('by', name)}: the log has no such column. It has: {abbreviate(log.columns, 30)}."
+                f"{Option('by', name)}: the log has no such column. It has: {abbreviate(log.frame.columns, 30)}."
             )
     return AuditConfig(
         band=band,
@@ -110,9 +108,9 @@ def make_config(log: pd.DataFrame, options: AuditOptions, *, sample: pd.DataFram
         window=options.window,
         by={name: _bin_edges(sample, name) for name in options.by},
         feedback="step" if is_refreshed(sample) else "origin",
-        recalibrated="calibrated" in log,
-        codec=TimeCodec.of(log["ds"]),
-        weights=_weight_columns(log.head(WEIGHED_ROWS)),
+        recalibrated="calibrated" in log.frame,
+        codec=TimeCodec.of(log.frame["ds"]),
+        weights=log.weights,
     )
 
 
@@ -165,17 +163,6 @@ def choose_band(levels: tuple[float, ...], level: float | None, quantile: float 
 def _one_of(keyword: str, numbers: list[str]) -> str:
     """An option with the values that it may take: --level 60, 80."""
     return f"{Option(keyword)}{' ' if names_flags() else ''}{abbreviate(numbers, 12)}"
-
-
-def _weight_columns(log: pd.DataFrame) -> tuple[str, ...]:
-    """The models' weights come after the user's columns and before `calibrated`. A corrector's own come after that."""
-    earlier = takewhile(lambda name: name != "calibrated", log.columns)
-    names = [name for name in earlier if str(name).startswith(WEIGHT) and log[name].dtype.kind == "f"]
-    for first in range(len(names) - 1):
-        totals = log[names[first:]].dropna().sum(axis=1)
-        if np.allclose(totals[totals > 0], 1, atol=1e-3):
-            return tuple(names[first:])
-    return ()
 
 
 def _bin_edges(log: pd.DataFrame, name: str) -> np.ndarray | None:

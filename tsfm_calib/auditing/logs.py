@@ -13,11 +13,11 @@ import pandas as pd
 from tsfm_calib.auditing.config import AuditConfig, AuditOptions, make_config
 from tsfm_calib.auditing.result import AuditResult, conclude
 from tsfm_calib.auditing.summary import Summary, condensed, merge, summarize
-from tsfm_calib.core.levels import KEYS, level_name, quantile_columns
+from tsfm_calib.core.levels import KEYS, level_name
 from tsfm_calib.core.messages import InputError, Option, note
 from tsfm_calib.io.outcomes import check_actuals, filled, revisions, tell_matches, tell_revisions
-from tsfm_calib.io.partitions import BySeries, FramePartitions, Partition, Partitions
 from tsfm_calib.runtime.executor import Executor
+from tsfm_calib.runtime.partitions import BySeries, Chunk, Partition, Partitions, split_chunk
 
 GROUP_VALUES = 2_500_000  # rows times columns
 
@@ -40,7 +40,7 @@ def audit_logs(
     log: Partitions, before: Partitions | None, config: AuditConfig, executor: Executor
 ) -> tuple[AuditResult, AuditResult | None]:
     """The audit of `log`, whose `config` it is, and that of `before`, on the rows and levels that both have."""
-    if before is not None and not set(config.band.ends) <= set(quantile_columns(before.head.columns)):
+    if before is not None and not set(config.band.ends) <= set(before.head.levels):
         note(f"The earlier log has no {config.band.name}, so only the later one is audited.")
         before = None
     with _series_groups(log, before, config, executor) as groups:
@@ -72,18 +72,17 @@ def _series_groups(
     log: Partitions, before: Partitions | None, config: AuditConfig, executor: Executor
 ) -> Iterator[list[_SeriesGroup]]:
     """The log, an earlier log and the actuals, split into the same groups."""
-    columns = {*KEYS, "y", *config.by, *config.weights, *quantile_columns(log.head.columns).values()}
+    columns = {*KEYS, "y", *config.by, *config.weights, *log.head.quantiles.values()}
     most = GROUP_VALUES // len(columns)
     if before is not None:
-        columns.update(quantile_columns(before.head.columns).values())
+        columns.update(before.head.quantiles.values())
     if log.actuals is not None:
-        check_actuals(log.head, log.actuals)
+        check_actuals(log.head.frame, log.actuals)
     splitter = BySeries.of(log, most, columns)
     with ExitStack() as stack:
-        own, earlier, actuals = (
-            {} if table is None else stack.enter_context(table.split(splitter, executor))
-            for table in (log, before, None if log.actuals is None else FramePartitions(log.actuals))
-        )
+        own = stack.enter_context(log.split(splitter, executor))
+        earlier = {} if before is None else stack.enter_context(before.split(splitter, executor))
+        actuals = {} if log.actuals is None else split_chunk(Chunk(log.actuals), splitter)
         groups = [_SeriesGroup(own[k], earlier.get(k), actuals.get(k), splitter.sizes[k] > 2 * most) for k in own]
         if log.actuals is not None:
             matched, outcomes, revised = zip(*executor.map(_match_outcomes, groups), strict=True)

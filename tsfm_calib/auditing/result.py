@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tsfm_calib.auditing.config import WEIGHT, AuditConfig, Band, central_bands, tail
+from tsfm_calib.auditing.config import AuditConfig, Band, central_bands, tail
 from tsfm_calib.auditing.groups import LAGS, NAMES, UNKNOWN, bin_names
 from tsfm_calib.auditing.notices import Notice, word_faults
 from tsfm_calib.auditing.statistics import (
@@ -32,6 +32,7 @@ from tsfm_calib.auditing.summary import BinnedMisses, Summary
 from tsfm_calib.auditing.sums import GroupedSums
 from tsfm_calib.core.levels import level_name
 from tsfm_calib.core.messages import InputError, Option
+from tsfm_calib.core.tables import WEIGHT
 
 FEWEST_ROWS = 30
 FEWEST_PERIODS = 15

@@ -18,7 +18,7 @@ from tsfm_calib.backtesting.covariates import MOST_CATEGORIES
 from tsfm_calib.backtesting.forecasts import Forecasts
 from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.series import Series, SeriesPanel
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.models.base import DatedWindow, Forecaster, Window
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.runtime.executor import SERIAL, Executor
@@ -46,7 +46,9 @@ class Backtester:
     optional: bool = False  # other models can stand in, so an error at an origin only leaves that one out
 
     def __post_init__(self) -> None:
-        self.horizon, self.covariates, self.traits = self.options.horizon, self.options.covariates, self.model.traits
+        self.horizon = self.options.horizon
+        self.covariates = self.options.covariates
+        self.traits = self.model.traits
         self._fitted: tuple[int, Forecaster] | None = None
         self._raised = False
         self._shows_covariates = bool(self.covariates.names) and self.traits.takes_covariates
@@ -214,7 +216,7 @@ class Backtester:
         every = -(-cutoffs // MOST_DEFAULT_FITS)
         if self.options.origins is not None or self.traits.cheap or not 0 < self.traits.refit < every:
             return self.traits.refit
-        note(f"Fitting the model once in {every:,} origins. --refit changes that.")
+        note(f"Fitting the model once in {every:,} origins. {Option('refit')} changes that.")
         return every
 
     def _fingerprint(self) -> str:

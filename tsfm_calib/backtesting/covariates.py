@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from tsfm_calib.backtesting.series import Series, SeriesPanel
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.levels import as_typed
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.models.naive import filled_forward
 
 RULES = ("last", "sample")
@@ -30,7 +31,8 @@ class Covariates:
         self.estimate = {name: _rule(name, rule) for name, rule in (estimate or {}).items()}
         if unknown := self.estimate.keys() - set(self.names):
             raise InputError(
-                f"--estimate names {abbreviate(sorted(unknown))}, which is no covariate. Add it with --covariate."
+                f"{Option('estimate')} names {abbreviate(sorted(unknown))}, which is no covariate. Add it with "
+                f"{Option('covariates')}."
             )
 
     @property
@@ -76,7 +78,9 @@ class Covariates:
         """Refuse to draw the future of text."""
         for name, rule in self.estimate.items():
             if name in panel.categories and (rule == "sample" or isinstance(rule, float)):
-                raise InputError(f"The covariate {name} holds text, so its --estimate must be a column, or last.")
+                raise InputError(
+                    f"The covariate {name} holds text, so its {Option('estimate')} must be a column, or last."
+                )
 
     def check_future(self, panel: SeriesPanel, horizon: int) -> None:
         """Refuse to forecast from the end of a series without rows for the covariates that are to come."""
@@ -84,7 +88,8 @@ class Covariates:
             if lacking := [one.id for one in panel.series if one.rows_ahead < horizon]:
                 raise InputError(
                     f"The covariate {name} does not reach {horizon} periods past the last value of "
-                    f"{abbreviate(lacking)}. Add those rows with an empty target, or give --estimate {name}=last."
+                    f"{abbreviate(lacking)}. Add those rows with an empty target, or give "
+                    f"{Option('estimate', {name: 'last'})}."
                 )
             empty = [one.id for one in panel.series if np.isnan(self._future(one, name, len(one.y), horizon)).all()]
             if empty and name not in panel.categories:
@@ -93,7 +98,8 @@ class Covariates:
     def _future(
         self, series: Series, name: str, end: int, horizon: int, rng: np.random.Generator | None = None
     ) -> np.ndarray:
-        rule, ahead = self.estimate.get(name, name), slice(end, end + horizon)
+        rule = self.estimate.get(name, name)
+        ahead = slice(end, end + horizon)
         if isinstance(rule, float):
             return series.covariates[name][ahead] + (rng.normal(0, rule, horizon) if rng else 0)
         if rule == name or rule not in RULES:
@@ -111,5 +117,8 @@ def _rule(name: str, rule: Any) -> str | float:
     except (TypeError, ValueError):
         return str(rule)
     if not 0 <= noise < math.inf:
-        raise InputError(f"--estimate {name}={rule} is no standard deviation: give a column, last, sample or a number.")
+        raise InputError(
+            f"{Option('estimate', {name: as_typed(noise)})} is no standard deviation: give a column, last, sample or "
+            "a number."
+        )
     return noise

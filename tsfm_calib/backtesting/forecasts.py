@@ -1,7 +1,7 @@
 """A model's forecasts as arrays, and the forecast log that is made of them."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import level_name, normal_scores
 from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.tables import ForecastLog
 
 
 class Forecasts(NamedTuple):
@@ -33,7 +34,7 @@ class Forecasts(NamedTuple):
     def without_failures(self, panel: SeriesPanel) -> "Forecasts":
         """Those that are finite throughout. The others are counted in a note."""
         kept, failed = self.finite()
-        tell_failures(panel, failed, len(self.origins))
+        tell_failures(panel, failed, total=len(self.origins))
         return kept
 
     def with_levels(self, asked: tuple[float, ...]) -> "Forecasts":
@@ -54,15 +55,24 @@ class Forecasts(NamedTuple):
         values = np.concatenate([self.values[..., :1], self.values[..., 1:] @ weights], axis=2)
         return Forecasts(self.origins, tuple(levels), values)
 
-    def to_log(self, panel: SeriesPanel, covariates: Sequence[str] = ()) -> pd.DataFrame:
-        """One row per origin and step, with the `covariates` at its target. The origins are ordered by series."""
-        origins, (count, horizon, _) = self.origins, self.values.shape
-        cutoff, ds = np.empty(count, np.int64), np.empty((count, horizon), np.int64)
+    def to_log(
+        self, panel: SeriesPanel, covariates: Sequence[str] = (), *, estimates: Mapping[str, Any] | None = None
+    ) -> ForecastLog:
+        """One row per origin and step, with the `covariates` at its target, and then any columns of `estimates`.
+
+        The origins are ordered by series.
+        """
+        origins = self.origins
+        count, horizon, _ = self.values.shape
+        cutoff = np.empty(count, np.int64)
+        ds = np.empty((count, horizon), np.int64)
         outcomes = {name: np.empty((count, horizon)) for name in ("y", *covariates)}
         for rows in np.split(np.arange(count), np.flatnonzero(np.diff(origins[:, 0])) + 1):
-            series, positions = panel.series[origins[rows[0], 0]], origins[rows, 1]
+            series = panel.series[origins[rows[0], 0]]
+            positions = origins[rows, 1]
             targets = positions[:, None] + np.arange(1, horizon + 1)
-            cutoff[rows], ds[rows] = series.times[positions], series.times[targets]
+            cutoff[rows] = series.times[positions]
+            ds[rows] = series.times[targets]
             outcomes["y"][rows] = np.pad(series.y, (0, horizon), constant_values=np.nan)[targets]
             for name in covariates:
                 outcomes[name][rows] = series.covariates[name][targets]
@@ -75,13 +85,14 @@ class Forecasts(NamedTuple):
         }
         names = ["point", *map(level_name, self.levels)]
         log |= {name: self.values[..., column].ravel() for column, name in enumerate(names)}
-        return pd.DataFrame(log | {name: panel.column(name, own.ravel()) for name, own in outcomes.items()}, copy=False)
+        log |= {name: panel.column(name, own.ravel()) for name, own in outcomes.items()}
+        return ForecastLog(pd.DataFrame(log | dict(estimates or {}), copy=False))
 
 
-def tell_failures(panel: SeriesPanel, failed: np.ndarray, total: int | None, model: str = "The model") -> None:
+def tell_failures(panel: SeriesPanel, failed: np.ndarray, *, total: int | None, subject: str = "The model") -> None:
     """`failed` holds the series of each forecast that was not finite. It is an error if those are the `total`."""
     if len(failed) == total:
         raise InputError("The model gave no finite forecast at all. Check its checkpoint, device and options.")
     if len(failed):
         names = panel.names(np.unique(failed))
-        note(f"{model} gave no finite forecast at {counted(len(failed), 'origin')} of {names}. They are left out.")
+        note(f"{subject} gave no finite forecast at {counted(len(failed), 'origin')} of {names}. They are left out.")

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from tsfm_calib.backtesting.cache import CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.series import Series, SeriesPanel, arrange
 from tsfm_calib.core.limits import MAX_HORIZON, check_count
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
+from tsfm_calib.core.tables import SeriesTable
 from tsfm_calib.models.spec import ModelSpec
 
 MAX_LOG_ROWS = 200_000_000
@@ -24,7 +24,7 @@ AMPLE_LEAD_IN = 256  # periods, for a model that is not trained
 HORIZONS_SPANNED = 6  # so that most origins see even their last step come true
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class BacktestOptions:
     """The keywords that say where and how a model is run, as `backtest` documents them. Making one checks them."""
 
@@ -36,13 +36,13 @@ class BacktestOptions:
     cache: CacheOption = False
 
     def __post_init__(self) -> None:
-        check_count("--horizon", self.horizon, MAX_HORIZON)
+        check_count(Option("horizon").name, self.horizon, MAX_HORIZON)
         for name, least in (("stride", 1), ("origins", 1), ("refit", 0)):
             if (value := getattr(self, name)) is not None:
-                check_count(f"--{name}", value, 10**9, least)
+                check_count(Option(name).name, value, 10**9, least)
 
-    def arrange(self, table: pd.DataFrame) -> SeriesPanel:
-        """A table from `read_series` on its calendars, with these covariates and room for this horizon."""
+    def arrange(self, table: SeriesTable) -> SeriesPanel:
+        """The table on its calendars, with these covariates and room for this horizon."""
         panel = arrange(table, self.horizon, self.covariates.sources)
         self.covariates.check_rules(panel)
         return panel
@@ -67,6 +67,7 @@ def plan_origins(
     model: ModelSpec | None,
     options: BacktestOptions,
     budget: Budget,
+    *,
     before_end: int | None,
     members: Sequence[int] | None = None,
 ) -> np.ndarray:
@@ -77,9 +78,11 @@ def plan_origins(
     they are those for several models, of which each takes the ones that are `usable` to it.
     """
     members = range(len(panel.series)) if members is None else members
-    count, positions = options.origins or budget.each(len(members)), []
+    count = options.origins or budget.each(len(members))
+    positions = []
     for series in (panel.series[index] for index in members):
-        first, stride = first_split(model, options.horizon), options.stride or 1
+        first = first_split(model, options.horizon)
+        stride = options.stride or 1
         if options.origins is None:
             first = max(first, min(_lead_in(series, model), series.last - options.horizon))
         if before_end is None and options.stride is None:
@@ -92,7 +95,7 @@ def plan_origins(
     if sum(counts) * options.horizon > MAX_LOG_ROWS:
         raise InputError(
             f"{sum(counts):,} forecasts of {options.horizon:,} steps are more than the {MAX_LOG_ROWS:,} rows that one "
-            "log may have. Give fewer --origins, or split the series among several runs."
+            f"log may have. Give fewer {Option('origins')}, or split the series among several runs."
         )
     return np.column_stack([np.repeat(members, counts), np.concatenate([[], *positions])]).astype(np.int64)
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.core.frequency import Frequency, is_uneven, number_periods
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
+from tsfm_calib.core.tables import SeriesTable
 from tsfm_calib.core.times import TimeCodec
-from tsfm_calib.io import series_info
 
 FEW_ROWS = 8  # too few to show a frequency, if the panel's fits them too
 STRAY_GAP = 200  # periods, and twice the rows of the series: a longer gap may set a few stray rows apart
@@ -89,12 +89,12 @@ class SeriesPanel:
         return np.array([self.series[index].times[position] for index, position in origins.tolist()], np.int64)
 
 
-def arrange(frame: pd.DataFrame, horizon: int, columns: Sequence[Sequence[str]] = ()) -> SeriesPanel:
-    """The series of a table from `read_series`, in order of first appearance, with times for `horizon` periods more.
+def arrange(table: SeriesTable, horizon: int, columns: Sequence[Sequence[str]] = ()) -> SeriesPanel:
+    """The series of a table, in order of first appearance, with times for `horizon` periods more.
 
     `columns` holds for each covariate its name, and that of the column of its estimates if it has one.
     """
-    standard, frequency = series_info(frame)
+    frame = table.frame
     codec = TimeCodec.of(frame["ds"], exact=True)
     codes, ids = pd.factorize(frame["unique_id"])
     times = codec.encode(frame["ds"])
@@ -113,12 +113,14 @@ def arrange(frame: pd.DataFrame, horizon: int, columns: Sequence[Sequence[str]] 
     # Series that have the same times, as most in a panel do, share one grid.
     keys = [times[rows].tobytes() for rows in groups]
     distinct = {key: times[rows] for key, rows in zip(keys, groups, strict=True)}
-    usual = _Grid.of(max(distinct.values(), key=len), codec, frequency).frequency
-    grids = {key: _Grid.of(own, codec, frequency, usual) for key, own in distinct.items()}
+    usual = _Grid.of(max(distinct.values(), key=len), codec, table.frequency).frequency
+    grids = {key: _Grid.of(own, codec, table.frequency, usual) for key, own in distinct.items()}
     _check_grids([grids[key] for key in keys], [times[rows] for rows in groups], list(ids), codec)
     ticks = {key: grids[key].times(own, horizon) for key, own in distinct.items()}
 
-    series, empty, frequencies = [], [], Counter[str]()
+    series = []
+    empty = []
+    frequencies = Counter[str]()
     for name, key, rows in zip(ids, keys, groups, strict=True):
         grid = grids[key]
         filled = np.full((len(values), len(ticks[key])), np.nan)
@@ -128,15 +130,23 @@ def arrange(frame: pd.DataFrame, horizon: int, columns: Sequence[Sequence[str]] 
             empty.append(name)
             continue
         covariates = dict(zip(names, filled[1:, known[0] :], strict=True))
-        y, ahead = filled[0, known[0] : known[-1] + 1], int(grid.positions[-1] - known[-1])
-        series.append(Series(name, ticks[key][known[0] :], y, covariates, grid.frequency.season, ahead))
+        series.append(
+            Series(
+                id=name,
+                times=ticks[key][known[0] :],
+                y=filled[0, known[0] : known[-1] + 1],
+                covariates=covariates,
+                season=grid.frequency.season,
+                rows_ahead=int(grid.positions[-1] - known[-1]),
+            )
+        )
         frequencies[str(grid.frequency)] += 1
     if not series:
-        raise InputError("The target has no value in any series. Name the right column with --target.")
+        raise InputError(f"The target has no value in any series. Name the right column with {Option('target')}.")
     if empty:
         note(f"Left out, as they have no value at all: {abbreviate(empty)}.")
     panel = SeriesPanel(series, codec, frame["unique_id"].dtype, categories, frequencies)
-    if not standard:
+    if table.guessed:
         note(panel.summary())
     return panel
 
@@ -205,9 +215,6 @@ def _without_strays(periods: np.ndarray) -> slice:
     return slice(int(cuts[cuts <= few].max(initial=0)), int(cuts[cuts >= rows - few].min(initial=rows)))
 
 
-MAX_GAPS = 20_000_000  # periods without a row, in all series together, beyond ten times the rows
-
-
 def _check_grids(grids: list[_Grid], times: list[np.ndarray], ids: list[Any], codec: TimeCodec) -> None:
     """Refuse grids that would be nearly all gaps, and say what was set aside or assumed."""
     gaps = np.array([grid.positions[-1] + 1 - len(grid.positions) for grid in grids], float)
@@ -218,7 +225,7 @@ def _check_grids(grids: list[_Grid], times: list[np.ndarray], ids: list[Any], co
         raise InputError(
             f"Series {ids[worst]} jumps from {start} to {end}. Its gaps come to {gaps[worst]:,.0f} periods, and all "
             f"series may have {MAX_GAPS:,} together. Mend the time, drop the rows on one side of the jump, or give a "
-            "longer --frequency."
+            f"longer {Option('frequency')}."
         )
     strays = [
         f"{name} at {time}"
@@ -234,5 +241,5 @@ def _check_grids(grids: list[_Grid], times: list[np.ndarray], ids: list[Any], co
     if uneven := [name for name, grid in zip(ids, grids, strict=True) if grid.uneven]:
         note(
             f"The times are uneven in {abbreviate(uneven)}. "
-            "Each row counts as a period, and later ones take the usual step. --frequency sets another."
+            f"Each row counts as a period, and later ones take the usual step. {Option('frequency')} sets another."
         )

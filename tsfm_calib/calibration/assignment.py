@@ -19,7 +19,7 @@ from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import END
 from tsfm_calib.core.times import to_ticks
 from tsfm_calib.correctors.base import Corrector
-from tsfm_calib.io.partitions import Chunk, Partitions, SeriesIndex, runs_within
+from tsfm_calib.runtime.partitions import Chunk, Partitions, SeriesIndex, runs_within
 
 OPENING_SIZE = 2000  # series that learn as one. Memory limits it, as a pool is held whole
 FULL_SIZE = 2500

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.calibration.covariates import Features, as_floats
+from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import level_name, normal_scores, quantile_columns
 from tsfm_calib.core.messages import InputError
 from tsfm_calib.core.times import to_ticks
@@ -46,12 +47,13 @@ class Columns(NamedTuple):
 
 def as_numbers(log: pd.DataFrame, series: np.ndarray, features: Features, start: int = 0) -> pd.DataFrame:
     """What the engine needs of a log, whose ids have the codes `series`. `start` rows come before it."""
-    cutoff, ds = to_ticks(log["cutoff"]), to_ticks(log["ds"])
+    cutoff = to_ticks(log["cutoff"])
+    ds = to_ticks(log["ds"])
     if len(early := np.flatnonzero(ds <= cutoff)):
         first = describe_row(start + early[0], *(log[name].iloc[early[0]] for name in ("unique_id", "cutoff", "ds")))
         raise InputError(
-            f"In {len(early):,} rows ds is not after cutoff, first in {first}. The cutoff is the last time that the "
-            "forecaster had seen: correct it, or remove these rows."
+            f"In {counted(len(early), 'row')} ds is not after cutoff, first in {first}. The cutoff is the last time "
+            "that the forecaster had seen: correct it, or remove these rows."
         )
     numbers = {"series": series, "cutoff": cutoff, "ds": ds, "y": outcomes_of(log)}
     numbers |= {level_name(level): values for level, values in model_quantiles(log).items()}
@@ -83,7 +85,7 @@ def with_results(log: pd.DataFrame, results: dict[str, np.ndarray], feedback: st
 
 
 def displaced(log: pd.DataFrame, explained: Collection[str]) -> dict[str, str]:
-    """New names for the log's columns whose names `--explain` needs. An earlier run's explanation is replaced."""
+    """New names for the log's columns whose names `explain` needs. An earlier run's explanation is replaced."""
     earlier = "calibrated" in log and set(explained) <= set(log.columns)
     return {name: f"{name}_input" for name in log.columns if name in explained and not earlier}
 

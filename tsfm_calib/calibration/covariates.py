@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.core.messages import InputError, abbreviate
-from tsfm_calib.core.times import DAY, TimeCodec, to_ticks
+from tsfm_calib.core.messages import InputError, Option, abbreviate
+from tsfm_calib.core.times import DAY, TimeCodec, TimeKind, to_ticks
 from tsfm_calib.correctors.base import Covariate
 
 HOLIDAYS = (
-    Covariate("holiday", False),
-    Covariate("holiday_name", True),
-    Covariate("days_to_holiday", False),
-    Covariate("days_since_holiday", False),
+    Covariate("holiday", categorical=False),
+    Covariate("holiday_name", categorical=True),
+    Covariate("days_to_holiday", categorical=False),
+    Covariate("days_since_holiday", categorical=False),
 )
 FARTHEST_HOLIDAY = 31  # days
 NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")  # as pandas infers them
@@ -40,9 +40,8 @@ class Features:
         return len(self.columns) + len(self.exogenous)
 
     def check(self, log: pd.DataFrame) -> None:
-        check_columns(log, self.columns, "an option")
-        if self.holidays and not self.times.dated:
-            raise InputError("--holidays needs dates, but the log's times are integers. Give dates, or leave it out.")
+        check_columns(log, self.columns, named_by="an option")
+        check_dated(self.holidays, self.times.kind, whose="the log's")
 
     def of(self, log: pd.DataFrame, start: int = 0) -> list[np.ndarray]:
         """An array (N,) for each feature. `start` rows of the whole log come before these."""
@@ -57,16 +56,28 @@ class Features:
 def covariate_names(covariates: str | Iterable[str] | None) -> tuple[str, ...]:
     names = [covariates] if isinstance(covariates, str) else covariates
     if names is not None and not (isinstance(names, Iterable) and all(isinstance(name, str) for name in names)):
-        raise InputError("--covariate takes the names of columns of the log. Put the values in such a column.")
+        raise InputError(
+            f"{Option('covariates')} takes the names of columns of the log. Put the values in such a column."
+        )
     if names is not None and "y" in names:
-        raise InputError("--covariate y is the outcome, which was not known at the origin. Name another column.")
+        raise InputError(
+            f"{Option('covariates', 'y')} is the outcome, which was not known at the origin. Name another column."
+        )
     return () if names is None else tuple(dict.fromkeys(names))
 
 
-def check_columns(log: pd.DataFrame, names: Iterable[str], source: str) -> None:
+def check_dated(holidays: str | None, kind: TimeKind, *, whose: str) -> None:
+    """Refuse `holidays` for a table whose times are of a `kind` that has none."""
+    if holidays and not kind.dated:
+        raise InputError(
+            f"{Option('holidays')} needs dates, but {whose} times are integers. Give dates, or leave it out."
+        )
+
+
+def check_columns(log: pd.DataFrame, names: Iterable[str], *, named_by: Option | str) -> None:
     if missing := [name for name in names if name not in log]:
         raise InputError(
-            f"The log has no column {abbreviate(missing)}, which {source} names. It has: {abbreviate(log, 20)}."
+            f"The log has no column {abbreviate(missing)}, which {named_by} names. It has: {abbreviate(log, 20)}."
         )
 
 
@@ -82,11 +93,13 @@ def holiday_calendar(place: Any, years: Iterable[int] = ()) -> Any:
     country, _, subdivision = str(place).partition("-")
     country = country.upper()
     if country not in known:
-        raise InputError(f"--holidays {place} is no known country: give an ISO code such as US or DE, or US-NY.")
+        raise InputError(
+            f"{Option('holidays', place)} is no known country: give an ISO code such as US or DE, or US-NY."
+        )
     parts = {part.upper(): part for part in known[country]}
     if subdivision and subdivision.upper() not in parts:
         choices = f"Its parts are: {abbreviate(known[country], 60)}." if parts else f"Give {country} alone."
-        raise InputError(f"--holidays {place}: {country} has no part {subdivision}. {choices}")
+        raise InputError(f"{Option('holidays', place)}: {country} has no part {subdivision}. {choices}")
     language = holidays.country_holidays(country).default_language
     return holidays.country_holidays(country, parts.get(subdivision.upper()), list(years), language=language)
 

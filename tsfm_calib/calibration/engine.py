@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import groupby, pairwise
-from typing import NamedTuple, cast
+from itertools import compress, groupby, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,25 +14,15 @@ import pandas as pd
 from tsfm_calib.auditing.monitoring import LiveResult, assess_live
 from tsfm_calib.calibration.assignment import OPENING_SIZE, ByPool, Opening, assign_newcomers, is_full
 from tsfm_calib.calibration.columns import displaced, outcomes_of, with_results
-from tsfm_calib.calibration.combination import (
-    Logs,
-    align,
-    aligned_in_pieces,
-    combined_levels,
-    mixed,
-    rescanned,
-    under_known_names,
-)
 from tsfm_calib.calibration.covariates import check_columns
+from tsfm_calib.calibration.diagnostics import Diagnostics
 from tsfm_calib.calibration.history import Activity
-from tsfm_calib.calibration.mixture import Mixture
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import NEVER, Outcomes
 from tsfm_calib.calibration.settings import LogLayout, Settings
 from tsfm_calib.calibration.worker import (
     LONG_SLICE,
     SLICE,
-    Diagnostics,
     PoolTask,
     Task,
     UpdateSpec,
@@ -41,24 +31,25 @@ from tsfm_calib.calibration.worker import (
 )
 from tsfm_calib.core.levels import KEYS
 from tsfm_calib.core.limits import thread_count
-from tsfm_calib.core.messages import InputError, note
-from tsfm_calib.core.times import to_ticks
+from tsfm_calib.core.messages import InputError, Option, note
+from tsfm_calib.core.tables import ForecastLog, SeriesTable
+from tsfm_calib.core.times import TimeKind, to_ticks
 from tsfm_calib.correctors import method_name
 from tsfm_calib.correctors.base import Corrector
-from tsfm_calib.io.formats.parquet import scratch_folder
 from tsfm_calib.io.outcomes import check_matches
-from tsfm_calib.io.parquet_partitions import ParquetPartitions
-from tsfm_calib.io.partitions import FramePartitions, FrameResults, Partition, Partitions, Results, series_codes
+from tsfm_calib.io.parquet_partitions import ParquetPartitions, ParquetResults
 from tsfm_calib.runtime.executor import SERIAL, Executor
+from tsfm_calib.runtime.partitions import FramePartitions, FrameResults, Partition, Partitions, Results, series_codes
 
 PARTITION_VALUES = 8_000_000  # rows times the columns that go in and come out
+OTHER_COLUMNS = 7  # beside quantiles, results and features: the keys, the outcome and working copies
 FEWEST_PARTITIONS = 16  # so that a small log with a costly corrector keeps several workers busy
 
 
 class Update(NamedTuple):
     engine: "Engine"
-    result: pd.DataFrame  # the log, calibrated; the standing forecasts if no log was sent
-    uncorrected: pd.DataFrame | None = None  # that log as the corrector got it: of several models, their mixture
+    result: ForecastLog  # the log, calibrated; the standing forecasts if no log was sent
+    uncorrected: ForecastLog | None = None  # that log as the corrector got it: of several models, their mixture
 
 
 @dataclass(frozen=True)
@@ -70,80 +61,82 @@ class Engine:
     layout: LogLayout | None = None
     pools: tuple[Pool, ...] = ()
     activity: Activity = field(default_factory=Activity)
-    mixer: "Engine | None" = None  # that of the `Mixture` which comes first, if several models are combined
+    mixer: "Engine | None" = None  # that which comes first and weighs the models, if several are combined
 
     def update(
         self,
-        log: pd.DataFrame | Logs | None,
-        actuals: pd.DataFrame | None = None,
+        log: ForecastLog | None,
+        actuals: SeriesTable | None = None,
         *,
         explain: bool = False,
-        executor: Executor = SERIAL,
         keep: bool = True,
         backtested: bool = False,
+        preliminary: bool = False,
+        executor: Executor = SERIAL,
     ) -> Update:
         """Take in forecasts, outcomes or both. Without `keep`, what is learned is dropped, to save memory.
 
-        If the log is `backtested`, only the last origin of a new series counts as published. The logs of several
-        models, by name, are first mixed into one; if `backtested`, it has their weights.
+        If the log is `backtested`, only the last origin of a new series counts as published. A `preliminary` update
+        leaves it to the engine that follows to report on the rows.
         """
-        mixer, log = self._mixed(log, actuals, explain or backtested, executor, keep)
-        spec = self._spec(log, actuals, explain, keep)
-        source = None if log is None else FramePartitions(log)
-        if backtested and source is not None:
+        outcomes = None if actuals is None else actuals.frame
+        spec = self._spec(log, outcomes, explain=explain, keep=keep)._replace(preliminary=preliminary)
+        if log is None:
+            engine = self._run(spec, None, outcomes, FrameResults(spec.empty_columns(0)), executor)
+            return Update(engine, engine.standing(explain=explain))
+        source = FramePartitions(log)
+        if backtested:
             last = zip(source.index.ids, source.last_cutoffs().tolist(), strict=True)
             spec = spec._replace(published_from=dict(last))
-        results = FrameResults(spec.empty_columns(0 if log is None else len(log)))
-        engine = replace(self._run(spec, source, actuals, results, executor), mixer=mixer)
-        if log is None:
-            return Update(engine, engine.standing(explain))
-        return Update(engine, with_results(log, results.columns, self.settings.feedback), log)
+        results = FrameResults(spec.empty_columns(len(log)))
+        engine = self._run(spec, source, outcomes, results, executor)
+        renamed = displaced(log.frame, spec.explained)
+        result = ForecastLog(
+            with_results(log.frame, results.columns, self.settings.feedback),
+            weights=tuple(renamed.get(name, name) for name in log.weights),
+        )
+        return Update(engine, result, uncorrected=log)
 
-    def calibrate_in_pieces(
-        self, log: ParquetPartitions, out: str | os.PathLike[str], naming: str, explain: bool, executor: Executor
-    ) -> None:
-        """Write to `out` what this engine, which has learned nothing, makes of a log that is not held in memory."""
-        spec = self._spec(log.head, log.actuals, explain, keep=False, sample=log.sample)
-        with log.results(out) as results:
-            self._run(spec, log, log.actuals, results, executor, out)
-            log.write(results, partial(with_results, feedback=self.settings.feedback), out, naming, executor)
-
-    def combine_in_pieces(
+    @contextmanager
+    def results_in_pieces(
         self,
-        logs: dict[str, ParquetPartitions],
-        out: str | os.PathLike[str],
-        naming: str,
+        log: ParquetPartitions,
+        *,
+        beside: str | os.PathLike[str],
         explain: bool,
         executor: Executor,
-    ) -> None:
-        """`calibrate_in_pieces`, for the logs of several models. Their mixture passes through files."""
-        levels, actuals = combined_levels(log.head for log in logs.values()), next(iter(logs.values())).actuals
-        mixer = _new_mixer(tuple(logs), levels)
-        with scratch_folder(out) as scratch:
-            with aligned_in_pieces(logs, levels, out, executor) as aligned, aligned.results(out) as results:
-                spec = mixer._spec(aligned.head, actuals, explain, keep=False)
-                mixer._run(spec, aligned, actuals, results, executor, out)
-                aligned.write(results, _with_mixture, f"{scratch}/mixed/", "quantile", executor)
-            log = rescanned(scratch / "mixed", executor, self.settings.covariates or ())
-            self.calibrate_in_pieces(replace(log, actuals=actuals), out, naming, explain, executor)
+        preliminary: bool = False,
+    ) -> Iterator[ParquetResults]:
+        """`update`, for an engine that has learned nothing and a log on disk. The results last for the block."""
+        spec = self._spec(log.head, log.actuals, explain=explain, keep=False, sample=log.sample)
+        with log.results(beside) as results:
+            self._run(spec._replace(preliminary=preliminary), log, log.actuals, results, executor, beside=beside)
+            yield results
 
-    def standing(self, explain: bool = False) -> pd.DataFrame:
+    def standing(self, *, explain: bool = False) -> ForecastLog:
         """The latest forecast of every target that lies beyond its series' last cutoff."""
-        spec = self._spec(None, None, explain, keep=False)
+        spec = self._spec(None, None, explain=explain, keep=False)
         pools = self.pools or [Pool(self.corrector, self.settings, spec.layout)]
         parts = [pool.standing() for pool in pools]
         ids = [pool.ids[index] for pool, rows in zip(pools, parts, strict=True) for index in rows.series]
-        cutoff, ds, y, issued, calibrated, memo = (
-            np.concatenate([getattr(rows, name) for rows in parts])
-            for name in ("cutoff", "ds", "y", "issued", "calibrated", "memo")
-        )
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(rows, name) for rows in parts])
+
         whole_numbers = spec.layout.integer_ids and all(name.lstrip("-").isdigit() for name in self.pool_of)
-        keys, times = {"unique_id": [int(name) for name in ids] if whole_numbers else ids}, spec.layout.times
-        log = pd.DataFrame(keys | {"cutoff": times.decode(cutoff), "ds": times.decode(ds), "y": y})
-        frame = with_results(log, spec.columns(issued, y, calibrated, memo), self.settings.feedback)
+        keys = {
+            "unique_id": [int(name) for name in ids] if whole_numbers else ids,
+            "cutoff": spec.layout.times.decode(joined("cutoff")),
+            "ds": spec.layout.times.decode(joined("ds")),
+        }
+        y = joined("y")
+        results = spec.columns(joined("issued"), y, joined("calibrated"), joined("memo"))
+        frame = with_results(pd.DataFrame(keys | {"y": y}), results, self.settings.feedback)
+        weights: tuple[str, ...] = ()
         if explain and self.mixer:
-            frame = frame.merge(self.mixer.standing(explain)[[*KEYS, *self.mixer.corrector.explains]], "left", KEYS)
-        return frame.sort_values(["unique_id", "ds"], ignore_index=True)
+            weights = self.mixer.corrector.explains
+            frame = frame.merge(self.mixer.standing(explain=True).frame[[*KEYS, *weights]], how="left", on=KEYS)
+        return ForecastLog(frame.sort_values(["unique_id", "ds"], ignore_index=True), weights=weights)
 
     def assess(self, level: float | None, quantile: float | None) -> LiveResult:
         """How the published forecasts have fared."""
@@ -159,6 +152,14 @@ class Engine:
     def learned_until(self, ids: Sequence[str]) -> np.ndarray:
         """The time of the latest outcome that may shape each series' next forecast, or NEVER if it is unknown."""
         return np.array(self._of_each(ids, Pool.learned_until, NEVER), np.int64)
+
+    def lagging(self, ids: Sequence[str], cutoffs: np.ndarray) -> np.ndarray:
+        """(S,) which series would start afresh if they were forecast at `cutoffs` (S,).
+
+        Such a series has moved on, but not as far as the outcomes that its pool has learned from the others. To stay
+        in the pool would be to see their future.
+        """
+        return self.corrector.pooled & (self.last_cutoffs(ids) < cutoffs) & (cutoffs < self.learned_until(ids))
 
     def pending_targets(self, ids: Sequence[str]) -> list[np.ndarray]:
         """The rising target times of each series' forecasts that have not been learned from yet."""
@@ -181,10 +182,10 @@ class Engine:
         ids, ds = map(np.concatenate, zip(*parts, strict=True))
         return pd.DataFrame({"unique_id": ids, "ds": self.layout.times.decode(ds)})
 
-    def check_times(self, times: pd.Series, table: str) -> None:
-        """Refuse `times` of another kind than the forecasts so far have."""
+    def check_times(self, kind: TimeKind, table: str) -> None:
+        """Refuse a `table` with times of another kind than the forecasts so far have."""
         if self.layout is not None:
-            self.layout.check_times(times, table)
+            self.layout.check_times(kind, table)
 
     @cached_property
     def pool_of(self) -> dict[str, int]:
@@ -195,37 +196,11 @@ class Engine:
         numbers = zip(ids, map(self.pool_of.get, ids), strict=True)
         return [unknown if k is None else values[k][self.pools[k].members[name]] for name, k in numbers]
 
-    def _mixed(
-        self,
-        log: pd.DataFrame | Logs | None,
-        actuals: pd.DataFrame | None,
-        explain: bool,
-        executor: Executor,
-        keep: bool,
-    ) -> tuple["Engine | None", pd.DataFrame | None]:
-        """The mixer after an update, if there is one by then, and the one log to correct."""
-        if log is None:
-            return self.mixer and self.mixer.update(None, actuals, executor=executor, keep=keep).engine, None
-        logs = {"one log": log} if isinstance(log, pd.DataFrame) else log
-        if len(logs) == 1 and self.mixer is None:
-            return None, next(iter(logs.values()))
-        levels = self.layout.given if self.layout else combined_levels(logs.values())
-        mixer = self.mixer or _new_mixer((), levels)
-        known = cast(Mixture, mixer.corrector).models
-        logs = under_known_names(logs, known)
-        if new := tuple(name for name in logs if name not in known):
-            pools = tuple(pool.copy() for pool in mixer.pools)
-            for pool in pools:
-                pool.pending = cast(Mixture, pool.corrector).admit(new, pool.pending)
-                pool.set_layout(pool.layout)
-            mixer = replace(mixer, corrector=Mixture(known + new, len(levels)), pools=pools)
-        update = mixer.update(align(logs, known + new, levels), actuals, explain=explain, executor=executor, keep=keep)
-        return update.engine, mixed(update.result)
-
     def _spec(
         self,
-        log: pd.DataFrame | None,
+        log: ForecastLog | None,
         actuals: pd.DataFrame | None,
+        *,
         explain: bool,
         keep: bool,
         sample: pd.DataFrame | None = None,
@@ -233,19 +208,27 @@ class Engine:
         """Check that a log fits. A `sample` of its covariates stands for the whole, if `log` is only its start."""
         layout = self.layout
         if log is not None:
+            covariates = self.settings.covariates or ()
             layout = layout or LogLayout.of(log, self.settings.asked)
             layout.check_fits(log)
-            check_columns(log, self.settings.covariates or (), "--covariate")
-            layout = layout.with_covariates(log if sample is None else sample, self.settings.covariates or ())
-            layout.features(self.corrector, self.settings).check(log)
-            for old, new in displaced(log, self.corrector.explains if explain else ()).items():
-                note(f"--explain adds a column {old}, so the log's own is kept as {new}.")
+            check_columns(log.frame, covariates, named_by=Option("covariates"))
+            layout = layout.with_covariates(log.frame if sample is None else sample, covariates)
+            layout.features(self.corrector, self.settings).check(log.frame)
+            for old, new in displaced(log.frame, self.corrector.explains if explain else ()).items():
+                note(f"{Option('explain', True)} adds a column {old}, so the log's own is kept as {new}.")
         if layout is None:
             raise InputError("The calibrator has seen no forecasts yet. Give it a forecast log first.")
         if actuals is not None:
-            layout.check_times(actuals["ds"], "actuals")
-        with_outcomes = log is not None and actuals is not None
-        return UpdateSpec(self.corrector, self.settings, layout, explain, with_outcomes, keep, self.activity)
+            layout.check_times(TimeKind.of(actuals["ds"]), "actuals")
+        return UpdateSpec(
+            corrector=self.corrector,
+            settings=self.settings,
+            layout=layout,
+            explain=explain,
+            with_outcomes=log is not None and actuals is not None,
+            keep=keep,
+            activity=self.activity,
+        )
 
     def _run(
         self,
@@ -254,17 +237,19 @@ class Engine:
         actuals: pd.DataFrame | None,
         results: Results,
         executor: Executor,
+        *,
         beside: str | os.PathLike[str] | None = None,
     ) -> "Engine":
         """Split the log by pools, and update each. Files on the way lie `beside` a path."""
-        diagnostics, features = Diagnostics(), spec.layout.features(self.corrector, self.settings)
+        diagnostics = Diagnostics()
+        features = spec.layout.features(self.corrector, self.settings)
         if log is not None:
             spec = spec._replace(activity=self.activity.including(log.days, spec.layout.times.day or 1))
         if features.exogenous and self.layout is None and not self.corrector.uses_covariates:
             note(f"The method {method_name(self.corrector)} learns nothing from covariates or holidays; auto does.")
         engine = self._without_laggards(log, diagnostics) if isinstance(log, FramePartitions) else self
         members, openings = engine._members(log, actuals, spec.keep)
-        width = len(spec.layout.given) + len(spec.empty_columns(0)) + features.width + 7
+        width = len(spec.layout.given) + len(spec.empty_columns(0)) + features.width + OTHER_COLUMNS
         most_rows = min(PARTITION_VALUES // width, 1 if log is None else int(log.rows.sum()) // FEWEST_PARTITIONS + 1)
         by_pool = ByPool.of(log, list(members.values()), features, most_rows, spans=beside is not None)
         spare = thread_count(executor.threads) > len(by_pool.groups) - 1 and not executor.remote
@@ -285,18 +270,18 @@ class Engine:
         of_use = len(tasks.actuals.y) if spec.keep else diagnostics.rows["matched"]
         if log is not None and actuals is not None and not of_use:
             check_matches(log.sample.assign(y=np.nan), actuals)
-        if isinstance(self.corrector, Mixture):  # the engine that follows meets the same rows
-            diagnostics = Diagnostics(remarks=diagnostics.remarks)
-        diagnostics.report()
+        if spec.preliminary:
+            diagnostics.report_remarks()
+        else:
+            diagnostics.report()
         kept = _without_silent(dict(enumerate(engine.pools)) | updated, updated, spec.activity)
         return replace(self, layout=spec.layout, pools=kept, activity=spec.activity.latest())
 
     def _without_laggards(self, log: FramePartitions, diagnostics: Diagnostics) -> "Engine":
-        """A series that has fallen behind what its pool has learned leaves it, so as not to see the others' future."""
+        """This engine once the `lagging` series have left their pools."""
         if not (self.pools and self.corrector.pooled):
             return self
-        ids, now = np.array(log.index.ids, object), log.last_cutoffs()
-        behind = set(ids[(self.last_cutoffs(log.index.ids) < now) & (now < self.learned_until(log.index.ids))])
+        behind = set(compress(log.index.ids, self.lagging(log.index.ids, log.last_cutoffs())))
         diagnostics.series["moved"] |= behind
         leaving = [[name for name in pool.members if name in behind] for pool in self.pools]
         pools = [pool.without(names) if names else pool for pool, names in zip(self.pools, leaving, strict=True)]
@@ -345,19 +330,11 @@ class _Tasks:
         return [self.partitions[k] for k in range(*self.by_pool.partitions[group : group + 2]) if k in self.partitions]
 
     def _pool_task(self, k: int) -> PoolTask:
-        number, first = self._numbers[k], int(self.by_pool.pools[k])
+        number = self._numbers[k]
+        first = int(self.by_pool.pools[k])
         start, end = np.searchsorted(self.actuals.series, self.by_pool.pools[k : k + 2])
         series, ds, y = (values[start:end] for values in self.actuals)
         return PoolTask(number, self.pools.get(number), self.members[number], first, Outcomes(series - first, ds, y))
-
-
-def _new_mixer(models: tuple[str, ...], levels: tuple[float, ...]) -> Engine:
-    """Weights have origin feedback, which either feedback allows, so that a mixture is final once it is issued."""
-    return Engine(Mixture(models, len(levels)), Settings(asked=levels, floor=False))
-
-
-def _with_mixture(log: pd.DataFrame, results: dict[str, np.ndarray]) -> pd.DataFrame:
-    return mixed(with_results(log, results, "origin"))
 
 
 def _without_silent(pools: dict[int, Pool], fresh: Collection[int], activity: Activity) -> tuple[Pool, ...]:

@@ -18,10 +18,10 @@ import numpy as np
 
 from tsfm_calib.core.levels import normal_scores
 from tsfm_calib.core.messages import printable
+from tsfm_calib.core.tables import WEIGHT
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows, publish
 from tsfm_calib.runtime.jit import inline_kernel, noalloc_kernel
 
-WEIGHT = "weight_"  # and a model's name: a column that `explain` adds
 MEMORY = 1000  # target times
 RIDGE = 5.0  # pulls weights towards those that they start from
 PANEL_CHANCE, OWN_CHANCE = 1.0, 3.0  # squared standard errors of a gain, for each model, before weights move

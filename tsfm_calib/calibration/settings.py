@@ -10,10 +10,11 @@ import pandas as pd
 import pyarrow as pa
 
 from tsfm_calib.calibration.covariates import Features, covariate_names, holiday_calendar, is_categorical
-from tsfm_calib.core.levels import Numbers, quantile_columns, requested_levels
+from tsfm_calib.core.levels import Numbers, as_typed, requested_levels
 from tsfm_calib.core.limits import check_count
-from tsfm_calib.core.messages import InputError, abbreviate
-from tsfm_calib.core.times import TimeCodec
+from tsfm_calib.core.messages import InputError, Option, abbreviate
+from tsfm_calib.core.tables import ForecastLog
+from tsfm_calib.core.times import TimeCodec, TimeKind
 from tsfm_calib.correctors import Method, make_corrector
 from tsfm_calib.correctors.base import Corrector, Covariate
 
@@ -34,14 +35,17 @@ class Settings:
 
     def __post_init__(self) -> None:
         if self.feedback not in ("origin", "step"):
-            raise InputError(f"--feedback is {self.feedback!r}: choose origin or step.")
-        for flag, bound in (("--lower", self.lower), ("--upper", self.upper)):
+            raise InputError(f"{Option('feedback').name} is {self.feedback!r}: choose origin or step.")
+        for keyword, bound in (("lower", self.lower), ("upper", self.upper)):
             if bound is not None and (not isinstance(bound, Real) or math.isnan(bound)):
-                raise InputError(f"{flag} is {bound!r}: give a number.")
+                raise InputError(f"{Option(keyword).name} is {bound!r}: give a number.")
         lower, upper = self.bounds
         if lower >= upper:
-            raise InputError(f"--lower {lower:g} is not below --upper {upper:g}: swap or widen them.")
-        check_count("--seed", self.seed, 2**32 - 1, least=0)
+            raise InputError(
+                f"{Option('lower', as_typed(lower))} is not below {Option('upper', as_typed(upper))}: swap or widen "
+                "them."
+            )
+        check_count(Option("seed").name, self.seed, 2**32 - 1, least=0)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -55,7 +59,7 @@ class Settings:
         return self.floor and self.lower is None and self.bounds[1] > 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CalibrationOptions:
     """The keywords of a correction, as `calibrate` documents them. Making one checks them all."""
 
@@ -72,7 +76,6 @@ class CalibrationOptions:
     model: str | None = None
     covariates: str | Sequence[str] | None = None
     holidays: str | None = None
-    backtested: bool = False  # as in `forecast`, which publishes only the last origin of a new series
     settings: Settings = field(init=False)
     corrector: Corrector = field(init=False)  # has learned nothing
 
@@ -80,8 +83,17 @@ class CalibrationOptions:
         asked = requested_levels(self.level, self.quantile)
         if self.holidays is not None:
             holiday_calendar(self.holidays)
-        exogenous = covariate_names(self.covariates), self.holidays and self.holidays.upper()
-        settings = Settings(self.feedback, asked, self.lower, self.upper, self.floor, self.seed, self.model, *exogenous)
+        settings = Settings(
+            feedback=self.feedback,
+            asked=asked,
+            lower=self.lower,
+            upper=self.upper,
+            floor=self.floor,
+            seed=self.seed,
+            model=self.model,
+            covariates=covariate_names(self.covariates),
+            holidays=self.holidays and self.holidays.upper(),
+        )
         object.__setattr__(self, "settings", settings)
         object.__setattr__(self, "corrector", make_corrector(self.method, self.option))
 
@@ -90,7 +102,7 @@ class CalibrationOptions:
 class LogLayout:
     """Fixed by the first log, but for the kind of a covariate, which is fixed by its first value."""
 
-    given: tuple[float, ...]  # the model's levels; a point forecast alone counts as 0.5
+    given: tuple[float, ...]  # the model's levels
     levels: tuple[float, ...]  # the output's
     dated: bool
     time_zone: str | None
@@ -99,15 +111,15 @@ class LogLayout:
     filled: tuple[str, ...] = ()  # those that have had a value
 
     @classmethod
-    def of(cls, log: pd.DataFrame, asked: tuple[float, ...]) -> "LogLayout":
-        given = tuple(quantile_columns(log.columns)) or (0.5,)
-        zone = getattr(log["ds"].dtype, "tz", None)
+    def of(cls, log: ForecastLog, asked: tuple[float, ...]) -> "LogLayout":
+        given = given_levels(log)
+        times = TimeCodec.of(log.frame["ds"])
         return cls(
             given=given,
             levels=output_levels(given, asked),
-            dated=log["ds"].dtype.kind == "M",
-            time_zone=None if zone is None else _zone_name(zone),
-            integer_ids=log["unique_id"].dtype.kind in "iu",
+            dated=times.dated,
+            time_zone=None if times.zone is None else _zone_name(times.zone),
+            integer_ids=log.frame["unique_id"].dtype.kind in "iu",
         )
 
     @property
@@ -126,20 +138,22 @@ class LogLayout:
         covariates = tuple(Covariate(name, name in self.categorical) for name in settings.covariates or ())
         return Features(corrector.columns, covariates, settings.holidays, self.times)
 
-    def check_fits(self, log: pd.DataFrame) -> None:
-        other = LogLayout.of(log, ())
-        if other.given != self.given:
+    def check_fits(self, log: ForecastLog) -> None:
+        if given_levels(log) != self.given:
             raise InputError(
                 f"The state was made for the quantile levels {abbreviate(self.given, 25)}, but this log has "
-                f"{abbreviate(other.given, 25)}. Send the same levels, or start a new state."
+                f"{abbreviate(given_levels(log), 25)}. Send the same levels, or start a new state."
             )
-        self.check_times(log["ds"], "log")
+        self.check_times(log.time_kind, "log")
 
-    def check_times(self, times: pd.Series, table: str) -> None:
-        found = _kind_of_time(times.dtype.kind == "M", getattr(times.dtype, "tz", None) is not None)
-        expected = _kind_of_time(self.dated, self.time_zone is not None)
-        if found != expected:
-            raise InputError(f"Column ds of the {table} holds {found}, but the forecasts so far have {expected}.")
+    def check_times(self, kind: TimeKind, table: str) -> None:
+        if kind is not self.times.kind:
+            raise InputError(f"Column ds of the {table} holds {kind}, but the forecasts so far have {self.times.kind}.")
+
+
+def given_levels(log: ForecastLog) -> tuple[float, ...]:
+    """The model's levels. A point forecast alone counts as a median."""
+    return log.levels or (0.5,)
 
 
 def output_levels(given: tuple[float, ...], asked: tuple[float, ...]) -> tuple[float, ...]:
@@ -152,7 +166,3 @@ def _zone_name(zone: Any) -> str:
         return pa.timestamp("us", zone).tz
     except (pa.ArrowException, TypeError, ValueError):
         return "UTC"
-
-
-def _kind_of_time(dated: bool, zoned: bool) -> str:
-    return "integer times" if not dated else f"time stamps with{'' if zoned else 'out'} a time zone"

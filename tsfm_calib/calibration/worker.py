@@ -1,15 +1,15 @@
 """One task of an update, the same on a thread and on a cluster: feed some pools their rows, and store the results."""
 
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tsfm_calib.calibration.columns import Columns, describe_row, read_spread
-from tsfm_calib.calibration.history import LONG_HISTORY, SILENT_DAYS, Activity
+from tsfm_calib.calibration.diagnostics import Diagnostics
+from tsfm_calib.calibration.history import SILENT_DAYS, Activity
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import (
     END,
@@ -23,60 +23,11 @@ from tsfm_calib.calibration.schedule import (
     time_ranks,
 )
 from tsfm_calib.calibration.settings import LogLayout, Settings
-from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import level_name
-from tsfm_calib.core.messages import InputError, Kind, abbreviate, note, only_notes
+from tsfm_calib.core.messages import InputError, only_notes
 from tsfm_calib.correctors.base import Corrector, Rows, grown
-from tsfm_calib.correctors.native import Native
-from tsfm_calib.io.partitions import Partition, ResultBlock, Results, as_slice, grouped
 from tsfm_calib.runtime.executor import made_ahead
-
-ABOUT_ROWS = {
-    "crossed": "The model's quantiles were crossed in {rows}, and were put in order.",
-    "clamped": "In {} rows the outer levels only repeat the inner ones. Their tails were extended instead.",
-    "holed": "{} rows had missing or infinite quantiles, which were filled in from the others.",
-    "empty": "{} rows have no finite forecast, and are left empty.",
-    "infinite": "{} outcomes are infinite, and count as missing.",
-    "outside": "{} outcomes lie outside --lower or --upper. Check the bounds.",
-    "stale": (
-        "{} rows are older than outcomes that the state has learned. They keep the model's own values, "
-        "and are not learned from again."
-    ),
-    "unmatched": "{} of the actuals match no pending forecast, and were not used.",
-    "warm-up": "{} rows had too little history, and keep the model's own values (calibrated = false).",
-}
-ABOUT_SERIES = {
-    "floored": f"Floored at zero after {LONG_HISTORY} outcomes with none negative: {{}}. --no-floor turns this off.",
-    "uncalibrated": "Too little history to calibrate, or no error in it to learn from: {}.",
-    "moved": "Behind the other series in time, and so starting afresh apart from them: {}.",
-    "returned": "Back after a long silence, and so starting as newcomers: {}.",
-    "withdrawn": "Back at earlier dates, so the forecasts that had leapt ahead are dropped as mistyped: {}.",
-}
-
-
-@dataclass
-class Diagnostics:
-    rows: Counter[str] = field(default_factory=Counter)
-    series: dict[str, set[str]] = field(default_factory=lambda: {kind: set() for kind in ABOUT_SERIES})
-    remarks: list[str] = field(default_factory=list)
-
-    def add(self, other: "Diagnostics") -> None:
-        self.rows.update(other.rows)
-        self.remarks += other.remarks
-        for kind, names in other.series.items():
-            self.series[kind] |= names
-
-    def report(self) -> None:
-        for kind, text in ABOUT_ROWS.items():
-            if self.rows[kind]:
-                said = text.format(f"{self.rows[kind]:,}", rows=counted(self.rows[kind], "row"))
-                note(said, kind=Kind.WARM_UP if kind == "warm-up" else Kind.REMARK)
-        for kind, text in ABOUT_SERIES.items():
-            if self.series[kind]:
-                note(text.format(abbreviate(sorted(self.series[kind]))))
-        for remark in dict.fromkeys(self.remarks):
-            note(remark)
-
+from tsfm_calib.runtime.partitions import Partition, ResultBlock, Results, as_slice, grouped
 
 SLICE = 100_000  # rows that a pool takes at once: so few that their working copies reuse the last slice's memory
 LONG_SLICE = 500_000  # what it may grow to, to be thrice the pending rows, which each slice copies
@@ -94,6 +45,7 @@ class UpdateSpec(NamedTuple):
     keep: bool  # whether the pools are wanted afterwards
     activity: Activity  # with this update's days
     published_from: Mapping[str, int] = {}  # for a series whose rows with earlier cutoffs were a backtest
+    preliminary: bool = False  # another engine will meet the same rows, and report on them
     overlap: bool = False  # whether a task may read, update and store on three threads
 
     @property
@@ -132,7 +84,8 @@ class TaskResult(NamedTuple):
 
 def update_pools(spec: UpdateSpec, results: Results, task: Task) -> TaskResult:
     """Update copies of the task's pools, and give the results of their rows to `results`."""
-    done, ahead = TaskResult({}, [], Diagnostics()), made_ahead if spec.overlap else iter
+    done = TaskResult(pools={}, receipts=[], diagnostics=Diagnostics())
+    ahead = made_ahead if spec.overlap else iter
 
     def blocks() -> Iterator[tuple[int, ResultBlock]]:
         updater = None
@@ -140,8 +93,10 @@ def update_pools(spec: UpdateSpec, results: Results, task: Task) -> TaskResult:
             updater = updater or PoolUpdater(spec, piece.task, done.diagnostics)
             yield from ((piece.span, block) for block in updater.feed(piece))
             if not piece.more:
-                pool, updater = updater.finish(), None
-                done.pools.update({piece.task.number: pool} if spec.keep else {})
+                pool = updater.finish()
+                updater = None
+                if spec.keep:
+                    done.pools[piece.task.number] = pool
 
     for _, of_span in groupby(ahead(blocks()), key=lambda pair: pair[0]):
         done.receipts.extend(results.store(block for _, block in of_span))
@@ -176,7 +131,7 @@ def _slices(spec: UpdateSpec, task: Task) -> Iterator[_Slice]:
     """At least one slice of each pool."""
     if not task.spans:
         nothing = LogRows.empty(len(spec.layout.levels), spec.layout.features(spec.corrector, spec.settings).width)
-        yield from (_Slice(part, 0, nothing, nothing.series, {}, False) for part in task.pools)
+        yield from (_Slice(part, 0, nothing, nothing.series, repairs={}, more=False) for part in task.pools)
     for span, partition in enumerate(task.spans, 1):
         log = Columns.of(partition.load())
         for part, at in zip(task.pools, _rows_of_each(log, task.pools), strict=True):
@@ -199,10 +154,13 @@ def _runs_of_cutoffs(log: Columns, at: np.ndarray, task: PoolTask) -> list[np.nd
     series, cutoff, ds = log.keys(as_slice(at), task.first)
     if not rises_strictly(series, cutoff, ds):
         order = ordered(np.arange(len(at)), series, *time_ranks(cutoff, ds)[0])
-        at, cutoff, ds = at[order], cutoff[order], ds[order]
+        at = at[order]
+        cutoff = cutoff[order]
+        ds = ds[order]
     if len(at) <= SLICE:
         return [at]
-    issued, matured = np.sort(cutoff[::SAMPLED]), np.sort(ds[::SAMPLED])
+    issued = np.sort(cutoff[::SAMPLED])
+    matured = np.sort(ds[::SAMPLED])
     pending = SAMPLED * int((np.arange(len(issued)) - np.searchsorted(matured, issued, side="right")).max())
     count = round(len(at) / max(min(3 * pending, LONG_SLICE), pending, SLICE))
     cuts = np.unique(issued[np.arange(1, count) * len(issued) // max(count, 1)])
@@ -212,8 +170,10 @@ def _runs_of_cutoffs(log: Columns, at: np.ndarray, task: PoolTask) -> list[np.nd
 
 def _gather(log: Columns, at: np.ndarray, first: int, levels: tuple[float, ...]) -> tuple[LogRows, dict[str, int]]:
     """The rows `at`, with their quantiles at `levels`, and how many needed each kind of repair."""
-    model, features = np.empty((len(log.model), len(at))), np.empty((len(at), len(log.features)))
-    rows, y = as_slice(at), np.empty(len(at))
+    rows = as_slice(at)
+    y = np.empty(len(at))
+    model = np.empty((len(log.model), len(at)))
+    features = np.empty((len(at), len(log.features)))
     for own, values in zip((y, *model, *features.T), (log.y, *log.model.values(), *log.features), strict=True):
         own[:] = values[rows]
     point, scale, quantiles, repairs = read_spread(model, tuple(log.model), levels)
@@ -233,7 +193,9 @@ class PoolUpdater:
     """Feeds a copy of a pool its slices, and gives their results."""
 
     def __init__(self, spec: UpdateSpec, task: PoolTask, diagnostics: Diagnostics) -> None:
-        self.spec, self.task, self.diagnostics = spec, task, diagnostics
+        self.spec = spec
+        self.task = task
+        self.diagnostics = diagnostics
         self.pool = task.pool.copy() if task.pool else Pool(spec.corrector, spec.settings, spec.layout)
         self.pool.set_layout(spec.layout)
         self.pool.record = self.pool.record if spec.keep else None
@@ -289,15 +251,17 @@ class PoolUpdater:
 
     def finish(self) -> Pool:
         """Add to the diagnostics what there is to say once all rows are fed."""
-        corrector, found, ids = self.pool.corrector, self.diagnostics, np.array(self.pool.ids, object)
+        corrector = self.pool.corrector
+        found = self.diagnostics
+        ids = np.array(self.pool.ids, object)
         found.remarks += corrector.remarks + (corrector.describe() if self.spec.explain else [])
         corrector.remarks = []
         found.rows["unmatched"] += int((~self._matched & np.isfinite(self.task.actuals.y)).sum())
         found.series["floored"].update(ids[self._flag("floored")])
-        if isinstance(corrector, Native):
-            del found.rows["warm-up"]
-        else:
+        if corrector.corrects:
             found.series["uncalibrated"].update(ids[self._flag("sent") & ~self._flag("calibrated")])
+        else:
+            del found.rows["warm-up"]
         self.pool.history.sent_at[self._flag("sent")] = self.spec.activity.total
         return self.pool
 
@@ -362,10 +326,8 @@ class PoolUpdater:
 
     def _uncorrected(self, reason: str, row: np.ndarray, y: np.ndarray, quantiles: np.ndarray) -> ResultBlock:
         self.diagnostics.rows[reason] += len(row)
-        memo, bounded = (
-            np.full((len(row), len(self.spec.explained)), np.nan),
-            quantiles.clip(*self.spec.settings.bounds),
-        )
+        memo = np.full((len(row), len(self.spec.explained)), np.nan)
+        bounded = quantiles.clip(*self.spec.settings.bounds)
         return ResultBlock(row, self.spec.columns(bounded, y, np.zeros(len(row), bool), memo))
 
     def _corrected(self, row: np.ndarray, y: np.ndarray, rows: Rows, place: np.ndarray) -> ResultBlock:

@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsfm_calib.core.seasons import MEAN_MONTH, season_of_spacing
+
 THURSDAY = 3  # the weekday of 1 January 1970, with Monday as 0
 YEAR = 365.25  # days
 YEARS = 1700, 2200  # integer times within these are years
@@ -30,7 +32,7 @@ class FixedStep(NamedTuple):
 
     @classmethod
     def of(cls, step: int, day: int) -> "FixedStep":
-        season = day // step if 1440 * step >= day > step and day % step == 0 else {day: 7, 7 * day: 52}.get(step, 0)
+        season = season_of_spacing(step, day)
         seconds = step * 86_400 / day
         size = next((size for size in STEP_NAMES if seconds % size == 0), 1)
         usual = {604_800: "weekly", 86_400: "daily", 3600: "hourly"}.get(seconds)  # type: ignore[call-overload]
@@ -84,7 +86,7 @@ class Monthly(NamedTuple):
 
     @property
     def season(self) -> int:
-        return 12 // self.months if 12 % self.months == 0 else 1
+        return season_of_spacing(self.months * MEAN_MONTH * self.day, self.day)
 
     @property
     def name(self) -> str:

@@ -24,7 +24,7 @@ from tsfm_calib.core.calendars import (
     misfit,
     opening_hours,
 )
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.core.times import DAY, TimeCodec
 
 # Units by their spellings, which include pandas' old and new ones. The data says on which day a week or month falls.
@@ -55,7 +55,7 @@ class Frequency:
     def of(cls, times: Any, name: str | int | None = None) -> Self:
         """The frequency of a column or index of times, which may repeat and come in any order.
 
-        With the `name` that the user gave as `--frequency`, only its phase is taken from the times.
+        With the `name` that the user gave as `frequency`, only its phase is taken from the times.
         """
         codec = TimeCodec.of(times, exact=True)
         return cls.of_ticks(np.unique(codec.encode(times)), codec, name)
@@ -64,7 +64,8 @@ class Frequency:
     def of_ticks(cls, ticks: np.ndarray, codec: TimeCodec, name: str | int | None = None) -> Self:
         """The same from rising, distinct ticks."""
         find = infer_calendar if name is None else partial(_named_calendar, str(name).strip())
-        day, frequency = codec.day, None
+        day = codec.day
+        frequency = None
         if day is not None and (clock := _clock_of(ticks, codec, day)):
             calendar = find(np.unique(clock.to_local(ticks)), day)
             if not isinstance(calendar, FixedStep) or calendar.step > day // 24:  # hours follow elapsed time
@@ -73,8 +74,8 @@ class Frequency:
         if name is not None and (crowded := frequency.periods(ticks) <= 0.5).sum() > 0.05 * len(ticks):
             first, second = codec.decode(ticks[crowded.argmax() :][:2])
             raise InputError(
-                f"By --frequency {name}, {first} and {second} lie in one period. Give a shorter one, or leave it out. "
-                "To forecast totals, sum the table first."
+                f"By {Option('frequency', name)}, {first} and {second} lie in one period. Give a shorter one, or leave "
+                "it out. To forecast totals, sum the table first."
             )
         return frequency
 
@@ -148,14 +149,16 @@ def _clock_of(ticks: np.ndarray, codec: TimeCodec, day: int) -> TimeCodec | None
 
 
 def check_frequency(name: str | int) -> None:
-    """Refuse a `--frequency` that names no calendar."""
+    """Refuse a `frequency` that names no calendar."""
     _named_calendar(str(name).strip(), np.zeros(1, np.int64), None)
 
 
 def _named_calendar(name: str, times: np.ndarray, day: int | None) -> Calendar:
     if re.fullmatch(r"[1-9][0-9]{0,17}", name):
         if day is not None:
-            raise InputError(f"--frequency {name} is a step of integer times. For dates add a unit, as in {name}D.")
+            raise InputError(
+                f"{Option('frequency', int(name))} is a step of integer times. For dates add a unit, as in {name}D."
+            )
         return FixedStep(int(name), 0, f"in steps of {int(name):,}")
     if day is None:  # integer times count the periods, and the name gives their season
         named = _named_calendar(name, np.zeros(1, np.int64), DAY)
@@ -196,8 +199,8 @@ def _pandas_calendar(name: str, times: np.ndarray, day: int) -> Calendar:
         steps = np.zeros(1)
     if steps.min() <= 0:
         raise InputError(
-            f"--frequency {name} names no calendar. Give one such as 15min, hourly, daily, weekdays, weekly, monthly, "
-            "quarterly, yearly or 4-4-5, one of pandas' aliases, or a whole number for integer times."
+            f"{Option('frequency', name)} names no calendar. Give one such as 15min, hourly, daily, weekdays, weekly, "
+            "monthly, quarterly, yearly or 4-4-5, one of pandas' aliases, or a whole number for integer times."
         )
     if isinstance(offset, pd.offsets.Tick):
         return FixedStep.of(int(steps[0]), day)

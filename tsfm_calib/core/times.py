@@ -4,6 +4,7 @@ A tick is a microsecond since 1970 in UTC if the times are time stamps, and the 
 """
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any, Self
 
 import numpy as np
@@ -18,10 +19,28 @@ def to_ticks(times: Any, unit: str = "us") -> np.ndarray:
     if times.dtype.kind != "M":
         return np.asarray(times, np.int64)
     stamps = pd.DatetimeIndex(times)
-    own, wanted = NANOSECONDS[stamps.unit], NANOSECONDS[unit]
+    own = NANOSECONDS[stamps.unit]
+    wanted = NANOSECONDS[unit]
     if own == wanted:
         return stamps.asi8
     return stamps.asi8 * (own // wanted) if own > wanted else stamps.asi8 // (wanted // own)
+
+
+class TimeKind(StrEnum):
+    """Times can be compared only with those of their own kind. Each kind's value is how a message names it."""
+
+    INTEGER = "integers"
+    LOCAL = "time stamps without a time zone"
+    ZONED = "time stamps with a time zone"
+
+    @staticmethod
+    def of(times: Any) -> "TimeKind":
+        """The kind of a column of times, or of its dtype."""
+        return TimeCodec.of(times).kind
+
+    @property
+    def dated(self) -> bool:
+        return self is not TimeKind.INTEGER
 
 
 @dataclass(frozen=True)
@@ -44,10 +63,16 @@ class TimeCodec:
         if dtype.kind != "M":
             return cls(dated=False)
         if not exact:
-            return cls(True, getattr(dtype, "tz", None))
+            return cls(dated=True, zone=getattr(dtype, "tz", None))
         stamps = pd.DatetimeIndex(times)
         fine = stamps.unit == "ns" and (stamps.asi8 % 1000).any()
-        return cls(True, stamps.tz, "ns" if fine else "us", stamps.dtype)
+        return cls(dated=True, zone=stamps.tz, unit="ns" if fine else "us", dtype=stamps.dtype)
+
+    @property
+    def kind(self) -> TimeKind:
+        if not self.dated:
+            return TimeKind.INTEGER
+        return TimeKind.LOCAL if self.zone is None else TimeKind.ZONED
 
     @property
     def day(self) -> int | None:

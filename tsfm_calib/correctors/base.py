@@ -66,6 +66,7 @@ class Corrector:
     pooled: ClassVar[bool] = True  # False if no series learns from another: each then keeps its own clock
     whole_panel: ClassVar[bool] = False  # True if the panel must not be split into pools
     uses_covariates: ClassVar[bool] = False
+    corrects: ClassVar[bool] = True  # False if it gives the model's own values, and so never waits for history
     # For each option that is new or has a new default, the value that states of format version 1 ran with.
     former_defaults: ClassVar[dict[str, Any]] = {}
 

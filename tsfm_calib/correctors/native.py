@@ -12,6 +12,7 @@ class Native(Corrector):
     """The model's own quantiles, ordered and bounded."""
 
     pooled = False
+    corrects = False
 
     @property
     def series_arrays(self) -> tuple[str, ...]:

@@ -5,13 +5,13 @@ import os
 import re
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -21,16 +21,20 @@ from tsfm_calib.auditing.config import AuditConfig, AuditOptions, is_refreshed, 
 from tsfm_calib.auditing.logs import with_pictures_of
 from tsfm_calib.auditing.result import conclude
 from tsfm_calib.auditing.summary import summarize
-from tsfm_calib.calibration.settings import output_levels
-from tsfm_calib.core.levels import KEYS, level_name, quantile_columns, requested_levels
-from tsfm_calib.core.messages import InputError, Kind, note, only_notes
+from tsfm_calib.backtesting.origins import BacktestOptions
+from tsfm_calib.backtesting.rolling import open_backtest
+from tsfm_calib.calibration.job import replay
+from tsfm_calib.calibration.settings import CalibrationOptions, given_levels, output_levels
+from tsfm_calib.core.levels import KEYS, level_name
+from tsfm_calib.core.messages import InputError, Kind, Option, note, only_notes
+from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
 from tsfm_calib.evaluation.bootstrap import Scores, influences
 from tsfm_calib.evaluation.candidates import BASELINE, Candidate
 from tsfm_calib.io import write_table
+from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.runtime.atomic import LONGEST_NAME, check_writable
 from tsfm_calib.runtime.device import free_memory
 from tsfm_calib.runtime.executor import Executor
-from tsfm_calib.verbs.calibrate import calibrate
 
 COMBINED = "combined"
 NAME_BYTES = 100  # of a long name that its file keeps
@@ -46,20 +50,22 @@ class Folder:
             try:
                 (self.path / "logs").mkdir(parents=True, exist_ok=True)
             except OSError as error:
-                raise InputError(f"Cannot use {path} as a folder: {error.strerror}. Give --out another.") from None
+                raise InputError(
+                    f"Cannot use {path} as a folder: {error.strerror}. Give {Option('out')} another."
+                ) from None
             check_writable(self.path / "report.html")
 
     @property
     def cache(self) -> Path | None:
         return self.path and self.path / "cache"
 
-    def write_log(self, log: pd.DataFrame, *names: str) -> None:
+    def write_log(self, log: ForecastLog, *names: str) -> None:
         """Write `logs/MODEL.parquet` or `logs/MODEL+METHOD.parquet`. Names are quoted, so none can leave the folder."""
         if self.path is not None:
             stem = "+".join(quote(name, safe="", errors="replace") for name in names)
             if not 0 < len(stem) <= LONGEST_NAME - len(".parquet"):
                 stem = "+".join(map(_shortened, names))
-            write_table(log, self.path / "logs" / f"{stem}.parquet")
+            write_table(log.frame, self.path / "logs" / f"{stem}.parquet")
 
 
 def _shortened(name: str) -> str:
@@ -68,7 +74,7 @@ def _shortened(name: str) -> str:
     return name if name == start != "" else f"{start}~{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:10]}"
 
 
-def common_rows(logs: Mapping[str, pd.DataFrame], warm_up: float) -> dict[str, np.ndarray]:
+def common_rows(logs: Logs, warm_up: float) -> dict[str, np.ndarray]:
     """For each model's log, the places of the rows that all the logs can score after their warm-up."""
     keys = {name: _scorable(name, log, warm_up) for name, log in logs.items()}
     first, *others = keys.values()
@@ -88,18 +94,19 @@ def common_rows(logs: Mapping[str, pd.DataFrame], warm_up: float) -> dict[str, n
     return {name: (shared.merge(own) if others else own)["place"].to_numpy() for name, own in keys.items()}
 
 
-def _scorable(name: str, log: pd.DataFrame, warm_up: float) -> pd.DataFrame:
+def _scorable(name: str, log: ForecastLog, warm_up: float) -> pd.DataFrame:
     """The keys and places of the rows past the first `warm_up` share of their series' origins that have an outcome."""
-    origin = log.groupby("unique_id", observed=True)["cutoff"].rank(method="dense")
-    late = origin > warm_up * origin.groupby(log["unique_id"], observed=True).transform("max")
-    forecasts = list(quantile_columns(log.columns).values()) or ["point"]
-    usable = late & np.isfinite(log["y"]) & np.isfinite(log[forecasts]).any(axis=1) & (log["cutoff"] < log["ds"])
+    rows = log.frame
+    origin = rows.groupby("unique_id", observed=True)["cutoff"].rank(method="dense")
+    late = origin > warm_up * origin.groupby(rows["unique_id"], observed=True).transform("max")
+    forecasts = list(log.quantiles.values()) or ["point"]
+    usable = late & np.isfinite(rows["y"]) & np.isfinite(rows[forecasts]).any(axis=1) & (rows["cutoff"] < rows["ds"])
     if not usable.any():
         raise InputError(
-            f"No forecast of {name} after the warm-up has an outcome. Fill the column y, give --actuals, "
-            "or lower --warm-up."
+            f"No forecast of {name} after the warm-up has an outcome. Fill the column y, give {Option('actuals')}, "
+            f"or lower {Option('warm_up')}."
         )
-    keys = log.loc[usable, KEYS].assign(place=np.flatnonzero(usable))
+    keys = rows.loc[usable, KEYS].assign(place=np.flatnonzero(usable))
     return keys.astype({"unique_id": str}).drop_duplicates(KEYS)
 
 
@@ -132,11 +139,12 @@ class Trial:
     """Calibrates, writes and scores one model's log with the method that it is called with, here or on a worker."""
 
     model: str
-    logs: Mapping[str, pd.DataFrame]  # its own, or those that it combines
+    logs: Logs  # its own, or those that it combines
     scored_rows: np.ndarray
     config: AuditConfig
     methods: Mapping[str, Candidate]
-    settings: dict[str, Any]  # keywords of `calibrate`
+    options: CalibrationOptions  # that all methods share
+    threads: int | None
     folder: Folder
 
     def __call__(self, method: str) -> Entry | Failure:
@@ -147,23 +155,25 @@ class Trial:
             return Failure.of(self.model, method, error)
 
     def _entry(self, method: str) -> Entry:
-        run = partial(_calibrated, candidate=self.methods[method], settings=self.settings)
+        run = partial(replay, options=self.methods[method].options(self.options), executor=Executor(self.threads))
         with only_notes(lambda said: said.kind is Kind.COMPILING), suppress(InputError):
-            run({name: log.head(TRIAL_ROWS) for name, log in self.logs.items()})
+            run({name: log.rows(slice(TRIAL_ROWS)) for name, log in self.logs.items()})
         began = time.perf_counter()
         log = run(self.logs)
         seconds = time.perf_counter() - began
         self.folder.write_log(log, self.model, method)
-        unshared = [name for level, name in quantile_columns(log.columns).items() if level not in self.config.levels]
-        scored = log.iloc[self.scored_rows].drop(columns=unshared)
+        unshared = [name for level, name in log.quantiles.items() if level not in self.config.levels]
+        scored = log.frame.iloc[self.scored_rows].drop(columns=unshared)
         scores = Scores(conclude(summarize(scored, self.config)), influences(scored, self.config))
         ready = np.nan if method == BASELINE else float(scored["calibrated"].mean())
         return Entry(self.model, method, scores, ready, seconds)
 
 
-def _calibrated(logs: Mapping[str, pd.DataFrame], candidate: Candidate, settings: Mapping[str, Any]) -> pd.DataFrame:
-    log = logs if len(logs) > 1 else next(iter(logs.values()))
-    return calibrate(log, method=candidate.method, missing="none", **candidate.keywords, **settings)
+def _backtest(model: ModelSpec, series: SeriesTable, options: BacktestOptions, executor: Executor) -> ForecastLog:
+    panel = options.arrange(replace(series, guessed=False))  # or each model would tell the table's summary
+    own = replace(model)  # a copy, so that what it loads is freed on return
+    with open_backtest(panel, own, options, executor=executor) as run:
+        return run.log()
 
 
 @dataclass
@@ -171,35 +181,40 @@ class Benchmark:
     """The logs of an evaluation and, after `run`, its entries and failures."""
 
     methods: Mapping[str, Candidate]  # the baseline first
-    settings: dict[str, Any]  # keywords of `calibrate`
-    window: int
+    options: CalibrationOptions  # the baseline's, which all methods share
+    scoring: AuditOptions
+    threads: int | None  # of each method
     warm_up: float
     folder: Folder
-    logs: dict[str, pd.DataFrame] = field(default_factory=dict)
+    logs: dict[str, ForecastLog] = field(default_factory=dict)
     model_seconds: dict[str, float] = field(default_factory=dict)
     entries: list[Entry] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
 
-    def add_model(self, model: str, backtest: Callable[[], pd.DataFrame]) -> None:
+    def add_model(
+        self, name: str, model: ModelSpec, series: SeriesTable, options: BacktestOptions, executor: Executor
+    ) -> None:
+        """Backtest a model, and keep its log or its failure."""
         try:
             began = time.perf_counter()
-            log = backtest()
-            self.model_seconds[model] = time.perf_counter() - began
-            self.folder.write_log(log, model)
-            self.logs[model] = log
+            log = _backtest(model, series, options, executor)
+            self.model_seconds[name] = time.perf_counter() - began
+            self.folder.write_log(log, name)
+            self.logs[name] = log
         except Exception as error:
-            self._record([Failure.of(model, None, error)])
+            self._record([Failure.of(name, None, error)])
         free_memory()
 
     def run(self, executor: Executor) -> None:
         for model, log in self.logs.items():
-            if is_refreshed(log) and self.settings["feedback"] != "step":
+            if is_refreshed(log.frame) and self.options.feedback != "step":
                 raise InputError(
                     f"{model} holds next-period intervals, which cannot be ranked against those fixed at the origin. "
-                    "Give the model's own log, or --feedback step."
+                    f"Give the model's own log, or {Option('feedback', 'step')}."
                 )
         if self.logs:
-            config, rows = self._audit_config(), common_rows(self.logs, self.warm_up)
+            config = self._audit_config()
+            rows = common_rows(self.logs, self.warm_up)
             said: defaultdict[str, count] = defaultdict(count)
             with only_notes(lambda one: next(said[one.text]) == 0):  # every method would repeat those about the log
                 for model in self.logs:
@@ -219,19 +234,28 @@ class Benchmark:
 
     def _audit_config(self) -> AuditConfig:
         """One band for all entries, and one set of levels: those that every calibrated log will have."""
-        level, quantile = self.settings["level"], self.settings["quantile"]
-        asked = requested_levels(level, quantile)
-        given = (tuple(quantile_columns(log.columns)) or (0.5,) for log in self.logs.values())
-        shared = set.intersection(*(set(output_levels(own, asked)) for own in given))
+        asked = self.options.settings.asked
+        shared = set.intersection(*(set(output_levels(given_levels(log), asked)) for log in self.logs.values()))
         if not shared - {0.5}:
-            raise InputError("The logs share no quantile level. Choose the interval to compare, as with --level 80.")
-        sample = next(iter(self.logs.values()))[KEYS].head(1).assign(calibrated=True)
-        sample = sample.assign(feedback=self.settings["feedback"], **dict.fromkeys(map(level_name, shared), 0.0))
-        return make_config(sample, AuditOptions(level=level, quantile=quantile, window=self.window))
+            raise InputError(
+                f"The logs share no quantile level. Choose the interval to compare, as with {Option('level', 80)}."
+            )
+        sample = next(iter(self.logs.values())).frame[KEYS].head(1).assign(calibrated=True)
+        sample = sample.assign(feedback=self.options.feedback, **dict.fromkeys(map(level_name, shared), 0.0))
+        return make_config(ForecastLog(sample), self.scoring)
 
     def _enter(self, model: str, config: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
         logs = {name: self.logs[name] for name in self.members(model)}
-        trial = partial(Trial, model, logs, rows, methods=self.methods, settings=self.settings, folder=self.folder)
+        trial = partial(
+            Trial,
+            model,
+            logs,
+            rows,
+            methods=self.methods,
+            options=self.options,
+            threads=self.threads,
+            folder=self.folder,
+        )
         # The model's own quantiles are never refreshed, so their errors overlap.
         self._record(executor.map(trial(replace(config, feedback="origin", recalibrated=False)), [BASELINE]))
         if baseline := self.baseline(model):
@@ -244,12 +268,12 @@ class Benchmark:
         while name in self.logs or any(failure.model == name for failure in self.failures):
             name += "-all"
         try:
-            mixture = _calibrated(self.logs, self.methods[BASELINE], self.settings)
+            mixture = replay(self.logs, self.options, executor=Executor(self.threads))
         except InputError as error:
             self._record([Failure.of(name, None, error)])
             return
-        scored = next(iter(self.logs.values()))[KEYS].iloc[rows].astype({"unique_id": str})
-        places = scored.merge(_scorable(name, mixture, 0))["place"].to_numpy()
+        scored = next(iter(self.logs.values())).frame[KEYS].iloc[rows].astype({"unique_id": str})
+        places = scored.merge(_scorable(name, mixture, warm_up=0))["place"].to_numpy()
         if self.model_seconds:
             self.model_seconds[name] = sum(self.model_seconds.values())
         self._enter(name, config, places, executor)

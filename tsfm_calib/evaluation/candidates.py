@@ -4,14 +4,14 @@ import os
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pandas as pd
-
-from tsfm_calib.core.messages import InputError, abbreviate, names_flags
+from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.core.messages import InputError, Option, abbreviate, names_flags
 from tsfm_calib.core.registry import by_name, option_keys, options_of
+from tsfm_calib.core.tables import ForecastLog, SeriesTable
 from tsfm_calib.correctors import METHODS, method_name
 from tsfm_calib.io import Reading, read_series_or_logs
 from tsfm_calib.io.libraries import is_native
@@ -28,13 +28,18 @@ class Candidate(NamedTuple):
     method: Any
     keywords: dict[str, Any]
 
+    def options(self, shared: CalibrationOptions) -> CalibrationOptions:
+        """The options that all methods share, with this one's own."""
+        return replace(shared, method=self.method, **self.keywords)
+
 
 def named_methods(method: Any, option: Mapping[str, Any] | None, exogenous: Mapping[str, Any]) -> dict[str, Candidate]:
     """The baseline, and then each method."""
     methods = {BASELINE: BASELINE} | by_name(DEFAULT_METHODS if method is None else method, method_name, "method")
     if methods[BASELINE] != BASELINE:
         raise InputError(f"The name {BASELINE} stands for the model's own quantiles: give your method another.")
-    options, candidates = option_keys(option), {}
+    options = option_keys(option)
+    candidates = {}
     for name, one in methods.items():
         kind = METHODS.find(one) if isinstance(one, str) else one if isinstance(one, type) else type(one)
         known = options_of(kind) if hasattr(kind, "uses_covariates") else {}  # what is no corrector fails in its turn
@@ -57,8 +62,8 @@ class Inputs:
     """One table of series, or else each model's log."""
 
     given: dict[str, Any]
-    series: pd.DataFrame | None = None
-    logs: dict[str, pd.DataFrame] = field(default_factory=dict)
+    series: SeriesTable | None = None
+    logs: dict[str, ForecastLog] = field(default_factory=dict)
     sources: dict[str, Source] = field(default_factory=dict)
 
     @classmethod
@@ -66,15 +71,16 @@ class Inputs:
         inputs = cls(by_name([data] if is_native(data) else data, _input_name, "input"))
         for name, source in inputs.given.items():
             found = read_series_or_logs(source, covariates=covariates, actuals=actuals, **reading)
-            if isinstance(found, pd.DataFrame):
+            if isinstance(found, SeriesTable):
                 if len(inputs.given) > 1:
                     raise InputError(f"{name} is a table of series. Give one such table, or forecast logs alone.")
                 return cls(inputs.given, found)
             for model, log in found.items():
-                if missing := [column for column in covariates if column not in log]:
-                    raise InputError(f"{name} has no column {abbreviate(missing)}, which --covariate names.")
+                if missing := [column for column in covariates if column not in log.frame]:
+                    raise InputError(f"{name} has no column {abbreviate(missing)}, which {Option('covariates')} names.")
                 key = name if len(found) == 1 else model if len(inputs.given) == 1 else f"{name}/{model}"
-                inputs.logs[key], inputs.sources[key] = log, Source(source, model or None)
+                inputs.logs[key] = log
+                inputs.sources[key] = Source(source, model or None)
         return inputs
 
     @property

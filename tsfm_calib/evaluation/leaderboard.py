@@ -83,7 +83,8 @@ def _sides(benchmark: Benchmark, entry: Entry) -> tuple[AuditResult, AuditResult
 
 def leaderboard(benchmark: Benchmark) -> pd.DataFrame:
     """A row for each entry, in order of CRPS as a geometric mean over series. The index is its place in `entries`."""
-    seed, entries = benchmark.settings["seed"], benchmark.entries
+    seed = benchmark.options.seed
+    entries = benchmark.entries
     table = pd.DataFrame([_row(entry, benchmark, seed) for entry in entries])
     order = np.argsort(
         [contrast(entry.scores, entries[0].scores, "crps", seed).value for entry in entries], kind="stable"
@@ -99,7 +100,7 @@ def change_name(figure: str) -> str:
 
 def _row(entry: Entry, benchmark: Benchmark, seed: int) -> dict[str, Any]:
     found, baseline = entry.scores.audit, benchmark.baseline(entry.model)
-    row = {"model": entry.model, "method": entry.method, "feedback": benchmark.settings["feedback"]}
+    row: dict[str, Any] = {"model": entry.model, "method": entry.method, "feedback": benchmark.options.feedback}
     row |= {"n": found.counts["scored"]}
     row |= {name: found.figures[name] for name in ("coverage", "rmsce", "max_undercoverage", "interval_score")}
     row |= {"crps": 2 * found.figures["pinball_loss"], "width": found.figures["width"], "seconds": entry.seconds}

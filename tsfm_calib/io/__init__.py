@@ -13,6 +13,7 @@ from tsfm_calib.core.keywords import Reading
 from tsfm_calib.io.formats.frames import like_input
 from tsfm_calib.io.outcomes import aligned, check_matches, with_actuals
 from tsfm_calib.io.reading import (
+    first_source,
     log_name,
     named_sources,
     read_actuals,
@@ -21,7 +22,7 @@ from tsfm_calib.io.reading import (
     read_logs,
     read_series,
     read_series_or_logs,
-    series_info,
+    with_outcomes,
 )
 from tsfm_calib.io.writing import OutputOptions, check_out, check_report, write_table
 
@@ -32,6 +33,7 @@ __all__ = [
     "check_matches",
     "check_out",
     "check_report",
+    "first_source",
     "like_input",
     "log_name",
     "named_sources",
@@ -41,7 +43,7 @@ __all__ = [
     "read_logs",
     "read_series",
     "read_series_or_logs",
-    "series_info",
     "with_actuals",
+    "with_outcomes",
     "write_table",
 ]

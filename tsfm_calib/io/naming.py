@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.core.keywords import Reading, checked
-from tsfm_calib.core.levels import DIGITS, level_name, quantile_columns
+from tsfm_calib.core.levels import DIGITS, level_name
 from tsfm_calib.core.messages import InputError, Option, abbreviate
+from tsfm_calib.core.tables import ForecastLog, SeriesTable
 from tsfm_calib.io import libraries
 from tsfm_calib.io.detect import logs, names
 from tsfm_calib.io.detect.long import PATH, long_columns, rows_of_one_model, widened
 from tsfm_calib.io.detect.numbers import carried, numbers
 from tsfm_calib.io.detect.quantiles import ForecastColumns, columns_by_level
+from tsfm_calib.io.detect.weights import typed_log
 from tsfm_calib.io.formats.frames import with_columns
 from tsfm_calib.io.outcomes import share_keywords
 from tsfm_calib.io.reading import load_log, named_sources, parse_with_actuals, wanted_models
@@ -37,8 +39,8 @@ class Requested(Protocol):
 
 class ModelForecasts(NamedTuple):
     table: Table  # its index holds places among the rows of the reshaped input
-    log: pd.DataFrame
-    actuals: pd.DataFrame | None
+    log: ForecastLog
+    actuals: SeriesTable | None
     columns: dict[float, str]  # where each quantile goes, with those that were asked for
     samples: list[str]
 
@@ -70,19 +72,21 @@ class InputForecasts:
         if table.unit is None or not self._index.is_unique:  # else it numbers a file's lines, for messages
             self._index = pd.RangeIndex(len(self._index))
         self._table = table = table.holding(table.frame.set_axis(self._index), keeps_index=True)
-        models = wanted_models(table) or logs.models(table if outcomes is None else share_keywords(table, outcomes)[0])
+        models = wanted_models(table.reading) or logs.models(
+            table if outcomes is None else share_keywords(table, outcomes)[0]
+        )
         if len(models) > 1 and not several:
             raise InputError(
                 f"{table.name} has forecasts of {abbreviate(models, 20)}, and a state learns one model. Choose it "
                 f"with {Option('forecaster')}."
             )
         tables = [table.holding(table.frame, reading=table.reading | {"forecaster": model}) for model in models]
-        self.models = [self._read(one, outcomes, reading) for one in (tables if len(tables) > 1 else [table])]
+        self.models = [self._read(one, outcomes) for one in (tables if len(tables) > 1 else [table])]
 
-    def _read(self, table: Table, outcomes: Table | None, reading: Reading) -> ModelForecasts:
+    def _read(self, table: Table, outcomes: Table | None) -> ModelForecasts:
         table = rows_of_one_model(table)
         wide = widened(table)
-        parsed, actuals = parse_with_actuals(wide.holding(wide.frame, keeps_index=True), outcomes, reading)
+        parsed, actuals = parse_with_actuals(wide.holding(wide.frame, keeps_index=True), outcomes)
         model, own = parsed.chosen.model, parsed.chosen.forecast
         samples = own.samples if own.is_sampled else []
         columns = {} if samples else columns_by_level(wide, own)
@@ -102,16 +106,14 @@ class InputForecasts:
         columns |= {level: spell(level) for level in added}
         if taken := [columns[level] for level in added if columns[level] in table.frame]:
             raise InputError(f"The column {abbreviate(taken)} of {table.name} is in the way of a new level. Rename it.")
-        return ModelForecasts(table, parsed.frame, actuals, columns, samples)
+        return ModelForecasts(table, typed_log(parsed.frame), actuals, columns, samples)
 
-    def corrected(self, correct: Callable[[pd.DataFrame, Any], pd.DataFrame]) -> tuple[Any, pd.DataFrame]:
+    def corrected(self, correct: Callable[[ForecastLog, SeriesTable | None], ForecastLog]) -> tuple[Any, pd.DataFrame]:
         """The source with the quantiles that `correct(log, actuals)` gives each model, and the same as a table."""
         new: dict[str, np.ndarray] = {}
         for model in self.models:
             result = correct(model.log, model.actuals)
-            quantiles = {
-                level: result[name].to_numpy(float) for level, name in quantile_columns(result.columns).items()
-            }
+            quantiles = {level: result.frame[name].to_numpy(float) for level, name in result.quantiles.items()}
             rows, columns = self._columns(model, quantiles)
             for name, values in columns.items():
                 if name not in new:
@@ -129,7 +131,7 @@ class InputForecasts:
 
     def _columns(self, model: ModelForecasts, quantiles: dict[float, np.ndarray]) -> tuple[pd.Index, dict]:
         """The rows of the table that change, and their new values by column."""
-        rows = model.log.index
+        rows = model.log.frame.index
         if long := long_columns(model.table):
             return _lengthened(model.table, *long, rows, quantiles)
         if model.samples:

@@ -6,6 +6,7 @@ Every task reads and writes files of its own, and can be run again.
 """
 
 import io
+import math
 import os
 import secrets
 import tempfile
@@ -26,9 +27,11 @@ import pyarrow.parquet as pq
 from tsfm_calib.core import limits
 from tsfm_calib.core.keywords import Reading, checked
 from tsfm_calib.core.levels import KEYS, quantile_columns
-from tsfm_calib.core.messages import InputError, note, only_notes
+from tsfm_calib.core.messages import InputError, abbreviate, note, only_notes
+from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.io.detect.logs import needs_whole, parse_log
 from tsfm_calib.io.detect.long import model_column
+from tsfm_calib.io.detect.weights import typed_log
 from tsfm_calib.io.formats.frames import read_frame
 from tsfm_calib.io.formats.parquet import (
     common_schema,
@@ -43,7 +46,13 @@ from tsfm_calib.io.formats.parquet import (
     with_partition,
 )
 from tsfm_calib.io.outcomes import matched_actuals, share_keywords
-from tsfm_calib.io.partitions import (
+from tsfm_calib.io.reading import log_name, named_sources, wanted_models
+from tsfm_calib.io.sources import load
+from tsfm_calib.io.table import Table, from_arrow
+from tsfm_calib.io.writing import to_arrow, write_tables
+from tsfm_calib.runtime.atomic import replacing
+from tsfm_calib.runtime.executor import Executor, made_ahead
+from tsfm_calib.runtime.partitions import (
     SAMPLE_ROWS,
     Chunk,
     Partition,
@@ -56,11 +65,6 @@ from tsfm_calib.io.partitions import (
     runs_within,
     sampled_rows,
 )
-from tsfm_calib.io.sources import load
-from tsfm_calib.io.table import Table, from_arrow
-from tsfm_calib.io.writing import to_arrow, write_tables
-from tsfm_calib.runtime.atomic import replacing
-from tsfm_calib.runtime.executor import Executor, made_ahead
 
 CHUNK_VALUES = 4_000_000  # rows times columns
 HEAD_ROWS = 5_000
@@ -143,7 +147,7 @@ class ParquetPartitions(Partitions):
     reader: _Reader
     segments: list[_Segment]
     schema: pa.Schema  # of the canonical log
-    head: pd.DataFrame
+    head: ForecastLog
     actuals: pd.DataFrame | None
     index: SeriesIndex
     rows: np.ndarray
@@ -153,7 +157,13 @@ class ParquetPartitions(Partitions):
 
     @staticmethod
     def scan(
-        log: Any, actuals: Any, reading: Reading, executor: Executor, always: bool = False, sampled: Sequence[str] = ()
+        log: Any,
+        actuals: Any,
+        reading: Reading,
+        executor: Executor,
+        *,
+        always: bool = False,
+        sampled: Sequence[str] = (),
     ) -> "ParquetPartitions | None":
         """A Parquet log that is too large to hold, or any Parquet log if `always`. None if it is to be read whole."""
         if not (files := parquet_files(log)):
@@ -210,24 +220,54 @@ class ParquetPartitions(Partitions):
         return folder if "TMPDIR" not in os.environ and os.access(folder, os.W_OK) else Path(tempfile.gettempdir())
 
 
+def scan_logs(
+    source: Any, actuals: Any, reading: Reading, executor: Executor, *, sampled: Sequence[str] = ()
+) -> dict[str, ParquetPartitions]:
+    """What `read_logs` would read, if it is Parquet that is too large to hold or goes to a cluster. Else nothing."""
+    sources = named_sources(source)
+    chosen = wanted_models(reading)
+    if len(sources) == 1 and len(chosen) <= 1:
+        key, one = sources[0]
+        log = ParquetPartitions.scan(one, actuals, reading, executor, always=executor.remote, sampled=sampled)
+        return {} if log is None else {log_name(key, None, one, taken=()): log}
+    if (len(sources) > 1 and chosen) or not all(files := [parquet_files(one) for _, one in sources]):
+        return {}
+    with parquet_errors(abbreviate(one for _, one in sources)):
+        if sum(map(parquet_cells, files)) <= (0 if executor.remote else limits.MOST_HELD):
+            return {}
+    logs: dict[str, ParquetPartitions] = {}
+    for key, one in sources:
+        for model in list[str | None](chosen) or [None]:
+            own = reading if model is None else reading | {"forecaster": model}
+            if (log := ParquetPartitions.scan(one, actuals, own, executor, always=True)) is None:
+                return {}
+            logs[log_name(key, model, one, taken=logs)] = log
+    return logs
+
+
 def _open(log: Any, files: list[Path], reading: Reading) -> tuple[_Reader, list[_Segment]]:
     """The reader of a log that is stored in `files`, and its segments in order."""
-    name, root = os.fspath(log), Path(log).expanduser()
+    name = os.fspath(log)
+    root = Path(log).expanduser()
     schemas: dict[bytes, pa.Schema] = {}
     sizes: dict[tuple[Path, int], int] = {}
     with parquet_errors(name):
         for path in files:
             with pq.ParquetFile(path) as file:
-                schema, about = with_partition(file.schema_arrow.empty_table(), path, root).schema, file.metadata
+                schema = with_partition(file.schema_arrow.empty_table(), path, root).schema
+                about = file.metadata
             schemas.setdefault(schema.serialize().to_pybytes(), schema)
             sizes |= {(path.absolute(), k): about.row_group(k).num_rows for k in range(about.num_row_groups)}
         reader = _Reader(name, root.absolute(), common_schema(list(schemas.values())), reading)
-    most, start, chunks = max(CHUNK_VALUES // len(reader.schema), 1), 0, range(0)
-    groups, segments = [group for group, size in sizes.items() if size], []
-    for run in runs_within(np.array([sizes[group] for group in groups]), most):
+    most_rows = max(CHUNK_VALUES // len(reader.schema), 1)
+    groups = [group for group, size in sizes.items() if size]
+    segments = []
+    start = 0
+    chunks = range(0)
+    for run in runs_within(np.array([sizes[group] for group in groups]), most_rows):
         rows = sum(sizes[group] for group in groups[run])
-        chunk_rows = -(-rows // -(-rows // most))
-        chunks = range(chunks.stop, chunks.stop - (-rows // chunk_rows))
+        chunk_rows = math.ceil(rows / math.ceil(rows / most_rows))  # so that its chunks are of one size
+        chunks = range(chunks.stop, chunks.stop + math.ceil(rows / chunk_rows))
         segments.append(_Segment(groups[run], start, rows, chunk_rows, chunks))
         start += rows
     return reader, segments
@@ -261,7 +301,8 @@ def _scan(
     if isinstance(actuals, io.IOBase) or (isinstance(actuals, str) and actuals == "-"):
         raise _WholeOnlyError("the actuals come from a stream")
     with _quiet():
-        head, outcomes = reader.head(segments[0]), None if actuals is None else load(actuals, reader.reading)
+        head = reader.head(segments[0])
+        outcomes = None if actuals is None else load(actuals, reader.reading)
     if outcomes is not None:
         head, outcomes = share_keywords(head, outcomes)
     if reason := needs_whole(head):
@@ -282,16 +323,25 @@ def _scan(
     first = parse_log(head)
     ids, rows, cutoffs = (column.to_numpy() for column in series.columns)
     known = None if outcomes is None else matched_actuals(outcomes, first, ids)
-    index = SeriesIndex(ids.tolist())
     return ParquetPartitions(
-        reader, segments, schema, first.frame, known, index, rows, cutoffs, days, from_arrow(sample)
+        reader=reader,
+        segments=segments,
+        schema=schema,
+        head=typed_log(first.frame),
+        actuals=known,
+        index=SeriesIndex(ids.tolist()),
+        rows=rows,
+        first_cutoffs=cutoffs,
+        days=days,
+        sample=from_arrow(sample),
     )
 
 
 def _read_keys(reader: _Reader, total: int, sampled: Sequence[str], model: str | None, segment: _Segment) -> _Keys:
     found: list[_Keys] = []
     for log, start in reader.logs(segment, reader.skippable("y") - set(sampled)):
-        chunk, table = Chunk(log, start), to_arrow(log)
+        chunk = Chunk(log, start)
+        table = to_arrow(log)
         ids = pa.array(chunk.ids, pa.large_string())
         series = pa.table({"id": ids, "rows": np.bincount(chunk.codes), "first": chunk.first_cutoffs()})
         sample = table.select([name for name in log if name in (*KEYS, *sampled)])
@@ -371,7 +421,8 @@ class ParquetResults:
     """Results on disk, by the chunk that their rows came from."""
 
     def __init__(self, chunk_starts: np.ndarray, folder: Path) -> None:
-        self.chunk_starts, self.folder = chunk_starts, folder
+        self.chunk_starts = chunk_starts
+        self.folder = folder
         self.batches: dict[int, list[_SpilledBatch]] = defaultdict(list)
 
     def store(self, blocks: Iterable[ResultBlock]) -> list[_SpilledBatch]:
@@ -416,7 +467,8 @@ class _Writer:
 
 def _in_order(table: pa.Table, start: int) -> dict[str, np.ndarray]:
     """The results of the chunk that begins at row `start`."""
-    rows, table = table[ROW].to_numpy() - start, table.drop_columns(ROW)
+    rows = table[ROW].to_numpy() - start
+    table = table.drop_columns(ROW)
     if (rows[1:] < rows[:-1]).any():
         order = np.empty_like(rows)
         order[rows] = np.arange(len(rows))

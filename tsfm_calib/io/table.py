@@ -17,7 +17,6 @@ from tsfm_calib.io.detect.names import plain
 TEXT = pd.StringDtype("pyarrow") if pd.Series([""]).dtype == object else pd.Series([""]).dtype
 STORED_TEXT = pa.array(pd.array([""], TEXT)).type  # pandas 2.1 takes no other
 PERIOD_TYPE = pa.array(pd.array([], "period[D]")).type.extension_name  # making one lets Arrow read them
-WAS_READ = "tsfm_calib.was_read"  # in the attrs of a frame whose missing values and gaps have been dealt with
 
 
 @dataclass

@@ -7,9 +7,8 @@ import numpy as np
 
 from tsfm_calib.core.levels import DECILES, normal_scores
 from tsfm_calib.core.limits import check_count
+from tsfm_calib.core.seasons import season_of_values
 from tsfm_calib.models.base import Window
-
-USUAL_SEASONS = (4, 5, 7, 12, 24, 48, 52, 96, 168, 288)
 
 
 @dataclass
@@ -34,24 +33,11 @@ class SeasonalNaive:
         steps = np.arange(horizon)
         for row, window in enumerate(windows):
             history = window.history
-            season = self.season or window.season or find_season(history)
+            season = self.season or window.season or season_of_values(history)
             season = season if len(history) >= season else 1
             point[row] = _last_season(history, season)[steps % season]
             scale[row] = _typical_change(history, season) * np.sqrt(steps // season + 1)
         return point, point[..., None] + scale[..., None] * normal_scores(self.levels)
-
-
-def find_season(history: np.ndarray) -> int:
-    """The shortest usual season at which the changes repeat nearly as well as at any, or 1 if they do at none."""
-    changes = np.nan_to_num(np.diff(history))
-    seasons = [season for season in USUAL_SEASONS if 2 * season <= len(changes)]
-    if not seasons or not np.ptp(changes):
-        return 1
-    changes = changes - changes.mean()
-    likeness = np.array([changes[lag:] @ changes[:-lag] for lag in seasons]) / (changes @ changes)
-    if likeness.max() < max(0.2, 2 / np.sqrt(len(changes))):
-        return 1
-    return seasons[int(np.argmax(likeness >= 0.8 * likeness.max()))]
 
 
 def filled_forward(values: np.ndarray) -> np.ndarray:

@@ -11,8 +11,9 @@ import numpy as np
 from tsfm_calib.core.limits import MAX_HORIZON, check_count
 from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.core.registry import options_of, typed_options
+from tsfm_calib.core.seasons import season_of_values
 from tsfm_calib.models.base import Window
-from tsfm_calib.models.naive import filled_forward, find_season
+from tsfm_calib.models.naive import filled_forward
 
 MOST_DEFAULT_LAGS = 336
 
@@ -173,7 +174,7 @@ class Linear(Regression):
 
 
 def _default_lags(longest: Window, horizon: int) -> int:
-    wanted = max(4 * (longest.season or find_season(longest.history)), 2 * horizon, 16)
+    wanted = max(4 * (longest.season or season_of_values(longest.history)), 2 * horizon, 16)
     return max(1, min(wanted, MOST_DEFAULT_LAGS, (len(longest.history) - horizon) // 4))
 
 

@@ -31,7 +31,7 @@ class PastErrors(NamedTuple):
         return np.flatnonzero(self.complete <= now)[-MOST_ORIGINS:]
 
 
-def direct_paths(log: pd.DataFrame, last: int, paths: int, joint: bool, seed: int) -> Iterator[Draws]:
+def direct_paths(log: pd.DataFrame, *, last: int, paths: int, joint: bool, seed: int) -> Iterator[Draws]:
     """Paths from the `last` cutoffs of each series in a log that has been calibrated at the levels of GRID."""
     log = log.dropna(subset="0.5").drop_duplicates(KEYS).sort_values(KEYS, ignore_index=True)
     if log.empty:

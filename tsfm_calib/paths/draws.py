@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.core.levels import KEYS, level_name
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 
 MOST_VALUES = 50_000_000  # held at once
 TOTALS = {"horizon": "unique_id", "series": "ds", "all": "cutoff"}  # and the column that tells its totals apart
@@ -21,8 +21,8 @@ class Draws(NamedTuple):
 def check_room(rows: int, paths: int) -> None:
     if rows * paths > MOST_VALUES:
         raise InputError(
-            f"{paths:,} paths for {rows:,} rows are more than {MOST_VALUES:,} values. Ask for fewer --paths, or give "
-            "fewer series at a time."
+            f"{paths:,} paths for {rows:,} rows are more than {MOST_VALUES:,} values. Ask for fewer "
+            f"{Option('paths')}, or give fewer series at a time."
         )
 
 

@@ -17,7 +17,7 @@ from tsfm_calib.calibration.columns import read_spread
 from tsfm_calib.calibration.history import LEAST_SCALE, LONG_HISTORY, MEAN_TO_SIGMA
 from tsfm_calib.calibration.settings import Settings
 from tsfm_calib.core.levels import DECILES, KEYS
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.correctors.backtest import Backtest
 from tsfm_calib.correctors.backtest.meta import MetaInputs
 from tsfm_calib.correctors.base import Corrector
@@ -60,7 +60,7 @@ class OneStep:
     def __init__(self, ahead: Backtester, columns: tuple[str, ...]) -> None:
         if lacking := [name for name in columns if name not in ahead.covariates.known]:
             raise InputError(
-                f"The method selects by {abbreviate(lacking)}, which is no known --covariate. Add it as one."
+                f"The method selects by {abbreviate(lacking)}, which is no known {Option('covariates')}. Add it as one."
             )
         self.panel, self.ahead, self.columns, self.horizon = ahead.panel, ahead, columns, ahead.horizon
         self.backtester = replace(ahead, options=replace(ahead.options, horizon=1))
@@ -111,7 +111,7 @@ class OneStep:
     def targets(self, index: np.ndarray) -> pd.DataFrame:
         """The keys of the rows ahead of the series `index`, with an empty outcome."""
         blank = Forecasts.blank(self.panel.ends(index), (), self.horizon)
-        return blank.to_log(self.panel)[[*KEYS, "y"]]
+        return blank.to_log(self.panel).frame[[*KEYS, "y"]]
 
     def _continued(self, start: Window, future: np.ndarray) -> Window:
         history = np.concatenate([start.history, future])
@@ -201,7 +201,9 @@ def _context(lagged: np.ndarray, unit: np.ndarray) -> Context:
 
 def check_iterative(corrector: Corrector) -> DualRes | Backtest:
     if not isinstance(corrector, DualRes | Backtest):
-        raise InputError("Only the methods dualres and backtest have an iterative form. Choose one, or --form direct.")
+        raise InputError(
+            f"Only the methods dualres and backtest have an iterative form. Choose one, or {Option('form', 'direct')}."
+        )
     return corrector
 
 
@@ -230,7 +232,9 @@ class IterativePaths:
         left = [one.id for index, one in enumerate(self.model.panel.series) if index not in drawn]
         cause = f"{self.corrector.warm_up} past one-step errors in all, some its own, and finite forecasts"
         if not drawn:
-            raise InputError(f"No series gets paths: each takes {cause}. Give more history, or more --origins.")
+            raise InputError(
+                f"No series gets paths: each takes {cause}. Give more history, or more {Option('origins')}."
+            )
         if left:
             note(f"Left out, as a series' paths take {cause}: {abbreviate(left)}.")
 
@@ -257,7 +261,7 @@ class IterativePaths:
 
     def _shocks(self, seen: np.ndarray, errors: Errors, rng: np.random.Generator) -> VolatilityShocks | SelectedShocks:
         panel, corrector = self.model.panel, self.corrector
-        dated = panel.codec.day is not None
+        dated = panel.codec.dated
         corrector.attach(np.array(DECILES), given=DECILES, feedback="origin", dated=dated, seed=self.settings.seed)
         corrector.ids = [str(panel.series[index].id) for index in seen]
         if isinstance(corrector, DualRes):

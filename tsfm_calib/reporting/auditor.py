@@ -6,14 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from tsfm_calib.auditing.config import WEIGHT, AuditConfig, AuditOptions, make_config
+from tsfm_calib.auditing.config import AuditOptions, make_config
 from tsfm_calib.auditing.logs import audit_logs
-from tsfm_calib.io.partitions import FramePartitions, Partitions
+from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.reporting.results import Audit, introduced
 from tsfm_calib.runtime.executor import Executor
+from tsfm_calib.runtime.partitions import FramePartitions, Partitions
 
 
-def audit_log(log: pd.DataFrame, *, before: pd.DataFrame | None = None) -> Audit:
+def audit_log(log: ForecastLog, *, before: ForecastLog | None = None) -> Audit:
     """The default audit of a log in memory, beside an earlier log of the same forecasts if there is one."""
     options = AuditOptions()
     return audit_partitions(
@@ -44,13 +45,13 @@ def audit_partitions(
     return introduced(
         Audit(result, earlier, convert),
         data="a table in memory",
-        model=_model_name(log.head, config),
+        model=_model_name(log.head),
         method="corrected by tsfm-calib" if config.recalibrated else "as in the log",
     )
 
 
-def _model_name(log: pd.DataFrame, config: AuditConfig) -> str:
-    if config.weights:
-        return " + ".join(name.removeprefix(WEIGHT) for name in config.weights)
-    named = log["model"].head(1).dropna() if "model" in log else ()
+def _model_name(log: ForecastLog) -> str:
+    if log.models:
+        return " + ".join(log.models)
+    named = log.frame["model"].head(1).dropna() if "model" in log.frame else ()
     return " + ".join(map(str, named)) or "not named in the log"

@@ -17,6 +17,7 @@ from pyarrow import feather
 from tsfm_calib.core.levels import DIGITS, KEYS, quantile_columns
 from tsfm_calib.core.limits import MAX_PLOTTED, check_size
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
+from tsfm_calib.core.times import TimeKind
 from tsfm_calib.reporting.parts import Drawing
 from tsfm_calib.runtime.atomic import check_writable, replacing
 
@@ -128,7 +129,7 @@ class FanChart:
             raise InputError("The forecast has no rows, so there is nothing to draw. Check how they were selected.")
         names = chosen_series(forecast["unique_id"].unique(), series)
         for what, table in (("history", history), ("model's own log", own)):
-            if table is not None and _kind_of_time(table) != _kind_of_time(forecast):
+            if table is not None and TimeKind.of(table["ds"]) != TimeKind.of(forecast["ds"]):
                 raise InputError(
                     f"The {what} has times such as {table['ds'].iloc[0]}, and the forecast such as "
                     f"{forecast['ds'].iloc[0]}. Give the table that the forecast was made from."
@@ -227,10 +228,6 @@ def _by_series(table: pd.DataFrame | None, names: list[str]) -> dict[str, pd.Dat
     ids = [one for one in table["unique_id"].unique() if str(one) in names]
     rows = table[table["unique_id"].isin(ids)].sort_values("ds", kind="stable")
     return {str(name): part for name, part in rows.groupby("unique_id", observed=True)}
-
-
-def _kind_of_time(table: pd.DataFrame) -> tuple[bool, bool]:
-    return table["ds"].dtype.kind == "M", hasattr(table["ds"].dtype, "tz")
 
 
 def _wall_clock(times: pd.Series) -> np.ndarray:

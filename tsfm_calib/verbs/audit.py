@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from tsfm_calib.auditing.config import WINDOW, AuditOptions
-from tsfm_calib.calibration.calibrator import audit_state
+from tsfm_calib.calibration.job import audit_state
 from tsfm_calib.calibration.state import MAGIC
 from tsfm_calib.core.keywords import FOR_LOGS, Reading, documents
 from tsfm_calib.core.limits import thread_count
 from tsfm_calib.core.messages import InputError, Option
-from tsfm_calib.io import OutputOptions, like_input, named_sources, read_log_and_actuals, with_actuals
+from tsfm_calib.io import OutputOptions, like_input, named_sources, read_log_and_actuals, with_outcomes
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
-from tsfm_calib.io.partitions import FramePartitions, Partitions
 from tsfm_calib.reporting.auditor import audit_partitions
 from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
 from tsfm_calib.runtime.atomic import check_files
 from tsfm_calib.runtime.executor import Executor, open_executor
+from tsfm_calib.runtime.partitions import FramePartitions, Partitions
 
 
 @documents(FOR_LOGS)
@@ -179,8 +179,6 @@ def _open_log(
     log: Any, actuals: Any, reading: Reading, executor: Executor, *, in_pieces: bool, sampled: Sequence[str] = ()
 ) -> Partitions:
     """A Parquet log stays on disk if it is large, or if `in_pieces`. Any other is read whole."""
-    if on_disk := ParquetPartitions.scan(log, actuals, reading, executor.frugal(), in_pieces, sampled):
+    if on_disk := ParquetPartitions.scan(log, actuals, reading, executor.frugal(), always=in_pieces, sampled=sampled):
         return on_disk
-    frame, outcomes = read_log_and_actuals(log, actuals, **reading)
-    assert frame is not None
-    return FramePartitions(frame if outcomes is None else with_actuals(frame, outcomes), sampled=sampled)
+    return FramePartitions(with_outcomes(*read_log_and_actuals(log, actuals, **reading)), sampled=sampled)

@@ -1,25 +1,25 @@
 """The `calibrate` verb."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Unpack, cast
+from typing import Any, NamedTuple, Unpack
 
 import pandas as pd
 
-from tsfm_calib.calibration.calibrator import learn, open_calibrator, read_forecasts
-from tsfm_calib.calibration.combination import are_several, first_source, only_source, scan_logs
-from tsfm_calib.calibration.engine import Engine
-from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.calibration.job import UNNAMED, open_job
+from tsfm_calib.calibration.pieces import calibrate_in_pieces
+from tsfm_calib.calibration.settings import CalibrationOptions, Settings
 from tsfm_calib.core.keywords import FOR_LOGS, documents
 from tsfm_calib.core.levels import Numbers
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
+from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
 from tsfm_calib.correctors import Method
-from tsfm_calib.io import OutputOptions, Reading
+from tsfm_calib.io import OutputOptions, Reading, first_source, read_logs
 from tsfm_calib.io.naming import InputForecasts
-from tsfm_calib.io.parquet_partitions import ParquetPartitions
+from tsfm_calib.io.parquet_partitions import scan_logs
 from tsfm_calib.runtime.atomic import check_files
-from tsfm_calib.runtime.executor import Executor, open_executor
+from tsfm_calib.runtime.executor import open_executor
 
 
 @documents(FOR_LOGS)
@@ -112,45 +112,74 @@ def calibrate(
     [0.4, 0.8]
     """
     if log is None and (state is None or actuals is None):
-        raise InputError("Give a forecast log, or --state with --actuals to refresh the standing forecasts.")
+        raise InputError(
+            f"Give a forecast log, or {Option('state')} with {Option('actuals')} to refresh the standing forecasts."
+        )
     check_files(actuals, out=out, state=state)  # `out` may replace the log, as it has all its rows
-    output = OutputOptions(out, naming, state=state)
+    output = OutputOptions(out=out, naming=naming, state=state)
     options = CalibrationOptions(
-        method, feedback, level, quantile, lower, upper, floor, option, seed, explain, None, covariates, holidays
+        method=method,
+        feedback=feedback,
+        level=level,
+        quantile=quantile,
+        lower=lower,
+        upper=upper,
+        floor=floor,
+        option=option,
+        seed=seed,
+        covariates=covariates,
+        holidays=holidays,
+        explain=explain,
     )
-    engine, as_input = Engine(options.corrector, options.settings), naming == "input" and log is not None
 
-    with open_executor(workers, scheduler, threads) as executor:
-        to_file = out is not None and state is None and not as_input
-        if to_file and _in_pieces(engine, log, actuals, reading, output, explain, executor):
-            return Path(cast(str, out))
-        with open_calibrator(options, state, executor) as calibrator:
+    with open_executor(workers, scheduler, threads) as executor, open_job(options, state, keep=False) as job:
+        if out is not None and state is None and naming != "input":
+            frugal = executor.frugal()
+            if large := scan_logs(log, actuals, reading, frugal, sampled=options.settings.covariates or ()):
+                calibrate_in_pieces(job, large, out, naming=naming, executor=frugal)
+                return Path(out)
 
-            def correct(forecasts: Any, outcomes: Any) -> pd.DataFrame:
-                if state is not None:
-                    return learn(calibrator, forecasts, outcomes, reading.get("gaps"))
-                return engine.update(forecasts, outcomes, explain=explain, executor=executor, keep=False).result
+        def update(logs: Logs, outcomes: SeriesTable | None) -> ForecastLog:
+            return job.update(logs, outcomes, gaps=reading.get("gaps"), executor=executor).result
 
-            if as_input:
-                given = InputForecasts(only_source(log), actuals, reading, options.settings, several=state is None)
-                result, table = given.corrected(correct)
-            else:
-                table = correct(*read_forecasts(log, actuals, reading))
-                result = output.returned(table, actuals if log is None else first_source(log))
-            output.write(table)
-    return result
+        answer = read_and_correct(
+            log,
+            actuals,
+            correct=update,
+            settings=options.settings,
+            reading=reading,
+            output=output,
+            like=actuals if log is None else first_source(log),
+            several=state is None,
+        )
+        output.write(answer.table)
+    return answer.returned
 
 
-def _in_pieces(
-    engine: Engine, log: Any, actuals: Any, reading: Reading, output: OutputOptions, explain: bool, executor: Executor
-) -> bool:
-    """Calibrate Parquet that is large, or goes to a cluster, without holding it. False if it is to be read whole."""
-    out, frugal = cast(str, output.out), executor.frugal()
-    if are_several(log, reading):
-        if logs := scan_logs(log, actuals, reading, frugal):
-            engine.combine_in_pieces(logs, out, output.naming, explain, frugal)
-        return bool(logs)
-    covariates = engine.settings.covariates or ()
-    if large := ParquetPartitions.scan(first_source(log), actuals, reading, frugal, executor.remote, covariates):
-        engine.calibrate_in_pieces(large, out, output.naming, explain, frugal)
-    return bool(large)
+class Answer(NamedTuple):
+    table: pd.DataFrame  # for a file
+    returned: Any  # for the caller
+
+
+def read_and_correct(
+    log: Any,
+    actuals: Any,
+    *,
+    correct: Callable[[Logs, SeriesTable | None], ForecastLog],
+    settings: Settings,
+    reading: Reading,
+    output: OutputOptions,
+    like: Any,
+    several: bool = False,
+) -> Answer:
+    """Read a user's `log` and `actuals`, have them corrected, and name the result as `output` asks.
+
+    The result is a frame of the kind of `like`, or with the naming "input" the log as it came. In that, each of its
+    models is corrected by itself, if `correct` can take `several`.
+    """
+    if output.naming == "input" and log is not None:
+        given = InputForecasts(log, actuals, reading, settings, several=several)
+        returned, table = given.corrected(lambda one, outcomes: correct({UNNAMED: one}, outcomes))
+        return Answer(table, returned)
+    table = correct(*read_logs(log, actuals, **reading)).frame
+    return Answer(table, output.returned(table, like))

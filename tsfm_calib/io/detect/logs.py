@@ -30,7 +30,7 @@ from tsfm_calib.io.detect.timestamps import (
     with_zone_column,
 )
 from tsfm_calib.io.libraries import Library, writer_of
-from tsfm_calib.io.table import WAS_READ, Table, spread
+from tsfm_calib.io.table import Table, spread
 
 EARLIEST_DAY = -719_162, -106_751  # that time stamps can hold, and those in nanoseconds; in days from 1970
 COMPARED_ROWS = 20_000  # the first, among which outcomes that disagree are looked for
@@ -188,7 +188,7 @@ def _outcomes(table: Table, name: str | None, forecasts: list[pd.Series]) -> pd.
 
 def _tell_disagreement(table: Table, log: pd.DataFrame) -> None:
     """Say if forecasts of one target have different outcomes. Each keeps its own, as it may be what was known then."""
-    if table.start or WAS_READ in table.frame.attrs:
+    if table.start:
         return
     head = log.iloc[:COMPARED_ROWS]
     y = pd.Series(head["y"].to_numpy(float))

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.io.detect.names import MISSING
-from tsfm_calib.io.table import WAS_READ, Table, as_text, sample
+from tsfm_calib.io.table import Table, as_text, sample
 
 # The digits of a number, by its decimal mark. Groups of two are those of lakh and crore.
 GRAMMAR = {
@@ -197,7 +197,7 @@ def without_codes(
     `is_stray(numbers, rows)` says which of the `rows` that hold such codes lie far.
     """
     named = _named_codes(table)
-    if values.dtype.kind not in "fi" or (WAS_READ in table.frame.attrs and not named):
+    if values.dtype.kind not in "fi":
         return values
     numbers = values.to_numpy(None if isinstance(values.dtype, np.dtype) else float)
 

@@ -36,7 +36,7 @@ from tsfm_calib.io.detect.timestamps import (
     with_named_zone,
     with_zone_column,
 )
-from tsfm_calib.io.table import WAS_READ, Table, as_text, spread, text_array
+from tsfm_calib.io.table import Table, as_text, spread, text_array
 
 EVERY_COLUMN = "all"  # as --target
 MOST_COLUMNS_AFTER = 2  # the times of a header, as for a total
@@ -422,7 +422,7 @@ def _conflict(frame: pd.DataFrame, differs: np.ndarray, fresh: np.ndarray, table
 def _with_gaps(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
     """`frame`, in order, with zeros in the periods with no row if `--gaps zero` says so; else they are counted."""
     rule = table.reading.get("gaps")
-    if rule == "missing" or (rule is None and WAS_READ in table.frame.attrs):
+    if rule == "missing":
         return frame
     moment, times = pd.factorize(frame["ds"], sort=True)
     if len(times) < 2:

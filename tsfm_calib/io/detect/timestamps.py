@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from tsfm_calib.core.frequency import Frequency
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.messages import InputError, Option, note
+from tsfm_calib.core.times import TimeKind
 from tsfm_calib.io.detect import names
 from tsfm_calib.io.detect.dates import OFFSETS, THREE_PARTS, looks_like_date, parse_date, spaced_hours, split_range
 from tsfm_calib.io.detect.names import DATE, MISSING, plain
@@ -479,14 +480,12 @@ def in_zone(table: Table, times: pd.Series, others: list[pd.Series], empty: Any 
 
 
 def check_same_clock(one: pd.Series, other: pd.Series, ones: str, others: str) -> None:
-    first, second = (
-        "whole numbers" if times.dtype.kind != "M" else f"time stamps with{'' if times.dt.tz else 'out'} a time zone"
-        for times in (one, other)
-    )
+    first = TimeKind.of(one)
+    second = TimeKind.of(other)
     if first != second:
         hint = (
             f"Give {Option('date_format')}"
-            if "whole numbers" in (first, second)
+            if TimeKind.INTEGER in (first, second)
             else f"Give the {Option('timezone')} of those without"
         )
         raise InputError(f"{ones} are {first}, but {others} are {second}. {hint}, or write both in one way.")

@@ -12,16 +12,12 @@ import pyarrow as pa
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.messages import InputError, abbreviate
 from tsfm_calib.io.detect import names
-from tsfm_calib.io.table import WAS_READ, Table, from_arrow
-
-READ_WITH = "tsfm_calib.read_with"  # in the attrs of a frame to which reading keywords were applied already
+from tsfm_calib.io.table import Table, from_arrow
 
 
 def read_frame(source: Any, reading: Reading, name: str = "the frame") -> Table:
     """A table that shares its columns with `source`, which stays as it is."""
     frame = _as_pandas(source).copy(deep=False)
-    if frame.attrs.get(READ_WITH) == repr(reading):
-        reading = {}
     stacked = isinstance(frame.columns, pd.MultiIndex)
     levels = {flat_name(label): tuple(map(str, label)) for label in frame.columns} if stacked else {}
     frame.columns = pd.Index(map(_column_name, frame.columns), dtype=object)
@@ -94,8 +90,6 @@ def _with_index(table: Table) -> Table:
 
 def like_input(frame: pd.DataFrame, source: Any) -> Any:
     """A result as a polars frame if `source` was one, and otherwise as a pandas frame."""
-    frame.attrs.pop(READ_WITH, None)
-    frame.attrs.pop(WAS_READ, None)
     if not type(source).__module__.startswith("polars"):
         return frame
     import polars as pl

@@ -1,7 +1,7 @@
 """A forecast log as partitions that can be worked on apart, and the results of that work back in the log's order.
 
 A verb says which partition each row belongs to, and maps one worker function over the partitions. It need not know
-whether the log is a frame, which stays in memory, or Parquet (see `parquet_partitions`), which is never held whole.
+whether the log is a frame, which stays in memory, or Parquet (`io.parquet_partitions`), which is never held whole.
 """
 
 import os
@@ -17,7 +17,8 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.core.levels import KEYS
-from tsfm_calib.core.times import DAY, to_ticks
+from tsfm_calib.core.tables import ForecastLog
+from tsfm_calib.core.times import TimeCodec, to_ticks
 from tsfm_calib.runtime.executor import Executor
 
 SAMPLE_ROWS = 200_000
@@ -51,7 +52,8 @@ class Chunk:
     """Successive rows of a log, after `start` earlier ones."""
 
     def __init__(self, log: pd.DataFrame, start: int = 0) -> None:
-        self.log, self.start = log, start
+        self.log = log
+        self.start = start
         self.ids, self.codes = series_codes(log["unique_id"])
 
     def positions(self, index: SeriesIndex) -> np.ndarray:
@@ -63,7 +65,8 @@ class Chunk:
         return least_by(self.codes, to_ticks(self.log["cutoff"]), len(self.ids))
 
     def days(self) -> np.ndarray:
-        cutoffs, day = to_ticks(self.log["cutoff"]), DAY if self.log["cutoff"].dtype.kind == "M" else 1
+        cutoffs = to_ticks(self.log["cutoff"])
+        day = TimeCodec.of(self.log["cutoff"]).day or 1
         origins = np.append(cutoffs[:1], cutoffs[1:][cutoffs[1:] != cutoffs[:-1]])
         return np.unique(pd.unique(origins) // day) * day
 
@@ -82,7 +85,7 @@ class Partition(Protocol):
 class Partitions(ABC):
     """A forecast log of S series."""
 
-    head: pd.DataFrame  # the first rows, or all
+    head: ForecastLog  # the first rows, or all
     actuals: pd.DataFrame | None  # outcomes that came apart from the log
     index: SeriesIndex  # in order of appearance
     rows: np.ndarray  # (S,) the number of each series' rows
@@ -117,10 +120,13 @@ class Results(Protocol):
 class FramePartitions(Partitions):
     """A log in memory. Threads share it, and a worker of a cluster is sent its own rows alone."""
 
-    def __init__(self, log: pd.DataFrame, actuals: pd.DataFrame | None = None, sampled: Sequence[str] = ()) -> None:
-        self.head, self.actuals, self._sampled = log, actuals, sampled
-        self._chunk = Chunk(log)
-        self.index, self.rows = SeriesIndex(self._chunk.ids), np.bincount(self._chunk.codes)
+    def __init__(self, log: ForecastLog, *, sampled: Sequence[str] = ()) -> None:
+        self.head = log
+        self.actuals = None
+        self._sampled = sampled
+        self._chunk = Chunk(log.frame)
+        self.index = SeriesIndex(self._chunk.ids)
+        self.rows = np.bincount(self._chunk.codes)
 
     @cached_property
     def first_cutoffs(self) -> np.ndarray:  # type: ignore[override]
@@ -131,21 +137,26 @@ class FramePartitions(Partitions):
         return self._chunk.days()
 
     def last_cutoffs(self) -> np.ndarray:
-        return -least_by(self._chunk.codes, -to_ticks(self.head["cutoff"]), len(self.rows))
+        return -least_by(self._chunk.codes, -to_ticks(self.head.frame["cutoff"]), len(self.rows))
 
     @cached_property
     def sample(self) -> pd.DataFrame:
-        kept = {name: column for name, column in self.head.items() if name in (*KEYS, *self._sampled)}
+        kept = {name: column for name, column in self.head.frame.items() if name in (*KEYS, *self._sampled)}
         return pd.DataFrame(kept, copy=False).iloc[sampled_rows(0, len(self.head), len(self.head))]
 
     def split(
         self, splitter: Splitter, executor: Executor, beside: str | os.PathLike[str] | None = None
     ) -> AbstractContextManager[dict[int, Partition]]:
-        frame, numbers = splitter(self._chunk)
-        frame = frame.copy(deep=False)
-        frame.index = pd.RangeIndex(len(frame))
-        order, runs = grouped(numbers)
-        return nullcontext({k: _FrameRows(frame, run if order is None else order[run]) for k, run in runs.items()})
+        return nullcontext(split_chunk(self._chunk, splitter))
+
+
+def split_chunk(chunk: Chunk, splitter: Splitter) -> dict[int, Partition]:
+    """The partitions that have rows, by number, of any table in memory that has a `unique_id`."""
+    frame, numbers = splitter(chunk)
+    frame = frame.copy(deep=False)
+    frame.index = pd.RangeIndex(len(frame))
+    order, runs = grouped(numbers)
+    return {k: _FrameRows(frame, run if order is None else order[run]) for k, run in runs.items()}
 
 
 @dataclass(frozen=True)
@@ -221,7 +232,8 @@ def least_by(codes: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
 
 def grouped(numbers: np.ndarray) -> tuple[np.ndarray | None, dict[int, slice]]:
     """The stable order that sorts `numbers`, or None if they are sorted, and the run of each one from 0 in it."""
-    counts, order = np.bincount(numbers + 1), None
+    counts = np.bincount(numbers + 1)
+    order = None
     if (numbers[1:] < numbers[:-1]).any():
         order = np.argsort(numbers.astype(np.int16) if len(counts) < 2**15 else numbers, kind="stable")  # by radix
     ends = counts.cumsum().tolist()
@@ -237,7 +249,8 @@ def as_slice(rows: np.ndarray) -> slice | np.ndarray:
 
 def runs_within(sizes: np.ndarray, most: int) -> Iterator[slice]:
     """Runs of successive items whose sizes add up to at most `most`. A larger item runs alone."""
-    ends, start = np.cumsum(sizes), 0
+    ends = np.cumsum(sizes)
+    start = 0
     while start < len(ends):
         stop = max(int(np.searchsorted(ends, ends[start] - sizes[start] + most, side="right")), start + 1)
         yield slice(start, stop)

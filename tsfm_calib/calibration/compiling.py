@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.calibration.job import UNNAMED, replay
 from tsfm_calib.calibration.schedule import count_steps
+from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.core.limits import thread_count
+from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.correctors import METHODS, Method, method_name
 from tsfm_calib.runtime import jit
 from tsfm_calib.runtime.stamps import package_stamp
-from tsfm_calib.verbs.calibrate import calibrate
 
 NOT_COMPILED = ("voldy", "dualres", "backtest")  # slow to try out, and with few kernels of their own
 
@@ -53,6 +55,6 @@ def _compile(name: str) -> None:
     log = pd.DataFrame(
         {"unique_id": series, "cutoff": cutoff, "ds": cutoff + step + 1, "y": y, "0.1": -1.0, "0.9": 1.0}
     )
-    calibrate(log[::-1], method=name)
+    replay({UNNAMED: ForecastLog(log[::-1].copy())}, CalibrationOptions(method=name))
     if mark := _mark(name):
         mark.touch()

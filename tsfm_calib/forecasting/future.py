@@ -1,0 +1,177 @@
+"""One forecast from the end of each series: the models' calls, and what becomes of their answers."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsfm_calib.backtesting.backtester import Backtester
+from tsfm_calib.backtesting.forecasts import Forecasts, tell_failures
+from tsfm_calib.backtesting.origins import BacktestOptions, usable
+from tsfm_calib.backtesting.series import SeriesPanel
+from tsfm_calib.calibration.compiling import compiling
+from tsfm_calib.calibration.engine import Update
+from tsfm_calib.calibration.job import UNNAMED, Job
+from tsfm_calib.calibration.settings import CalibrationOptions, Settings, output_levels
+from tsfm_calib.core.formatting import counted
+from tsfm_calib.core.levels import DECILES, KEYS
+from tsfm_calib.core.messages import InputError, Kind, note, only_notes
+from tsfm_calib.core.tables import ForecastLog
+from tsfm_calib.forecasting.planning import Plan, plan_forecast
+from tsfm_calib.forecasting.status import SeriesStatus
+from tsfm_calib.models.base import Window
+from tsfm_calib.models.naive import SeasonalNaive
+from tsfm_calib.models.spec import ModelSpec
+from tsfm_calib.reporting.auditor import audit_log
+from tsfm_calib.reporting.results import Audit, LiveAudit
+
+
+class Outlook(NamedTuple):
+    """What one forecast gives."""
+
+    future: ForecastLog  # one origin a series, at its last known value
+    uncorrected: ForecastLog | None = None  # the model's own rows of the future, if it was run
+    backtest: Audit | None = None  # of the past origins, before and after correction, if there were any
+
+
+class _Answers(NamedTuple):
+    logs: dict[str, ForecastLog]  # of each model that gave one
+    origins: np.ndarray  # that any has forecast
+
+
+@contextmanager
+def open_forecast(
+    panel: SeriesPanel, models: Mapping[str, ModelSpec], options: BacktestOptions, job: Job
+) -> Iterator[Outlook]:
+    """Forecast the `panel`, and update the `job`. Write the output inside the block, as temporary caches end with it.
+
+    A series gets the corrected forecast, or the one that stands, or else the seasonal naive one.
+    """
+    status = SeriesStatus(panel, job.engine)
+    settings = job.engine.settings
+    standing = status.standing()
+    parts = [] if standing is None else [standing]
+    due = np.flatnonzero(~status.idle)
+    plan = plan_forecast(status, models.values(), options)
+    with ExitStack() as caches:
+        with compiling(job.engine.corrector, plan.calls * options.horizon):
+            answers = _ask_models(panel, models, options, plan, caches)
+        uncorrected = None
+        backtest = None
+        if answers.logs:
+            # Every backtest begins with a warm-up, whose rows are not in the result.
+            with only_notes(lambda said: said.kind is not Kind.WARM_UP):
+                update = job.update(answers.logs, status.actuals(answers.origins), backtested=True)
+            corrected, uncorrected, backtest = _outlook(panel, update)
+            parts.insert(
+                0, ForecastLog(corrected.frame.drop(columns=[*options.covariates.estimate, *corrected.weights]))
+            )
+            due = np.setdiff1d(due, panel.indices(corrected.frame["unique_id"]))
+        if len(due):
+            if status.known[due].any():
+                note("A state holds the model's errors, not the series: send the history too, not the new rows alone.")
+            levels = parts[0].levels if parts else output_levels(DECILES, settings.asked)
+            parts.append(_naive_forecasts(panel, due, options, levels=levels, bounds=settings.bounds))
+        yield Outlook(_with_bounded_point(_in_order(panel, parts), settings), uncorrected, backtest)
+
+
+def audit_published(job: Job, future: ForecastLog) -> LiveAudit:
+    """How the forecasts that the `job` has published have fared, of which `future` is the latest."""
+    try:
+        return job.audit()
+    except InputError:  # it has issued no interval, so this forecast is the first to await its outcomes
+        fresh = Job.start(CalibrationOptions(method="native", level=80))
+        fresh.update({UNNAMED: future})
+        return fresh.audit()
+
+
+def _ask_models(
+    panel: SeriesPanel, models: Mapping[str, ModelSpec], options: BacktestOptions, plan: Plan, caches: ExitStack
+) -> _Answers:
+    """Run one model after the other, so that only one is in memory. Their caches join `caches`."""
+    several = len(models) > 1
+    logs = {}
+    failures = {}
+    origins = [plan.ends[:0]]
+    for name, model in models.items():
+        backtester = Backtester(panel, model, options, optional=several)
+        backtester.tell_covariates()
+        # The ends are batched and fitted apart, so that they get the same forecasts with a state as without.
+        parts = [usable(panel, model, options.horizon, part) if several else part for part in (plan.past, plan.ends)]
+        if batches := [batch for part in parts for batch in backtester.batches(part)]:
+            cache = caches.enter_context(backtester.caching())
+            forecasts, failures[name] = backtester.run(batches, cache).finite()
+            if len(forecasts.origins):
+                estimates = backtester.estimates(forecasts.origins)
+                logs[name] = forecasts.to_log(panel, options.covariates.known, estimates=estimates)
+                origins.append(forecasts.origins)
+        backtester.unload()
+    for name, failed in failures.items():
+        subject = f"The model {name}" if several else "The model"
+        tell_failures(panel, failed, total=None if logs else len(failed), subject=subject)
+    return _Answers(logs, np.unique(np.concatenate(origins), axis=0))
+
+
+def _outlook(panel: SeriesPanel, update: Update) -> Outlook:
+    """The result of an update, split at the ends of the series into the future and the backtest."""
+    corrected = update.result
+    own = update.uncorrected
+    assert own is not None  # the update had forecasts
+    ends = panel.cutoffs(panel.ends(range(len(panel.series))))
+    ahead = panel.codec.encode(own.frame["cutoff"]) == ends[panel.indices(own.frame["unique_id"])]
+    future = corrected.rows(ahead)
+    if (left := int((~future.frame["calibrated"]).sum())) and update.engine.corrector.corrects:
+        note(
+            f"Too few past errors are known to correct {left:,} of {counted(len(future), 'forecast')}: there the "
+            "model's own values stand (calibrated = false)."
+        )
+    return Outlook(future, own.rows(ahead), _audit_backtest(before=own.rows(~ahead), after=corrected.rows(~ahead)))
+
+
+def _audit_backtest(*, before: ForecastLog, after: ForecastLog) -> Audit | None:
+    if not before.frame["y"].notna().any():
+        return None
+    try:
+        return audit_log(after, before=before if len(before.levels) > 1 else None)
+    except InputError as error:  # the forecast does not depend on it
+        note(f"The backtest was not audited. {error}")
+        return None
+
+
+def _naive_forecasts(
+    panel: SeriesPanel,
+    indices: np.ndarray,
+    options: BacktestOptions,
+    *,
+    levels: tuple[float, ...],
+    bounds: tuple[float, float],
+) -> ForecastLog:
+    """The seasonal naive forecast of the series that the model cannot serve, so that they do not sink the panel."""
+    note(
+        f"The model has too little history for {panel.names(indices)}, or failed there. "
+        "The seasonal naive forecast stands in (calibrated = false)."
+    )
+    model = SeasonalNaive()
+    model.levels = levels
+    windows = [Window(panel.series[index].y, season=panel.series[index].season) for index in indices]
+    values = np.clip(np.dstack(model.predict(windows, options.horizon)), *bounds)
+    log = Forecasts(panel.ends(indices), levels, values).to_log(panel, options.covariates.known)
+    return log.holding(log.frame.assign(calibrated=False))
+
+
+def _in_order(panel: SeriesPanel, parts: list[ForecastLog]) -> ForecastLog:
+    """One log, with its series in the panel's order."""
+    rows = pd.concat([part.frame for part in parts], ignore_index=True)
+    leading = [*KEYS, "y", "point"]
+    rows = rows.reindex(columns=leading + [name for name in rows if name not in leading])
+    return ForecastLog(rows.take(np.argsort(panel.indices(rows["unique_id"]), kind="stable")).reset_index(drop=True))
+
+
+def _with_bounded_point(future: ForecastLog, settings: Settings) -> ForecastLog:
+    """The engine bounds the quantiles alone. A series was floored at zero if its lowest quantile is."""
+    lower, upper = settings.bounds
+    rows = future.frame
+    floored = settings.infers_floor & (rows[future.quantiles[future.levels[0]]] == 0)
+    return future.holding(rows.assign(point=np.clip(rows["point"], np.where(floored, 0, lower), upper)))

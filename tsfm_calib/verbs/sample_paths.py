@@ -1,0 +1,202 @@
+"""The `sample_paths` verb."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+from tsfm_calib.backtesting.covariates import Covariates
+from tsfm_calib.backtesting.origins import BacktestOptions
+from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.core.keywords import FOR_LOGS, Reading, documents
+from tsfm_calib.core.levels import DECILES, Numbers, requested_levels
+from tsfm_calib.core.messages import InputError, Kind, Option, note
+from tsfm_calib.core.tables import ForecastLog
+from tsfm_calib.correctors import Method
+from tsfm_calib.io import OutputOptions, like_input, read_log, read_series
+from tsfm_calib.models import DEFAULT_MODEL
+from tsfm_calib.models.spec import ModelSpec
+from tsfm_calib.paths.iterative import check_iterative
+from tsfm_calib.paths.sampling import DEFAULT_PATHS, PathOptions, paths_from_log, paths_from_series
+from tsfm_calib.runtime.atomic import check_files
+
+
+@documents(FOR_LOGS)
+def sample_paths(
+    df: Any,
+    *,
+    horizon: int | None = None,
+    form: str | None = None,
+    method: Method = "dualres",
+    option: Mapping[str, Any] | None = None,
+    paths: int | None = None,
+    joint: bool = True,
+    total: str | None = None,
+    level: Numbers = None,
+    quantile: Numbers = None,
+    last: int = 1,
+    lower: float | None = None,
+    upper: float | None = None,
+    floor: bool = True,
+    seed: int = 0,
+    model: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    model_option: Mapping[str, Any] | None = None,
+    origins: int | None = None,
+    context: int | None = None,
+    refit: int | None = None,
+    fitted: bool = False,
+    covariates: Sequence[str] | None = None,
+    estimate: Mapping[str, Any] | None = None,
+    device: str = "auto",
+    out: str | os.PathLike[str] | None = None,
+    **reading: Unpack[Reading],
+) -> Any:
+    """Draw whole futures, in which errors hang together over steps and series as they did in the past.
+
+    Parameters
+    ----------
+    df : frame or path
+        A forecast log or, with `horizon`, a series table.
+    horizon : int, optional
+        The periods to draw from the end of each series.
+    form : str, optional
+        "iterative" feeds each path back into the model, and is the default for a series table. "direct" calls no
+        model for the paths, and is the only form for a log.
+    method : str or Corrector
+        The corrector. The iterative form takes "dualres" or "backtest".
+    option : mapping, optional
+        The corrector's options.
+    paths : int, optional
+        How many. By default 100 in the iterative form and 1,000 in the direct one.
+    joint : bool
+        Draw the residuals of all series from the same past time.
+    total : str, optional
+        Sum each path over the "horizon", over the "series", or over "all".
+    level : float or list of float, optional
+        Return these central intervals of the paths, in percent.
+    quantile : float or list of float, optional
+        Return these quantiles of the paths. With `total` alone they are the deciles.
+    last : int
+        In the direct form, start from each of the last so many origins, as to audit a total.
+    lower : float, optional
+        A bound below on every value.
+    upper : float, optional
+        A bound above on every value.
+    floor : bool
+        With no `lower`, keep long series that were never negative at or above zero.
+    seed : int
+        The seed of all that is drawn.
+    model : str, callable, regressor or Forecaster, optional
+        The model for a series table, as in `backtest`.
+    checkpoint : str or path, optional
+        The hub id or folder of its weights.
+    model_option : mapping, optional
+        Its options.
+    origins : int, optional
+        The most past origins of a series. By default 20,000 are shared among the series, 100 to 1,000 each.
+    context : int, optional
+        The most history that the model is shown.
+    refit : int, optional
+        A trainable model is fitted at every so many cutoffs; 0 is once. By default ten times along the past.
+    fitted : bool
+        In the iterative form, take a trainable model's residuals from its own training data, as DualRes does.
+    covariates : list of str, optional
+        Columns whose future is known, from rows with an empty target.
+    estimate : mapping, optional
+        What stands in for a covariate whose future is not known, as in `backtest`.
+    device : str
+        A torch device, or "auto" for the best of cuda, mps and cpu.
+    out : path, optional
+        A file to write the result to.
+    **reading
+
+    Returns
+    -------
+    frame
+        The paths, with the columns `unique_id`, `cutoff`, `ds`, `path` and `value`. With `total`, `level` or
+        `quantile`, a forecast log of their quantiles.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from tsfm_calib import sample_paths
+    >>> df = pd.DataFrame({"unique_id": "shop", "ds": range(200), "y": 50 + np.random.default_rng(0).normal(size=200)})
+    >>> week = sample_paths(df, horizon=7, model="seasonal-naive", total="horizon", level=80)
+    >>> len(week), bool(week["0.1"][0] < 350 < week["0.9"][0])
+    (1, True)
+    """
+    form = _form(
+        form,
+        horizon,
+        model=model,
+        checkpoint=checkpoint,
+        model_option=model_option,
+        origins=origins,
+        context=context,
+        refit=refit,
+        covariates=covariates,
+        estimate=estimate,
+        device=None if device == "auto" else device,
+    )
+    options = PathOptions(
+        form=form,
+        paths=DEFAULT_PATHS[form] if paths is None else paths,
+        joint=joint,
+        total=total,
+        levels=requested_levels(level, quantile) or (DECILES if total else ()),
+        last=last,
+        fitted=fitted,
+    )
+    correction = CalibrationOptions(method=method, option=option, lower=lower, upper=upper, floor=floor, seed=seed)
+    check_files(df, out=out)
+    output = OutputOptions(out=out)
+
+    if horizon is None:
+        result = paths_from_log(_read_log(df, reading), options=options, correction=correction)
+    else:
+        backtest = BacktestOptions(
+            horizon=horizon, origins=origins, refit=refit, covariates=Covariates(covariates, estimate)
+        )
+        spec = ModelSpec(
+            DEFAULT_MODEL if model is None else model,
+            checkpoint=checkpoint,
+            context=context,
+            device=device,
+            seed=seed,
+            option=model_option,
+        )
+        if form == "iterative":
+            check_iterative(correction.corrector)
+        series = read_series(df, covariates=backtest.covariates.columns, **reading)
+        result = paths_from_series(series, spec, options=options, backtest=backtest, correction=correction)
+    output.write(result)
+    return like_input(result, df)
+
+
+def _read_log(source: Any, reading: Reading) -> ForecastLog:
+    try:
+        return read_log(source, **reading)
+    except InputError as error:
+        if error.kind is not Kind.NOT_A_LOG:
+            raise
+        advice = f"For paths from a table of series, give {Option('horizon')}."
+        raise InputError(f"{error} {advice}", kind=error.kind) from None
+
+
+def _form(form: str | None, horizon: int | None, **for_a_model: Any) -> str:
+    """The form of the paths. Keywords `for_a_model` are refused if there is none to run."""
+    if form is None and horizon is not None:
+        note(
+            f"Iterative paths know only one-step errors, and may cover too little. {Option('form', 'direct')} learns "
+            "each step's."
+        )
+    form = form or ("direct" if horizon is None else "iterative")
+    if form not in DEFAULT_PATHS:
+        raise InputError(f"{Option('form').name} is {form!r}: choose direct or iterative.")
+    given = [str(Option(keyword)) for keyword, value in for_a_model.items() if value is not None]
+    if horizon is None and (given or form == "iterative"):
+        raise InputError(
+            f"{', '.join(given) or Option('form', 'iterative')} runs a model, which takes a series table and "
+            f"{Option('horizon')}. Without {Option('horizon')} the input is a forecast log."
+        )
+    return form
