@@ -109,10 +109,14 @@ class Adapter(ABC):
 
     def _loaded(self) -> Any:
         """The model of the checkpoint. It is read onto the CPU, so that it touches no device but its own."""
-        source, family = self.checkpoint or self.official, type(self).__name__
+        source = self.checkpoint or self.official
+        family = type(self).__name__
         with loading(family, source, "cpu"):
             choose_device(self.device)  # a wrong name is refused before any download
-            place, self.revision = (None, None) if source is None else locate(source)
+            place = None
+            self.revision = None
+            if source is not None:
+                place, self.revision = locate(source)
             model = self._read(place)
         self._network = self._network_of(model)
         self.device = choose_device(self.device, float64=self._needs_float64())
@@ -209,12 +213,14 @@ def in_safe_units(window: Window) -> tuple[Window, float, float]:
 def _converted(values: np.ndarray) -> tuple[np.ndarray, float, float]:
     known = values = np.asarray(values, float)
     if not (finite := np.isfinite(values)).all():
-        known, values = values[finite], np.where(finite, values, np.nan)
+        known = values[finite]
+        values = np.where(finite, values, np.nan)
     if len(known) == 0:
         return values.astype(np.float32), 0.0, 1.0
     moves = known - known[0]  # exactly zero for a constant series
     drift = float(moves.sum()) / len(known)
-    mean, spread = float(known[0]) + drift, math.sqrt(max(float(moves @ moves) / len(known) - drift * drift, 0))
+    mean = float(known[0]) + drift
+    spread = math.sqrt(max(float(moves @ moves) / len(known) - drift * drift, 0))
     shift = mean if abs(mean) > FAR * spread else 0.0
     spread = spread or abs(mean) / FAR or 1.0
     unit = 1.0 if SAFE_SPREADS[0] <= spread <= SAFE_SPREADS[1] else spread

@@ -40,7 +40,8 @@ class _Chronos(Adapter):
 
         pipeline = BaseChronosPipeline.from_pretrained(checkpoint, dtype=getattr(torch, self.dtype or "float32"))
         if not self.wraps(pipeline):
-            wanted, found = MODELS[self.vendor_classes[1]], MODELS.get(type(pipeline).__name__)
+            wanted = MODELS[self.vendor_classes[1]]
+            found = MODELS.get(type(pipeline).__name__)
             raise InputError(f"{checkpoint} is no {wanted} model: give {Option('model', found)}.")
         return pipeline
 
@@ -50,7 +51,8 @@ class _Chronos(Adapter):
     def _prepare(self, model: Any) -> tuple[Sequence[float], int]:
         if self.dtype and model is self.checkpoint:
             raise InputError("A loaded pipeline keeps its dtype: convert it yourself, and leave out the option dtype.")
-        self._pipeline, self._reach = model, model.model_prediction_length
+        self._pipeline = model
+        self._reach = model.model_prediction_length
         return self._levels(), model.model_context_length
 
     def _levels(self) -> Sequence[float]:
@@ -111,7 +113,8 @@ class Chronos3(Chronos2):
         for row, window in enumerate(windows if self.snap_integers else ()):
             seen = window.history[-(self.context or 0) :]
             if not (seen[np.isfinite(seen)] % 1).any():
-                point[row], quantiles[row] = point[row].round(), quantiles[row].round()
+                point[row] = point[row].round()
+                quantiles[row] = quantiles[row].round()
         return point, quantiles
 
     def _quantiles(self, windows: list[Window], horizon: int, **settings: bool) -> np.ndarray:
@@ -161,7 +164,8 @@ def _tensors(windows: list[Window]) -> list[Any]:
 def _item(window: Window) -> Any:
     if window.covariates is None:
         return window.history
-    seen, columns = len(window.history), {str(number): own for number, own in enumerate(window.covariates.T)}
+    seen = len(window.history)
+    columns = {str(number): own for number, own in enumerate(window.covariates.T)}
     return {
         "target": window.history,
         "past_covariates": {name: own[:seen] for name, own in columns.items()},

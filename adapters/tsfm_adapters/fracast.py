@@ -39,7 +39,8 @@ class Fracast(Adapter):
         import torch
 
         self._model = copy.copy(model)
-        self._model.device, self._reach = torch.device(self.device), model.horizon
+        self._model.device = torch.device(self.device)
+        self._reach = model.horizon
         return model.quantiles, model.context_length
 
     def _quantiles(self, windows: list[Window], horizon: int) -> np.ndarray:

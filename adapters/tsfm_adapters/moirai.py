@@ -71,7 +71,8 @@ class _Moirai(Adapter):
 class Moirai2(_Moirai):
     """Moirai 2: deciles from a decoder. Its attention is causal, so it cannot read the future of a covariate."""
 
-    package, prefix = "moirai2", "Moirai2"
+    package = "moirai2"
+    prefix = "Moirai2"
     official = "Salesforce/moirai-2.0-R-small"
 
     def _prepare(self, model: Any) -> tuple[Sequence[float], int]:
@@ -89,7 +90,8 @@ class Moirai1(_Moirai):
     patch: int | None = 32  # None tries every size on each window's last horizon, at ten times the cost
     samples: int = 100
 
-    package, prefix = "moirai", "Moirai"
+    package = "moirai"
+    prefix = "Moirai"
     official = "Salesforce/moirai-1.1-R-small"
     batches = 8, 64
     takes_covariates = True
@@ -114,7 +116,8 @@ class MoiraiMoE(Moirai1):
 
     patch: int | None = 16
 
-    package, prefix = "moirai_moe", "MoiraiMoE"
+    package = "moirai_moe"
+    prefix = "MoiraiMoE"
     official = "Salesforce/moirai-moe-1.0-R-small"
     licence = "see its model card; take it as non-commercial"
     batches = 2, 16

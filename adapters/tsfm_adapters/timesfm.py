@@ -46,7 +46,8 @@ class TimesFM25(Adapter):
         self._model = object.__new__(TimesFM_2p5_200M_torch)
         self._model.model = network = copy.copy(self._network)
         vars(network).pop("forward", None)  # if it is compiled, it would be compiled again for each length
-        network.device, network.device_count = torch.device(self.device), 1  # the count multiplies the batch
+        network.device = torch.device(self.device)
+        network.device_count = 1  # the count multiplies the batch
         self._reach = network.o
         return network.config.quantiles, network.config.context_limit - network.o
 
@@ -98,9 +99,11 @@ class TimesFM3(Adapter):
         from timesfm3 import ModelConfig, TimesFM3Forecaster
 
         check_count("Option max_variates", self.max_variates, 10**4, least=2)
-        network, levels = self._network, list(self._network.quantiles)
+        network = self._network
+        levels = list(self._network.quantiles)
         self._model = object.__new__(TimesFM3Forecaster)  # its constructor would read a checkpoint
-        self._model.model, self._model.device = network, torch.device(self.device)
+        self._model.model = network
+        self._model.device = torch.device(self.device)
         self._model.config = ModelConfig(
             input_patch_length=network.input_patch_len,
             output_patch_length=network.output_patch_len,
@@ -132,7 +135,8 @@ class TimesFM3(Adapter):
         """(F, T + H). Of too many, the sample that the vendor's evaluator draws."""
         if window.covariates is None:
             return None
-        count, most = window.covariates.shape[1], self.max_variates - 1
+        count = window.covariates.shape[1]
+        most = self.max_variates - 1
         if count <= most:
             return window.covariates.T
         self._note(f"TimesFM 3 reads a fixed sample of {most} of the covariates. The option max_variates changes that.")

@@ -34,7 +34,8 @@ def command(*groups: dict[str, Flag], name: str | None = None) -> Callable[[Comm
 
         parameters = [flag.parameter(keyword) for keyword, flag in declared.items()]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        run.__doc__, run.__annotations__ = function.__doc__, {one.name: one.annotation for one in parameters}
+        run.__doc__ = function.__doc__
+        run.__annotations__ = {one.name: one.annotation for one in parameters}
         COMMANDS[name or function.__name__] = run
         return function
 

@@ -57,7 +57,8 @@ class InputForecasts:
             raise InputError(
                 f"Several logs are combined into one, which is none of them. Leave out {Option('naming', 'input')}."
             )
-        self._source, self._requested = libraries.listed(named_sources(source)[0][1]), requested
+        self._source = libraries.listed(named_sources(source)[0][1])
+        self._requested = requested
         self._library = libraries.library_of(self._source)
         if self._library and not self._library.restores:
             raise InputError(
@@ -87,7 +88,8 @@ class InputForecasts:
         table = rows_of_one_model(table)
         wide = widened(table)
         parsed, actuals = parse_with_actuals(wide.holding(wide.frame, keeps_index=True), outcomes)
-        model, own = parsed.chosen.model, parsed.chosen.forecast
+        model = parsed.chosen.model
+        own = parsed.chosen.forecast
         samples = own.samples if own.is_sampled else []
         columns = {} if samples else columns_by_level(wide, own)
         added = [] if samples else [level for level in self._requested.asked if level not in columns]
@@ -120,7 +122,8 @@ class InputForecasts:
                     known = name in self._table.frame
                     new[name] = np.array(numbers(self._table, name) if known else [np.nan] * len(self._index), float)
                 new[name][self._index.get_indexer(rows)] = values
-        found, new = self._found, unstacked(self._found, new)
+        found = self._found
+        new = unstacked(self._found, new)
         table = pd.DataFrame({name: carried(found, name).array for name in found.frame.columns} | new)
         if self._library:
             added = [name for name in new if name not in found.frame]
@@ -172,33 +175,47 @@ def like_series(
 def moved_samples(samples: np.ndarray, levels: np.ndarray, quantiles: np.ndarray, requested: Requested) -> np.ndarray:
     """`samples` (rows, paths), moved so that each row has the `quantiles` (rows, Q) at `levels` (Q,).
 
-    The map is linear between the samples' own quantiles. Each path keeps its rank, and so its ties to other rows.
+    This is quantile mapping. A sample x between its row's own quantiles a and b, which become A and B, goes to
+    A + (B - A) (x - a) / (b - a). Beyond the outermost it keeps its distance, stretched as their interval is.
+    Each path keeps its rank, and so its ties to other rows.
     """
-    samples, order = samples.astype(float), np.argsort(levels)
-    levels, quantiles = levels[order], quantiles[:, order]
+    samples = samples.astype(float)
+    rising = np.argsort(levels)
+    levels = levels[rising]
+    quantiles = quantiles[:, rising]
     present = np.isfinite(samples)
+    ordered = np.sort(np.where(present, samples, np.nan), axis=1)
     rank = np.argsort(np.argsort(np.where(present, samples, np.inf), axis=1, kind="stable"), axis=1)
-    last = np.maximum(present.sum(axis=1, keepdims=True) - 1, 0)
-    share = rank / np.maximum(last, 1)
-    ordered, place = np.sort(np.where(present, samples, np.nan), axis=1), last * levels
-    below, above = (np.take_along_axis(ordered, end(place).astype(int), 1) for end in (np.floor, np.ceil))
-    own = below + place % 1 * (above - below)
+    last_rank = np.maximum(present.sum(axis=1, keepdims=True) - 1, 0)
+    own = _interpolated(ordered, ranks=last_rank * levels)
 
+    share = rank / np.maximum(last_rank, 1)
     piece = np.clip(np.searchsorted(levels, share) - 1, 0, len(levels) - 2)
-    (start, end), (new_start, new_end) = (
-        [np.take_along_axis(one, piece + k, 1) for k in (0, 1)] for one in (own, quantiles)
-    )
+    start = np.take_along_axis(own, piece, axis=1)
+    end = np.take_along_axis(own, piece + 1, axis=1)
+    new_start = np.take_along_axis(quantiles, piece, axis=1)
+    new_end = np.take_along_axis(quantiles, piece + 1, axis=1)
     by_rank = (share - levels[piece]) / np.diff(levels)[piece]  # tied samples, such as zeros, are told apart by rank
     along = np.clip(np.divide(samples - start, end - start, out=by_rank, where=end > start), 0, 1)
-    width, new_width = (one[:, -1:] - one[:, :1] for one in (own, quantiles))
+
+    width = own[:, -1:] - own[:, :1]
+    new_width = quantiles[:, -1:] - quantiles[:, :1]
     stretch = np.divide(new_width, width, out=np.ones_like(width), where=width > 0)
     beyond = samples - np.clip(samples, own[:, :1], own[:, -1:])
     moved = new_start + along * (new_end - new_start) + stretch * beyond
 
     lower: Any = requested.bounds[0]
     if requested.infers_floor:  # what the model or the floor kept from being negative stays so
-        lower = np.where((quantiles[:, :1] == 0) | ((quantiles[:, :1] > 0) & (ordered[:, :1] >= 0)), 0, -np.inf)
+        lowest = quantiles[:, :1]
+        lower = np.where((lowest == 0) | ((lowest > 0) & (ordered[:, :1] >= 0)), 0, -np.inf)
     return np.where(present, np.clip(moved, lower, requested.bounds[1]), samples)
+
+
+def _interpolated(ordered: np.ndarray, *, ranks: np.ndarray) -> np.ndarray:
+    """The values of `ordered` (rows, paths) at `ranks` (rows, Q), which need not be whole."""
+    below = np.take_along_axis(ordered, np.floor(ranks).astype(int), axis=1)
+    above = np.take_along_axis(ordered, np.ceil(ranks).astype(int), axis=1)
+    return below + ranks % 1 * (above - below)
 
 
 def _speller(model: str, own: ForecastColumns) -> libraries.Speller:

@@ -31,7 +31,8 @@ def matched_actuals(outcomes: Table, log: ParsedLog, ids: Any = None) -> pd.Data
     `ids` are the log's distinct series, if `log` holds only its first rows.
     """
     ids = log.frame["unique_id"].unique() if ids is None else ids
-    frame, kept = outcomes.frame, np.ones(len(outcomes.frame), bool)
+    frame = outcomes.frame
+    kept = np.ones(len(outcomes.frame), bool)
     for column in log.tasks.keys() & set(frame.columns):
         kept &= (frame[column].astype(str) == log.tasks[column]).to_numpy(bool)
     if kept.any() and not kept.all():
@@ -51,7 +52,8 @@ def matched_actuals(outcomes: Table, log: ParsedLog, ids: Any = None) -> pd.Data
         years = (actuals["ds"].to_numpy() - 1970).astype("M8[Y]")
         actuals = actuals.assign(ds=years.astype("M8[us]"))
         periods = period_ends(pd.Index(actuals["ds"]), pd.Index((years + 1).astype("M8[us]")))
-    actuals, ds = _on_the_same_clock(_with_ids(actuals, ids), log.frame["ds"], outcomes), log.frame["ds"]
+    actuals = _on_the_same_clock(_with_ids(actuals, ids), log.frame["ds"], outcomes)
+    ds = log.frame["ds"]
     check_actuals(log.frame, actuals)
     if log.periods is not None:
         actuals = _in_periods(actuals, periods, log.periods, ds, outcomes)
@@ -76,7 +78,9 @@ def _with_zeros(actuals: pd.DataFrame, targets: pd.DataFrame) -> pd.DataFrame:
     that has none at all: a day's sales leave out the items that did not sell.
     """
     check_actuals(targets, actuals)
-    known, ticks, ids = to_ticks(actuals["ds"][actuals["y"].notna()]), to_ticks(targets["ds"]), actuals["unique_id"]
+    known = to_ticks(actuals["ds"][actuals["y"].notna()])
+    ticks = to_ticks(targets["ds"])
+    ids = actuals["unique_id"]
     if not len(known) or not ids.astype(str).isin(targets["unique_id"].astype(str)).any():
         return actuals
     absent = (known.min() <= ticks) & (ticks <= known.max()) & (_keys(actuals).get_indexer(_keys(targets)) < 0)
@@ -91,7 +95,8 @@ def _with_zeros(actuals: pd.DataFrame, targets: pd.DataFrame) -> pd.DataFrame:
 def _with_ids(actuals: pd.DataFrame, ids: Any) -> pd.DataFrame:
     """The actuals with the log's `ids` for those that are the same numbers: 1, 1.0 and 001."""
     codes, own = pd.factorize(actuals["unique_id"])
-    theirs, ours = [str(name) for name in own], {str(name) for name in ids}
+    theirs = [str(name) for name in own]
+    ours = {str(name) for name in ids}
     lacking = defaultdict(list)
     for name in ours.difference(theirs):
         lacking[_as_number(name)].append(name)
@@ -148,13 +153,17 @@ def _in_zone_of(wall: pd.DatetimeIndex, ds: pd.Series) -> pd.Index:
 
 def _period_of(stamps: pd.DatetimeIndex, periods: pd.Series) -> pd.DatetimeIndex:
     """The start of the period that holds each stamp, or NaT. Periods of one length go on beyond those given."""
-    starts, ends = _wall(periods.index), _wall(periods)
+    starts = _wall(periods.index)
+    ends = _wall(periods)
     months = np.unique(ends.to_numpy("M8[M]") - starts.to_numpy("M8[M]"))
     if len(months) == 1 and all(edges.is_normalized and (edges.day == 1).all() for edges in (starts, ends)):
-        unit, length = "M8[M]", months[0]
+        unit = "M8[M]"
+        length = months[0]
     else:
-        unit, length = "M8[us]", (ends - starts).min().to_numpy()
-    origin, own = starts.to_numpy().astype(unit), stamps.to_numpy().astype(unit)
+        unit = "M8[us]"
+        length = (ends - starts).min().to_numpy()
+    origin = starts.to_numpy().astype(unit)
+    own = stamps.to_numpy().astype(unit)
     if (
         length > 0
         and (ends.to_numpy().astype(unit) - origin == length).all()
@@ -217,7 +226,8 @@ def _at_stamps(actuals: pd.DataFrame, periods: pd.Series, ds: pd.Series, outcome
             f"as 202403 count other periods, give their {Option('frequency')}."
         )
     # Periods that the log does not reach are dated as it dates the others: from their ends, or from their starts.
-    starts, ends = _wall(actuals["ds"]), pd.Series(_wall(periods), _wall(periods.index))
+    starts = _wall(actuals["ds"])
+    ends = pd.Series(_wall(periods), _wall(periods.index))
     early = (ends - held).dropna()
     usual = ends.reindex(starts) - early.iloc[0] if early.nunique() == 1 else starts + (held.iloc[0] - held.index[0])
     found = _wall(held.reindex(starts))
@@ -228,7 +238,8 @@ def _at_period_edges(actuals: pd.DataFrame, ds: pd.Series) -> pd.DataFrame:
     """Where one side has only the first days of periods and the other only their last, the actuals as the log's."""
     if ds.dtype.kind != "M" or actuals["ds"].dtype.kind != "M":
         return actuals
-    own, wanted = _wall(actuals["ds"]), _wall(ds.unique())
+    own = _wall(actuals["ds"])
+    wanted = _wall(ds.unique())
     for alias, unit in (("Y", "year"), ("Q", "quarter"), ("M", "month"), ("W", "week")):
         periods = [times.to_period(alias) for times in (own, wanted)]
         edges = [(one.start_time, (one + 1).start_time - pd.Timedelta(days=1)) for one in periods]
@@ -252,7 +263,8 @@ def with_actuals(log: pd.DataFrame, actuals: pd.DataFrame) -> pd.DataFrame:
 
 def revisions(log: pd.DataFrame, result: pd.DataFrame) -> pd.DataFrame:
     """The earliest row of `log` whose outcome `result` has changed, if any, with the number of such `rows`."""
-    old, new = (frame["y"].to_numpy(float) for frame in (log, result))
+    old = log["y"].to_numpy(float)
+    new = result["y"].to_numpy(float)
     differs = ~np.isclose(old, new, rtol=1e-5, atol=0) & ~np.isnan(old)
     changed = log.loc[differs, ["ds", "unique_id", "y"]].assign(new=new[differs], rows=differs.sum())
     return changed.astype({"unique_id": str}).sort_values(["ds", "unique_id", "y"]).head(1)
@@ -290,7 +302,8 @@ def filled(log: pd.DataFrame, actuals: pd.DataFrame) -> tuple[pd.DataFrame, int]
 
 def tell_matches(log: pd.DataFrame, actuals: pd.DataFrame, found: int, rows: int, has_outcomes: bool) -> None:
     """Say how many of a log's `rows` were `found` in the actuals. If none was, stop with an example of each side."""
-    ours, theirs = (frame["unique_id"].drop_duplicates().astype(str) for frame in (log, actuals))
+    ours = log["unique_id"].drop_duplicates().astype(str)
+    theirs = actuals["unique_id"].drop_duplicates().astype(str)
     if found or (has_outcomes and actuals["y"].isna().all()):
         lacking = ours[~ours.isin(theirs)]
         rest = f" They have none for the series {abbreviate(lacking, 3)}." if found and len(lacking) else ""

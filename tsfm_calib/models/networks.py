@@ -72,7 +72,9 @@ def train(
     ]
     optimizer = torch.optim.AdamW(groups, schedule.rate, foreach=next(network.parameters()).device.type != "mps")
     judge = torch.no_grad()(held_out_loss)
-    best_loss, best_epoch, best = float(judge()), 0, weights_of(network)
+    best_loss = float(judge())
+    best_epoch = 0
+    best = weights_of(network)
     for epoch in range(1, schedule.epochs + 1):
         for _ in range(schedule.batches):
             optimizer.zero_grad()
@@ -82,7 +84,9 @@ def train(
             optimizer.step()
         loss = float(judge())
         if loss < best_loss:
-            best_loss, best_epoch, best = loss, epoch, weights_of(network)
+            best_loss = loss
+            best_epoch = epoch
+            best = weights_of(network)
         elif epoch - best_epoch >= schedule.patience:
             break
     set_weights(network, best)
@@ -128,7 +132,8 @@ class ErrorScale(nn.Module):
 
     def __init__(self, patch: int, hidden: int, cell: str) -> None:
         super().__init__()
-        self.patch, self.head = patch, ScaleHead(2 * patch + 4, hidden, patch, cell).double()
+        self.patch = patch
+        self.head = ScaleHead(2 * patch + 4, hidden, patch, cell).double()
 
     def forward(self, errors: np.ndarray, delay: np.ndarray, widening: np.ndarray) -> tuple[Tensor, Tensor]:
         """The scales (B, lags) of the past errors, and (B,) of the error `delay` periods on."""
@@ -205,7 +210,9 @@ class Vae(nn.Module):
 
     def __init__(self, context: int, horizon: int, patch: int, latent: int, hidden: int, cell: str) -> None:
         super().__init__()
-        self.horizon, self.patch, self.latent = horizon, patch, latent
+        self.horizon = horizon
+        self.patch = patch
+        self.latent = latent
         self.encoder = perceptron(patch, hidden, hidden, 2 * latent)
         self.dynamics = nn.Linear(context // patch * latent, -(-horizon // patch) * latent)
         self.location = perceptron(latent, hidden, hidden, patch)

@@ -68,7 +68,8 @@ class Regression:
         steps = horizon if self.strategy == "direct" else 1
         lagged, covariates, targets = self._examples(windows, steps)
         features, center = self._features(lagged, covariates)
-        targets, known = targets - center, np.isfinite(targets)
+        known = np.isfinite(targets)
+        targets = targets - center
         if known.sum(axis=0).min() < 2:
             raise InputError(
                 f"There is too little history to fit {steps} steps ahead: at most "
@@ -110,12 +111,16 @@ class Regression:
 
     def _features(self, lagged: np.ndarray, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features that all steps share, and the mean of the lags (N, 1)."""
-        center, past = lagged.mean(axis=1, keepdims=True), covariates[:, : self._lags]
+        center = lagged.mean(axis=1, keepdims=True)
+        past = covariates[:, : self._lags]
         return np.hstack([lagged - center, center, past[:, -1], past.mean(axis=1)]), center
 
     def _examples(self, windows: list[Window], steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Lags (N, L), covariates (N, L + steps, F) and targets (N, steps), with NaN where a target is unknown."""
-        values, covariates, targets, usable = [], [], [], []
+        values = []
+        covariates = []
+        targets = []
+        usable = []
         for window in windows:
             scaled, extra = self._scaled(window, 0)
             known = np.flatnonzero(np.isfinite(window.history))
@@ -132,7 +137,8 @@ class Regression:
         if len(at) > self.rows:
             at = np.sort(np.random.default_rng(self.seed).choice(at, self.rows, replace=False))
         span = at[:, None] + np.arange(self._lags + steps)
-        past, future = span[:, : self._lags], span[:, self._lags :]
+        past = span[:, : self._lags]
+        future = span[:, self._lags :]
         return np.concatenate(values)[past], np.concatenate(covariates)[span], np.concatenate(targets)[future]
 
     def _scaled(self, window: Window, horizon: int) -> tuple[np.ndarray, np.ndarray]:

@@ -105,7 +105,8 @@ class ModelSpec:
     @functools.cached_property
     def fingerprint(self) -> str:
         """A hash that changes when the same windows might get other forecasts: code, weights or settings."""
-        found, forecaster = self._found, self.forecaster
+        found = self._found
+        forecaster = self.forecaster
         parts = [__version__, self.label, self.seed, getattr(forecaster, "revision", None)]
         parts.append((wrapper_of(found) and getattr(forecaster, "identity", None)) or _described(found))
         if isinstance(found, type):

@@ -35,7 +35,8 @@ class VolDyVae:
     seed: int = 0
 
     levels = (0.025, 0.05, *DECILES, 0.95, 0.975)
-    library, extra = "torch", "voldy"
+    library = "torch"
+    extra = "voldy"
     refit = 0  # training takes minutes
 
     def __post_init__(self) -> None:
@@ -67,7 +68,8 @@ class VolDyVae:
             lambda: network.forecast_loss(*held_out, noise),
             Schedule(self.epochs, min(100, 1 + len(early.starts) // BATCH), self.patience, rate=1e-3),
         )
-        self._network, self._horizon = network, horizon
+        self._network = network
+        self._horizon = horizon
 
     def predict(self, windows: Sequence[Window], horizon: int) -> tuple[np.ndarray, np.ndarray]:
         """The median and quantiles of 100 samples. All windows share the draws, so batching changes nothing."""
@@ -95,15 +97,18 @@ class _TrainingPairs:
     """Every (past, future) pair of some series, each given with the place of its first target."""
 
     def __init__(self, series: list[tuple[np.ndarray, int]], context: int, horizon: int) -> None:
-        self.context, self.span = context, np.arange(context + horizon)
-        parts, usable = [], []
+        self.context = context
+        self.span = np.arange(context + horizon)
+        parts = []
+        usable = []
         for values, first in series:
             parts.append(np.concatenate([np.full(context, np.nan), values, np.full(horizon, np.nan)]))
             moves = np.cumsum(np.abs(np.diff(parts[-1], prepend=np.nan)) > 0)
             varies = moves[context - 1 :][: len(values)] > moves[: len(values)]
             full = np.arange(len(values)) >= max(first, min(context, len(values) // 2))
             usable.append(np.pad(varies & full & np.isfinite(values), (0, context + horizon)))
-        self.values, self.starts = np.concatenate(parts), np.flatnonzero(np.concatenate(usable))
+        self.values = np.concatenate(parts)
+        self.starts = np.flatnonzero(np.concatenate(usable))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Pasts (B, context) and futures (B, horizon), normalized by the past."""

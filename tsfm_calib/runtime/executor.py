@@ -63,7 +63,9 @@ class Executor:
                 f"The model or method cannot be sent to the workers ({error}). Give it as module:name."
             ) from None
         # As a task and not as scattered data, since only a task outlives every worker that held its result.
-        shared, sent, said = self._submit(cloudpickle.loads, packed), deque[Any](), set()
+        shared = self._submit(cloudpickle.loads, packed)
+        sent = deque[Any]()
+        said = set()
         ahead = AHEAD * max(sum(self.client.nthreads().values()), 1)
         try:
             while True:
@@ -229,7 +231,8 @@ def _on_threads(function: Callable[[Task], Result], tasks: Iterator[Task], threa
     if len(first) < 2:
         yield from map(function, chain(first, tasks))
         return
-    pool, running = ThreadPoolExecutor(threads), deque[Future[Result]]()
+    pool = ThreadPoolExecutor(threads)
+    running = deque[Future[Result]]()
     try:
         for task in chain(first, tasks):
             running.append(pool.submit(function, task))

@@ -45,7 +45,8 @@ def split_range(text: str) -> tuple[str, str] | None:
     """The start and the end of a text such as "01.01.2024 00:00 - 01.01.2024 00:15" or "Jan 1 - Jan 7, 2024"."""
     text = re.sub(r" ?\([A-Z]{3,4}(/[A-Z]{3,4})?\)", "", text).strip("[]() ")
     for mark in RANGE_MARK.finditer(text, 6):
-        start, end = text[: mark.start()], text[mark.end() :]
+        start = text[: mark.start()]
+        end = text[mark.end() :]
         if _shape(start) == _shape(end) and not re.search(r"^\d+:|^\d{1,7}$", end):
             return start, end
     if start_alone := OPEN_RANGE.fullmatch(text):
@@ -54,7 +55,8 @@ def split_range(text: str) -> tuple[str, str] | None:
         return f"{days[1] or ''}{days[2]}{days[4]}", f"{days[1] or ''}{days[3]}{days[4]}"
     if found := YEAR_AT_THE_END.fullmatch(text):
         start, end, year = found.groups()
-        first, last = _month(start), _month(end)
+        first = _month(start)
+        last = _month(end)
         if first and last:
             return f"{start} {int(year) - (first > last)}", end + year
     found = SPACED_RANGE.fullmatch(text)
@@ -109,8 +111,12 @@ def at_time(day: datetime, clock: str | None) -> datetime:
         return day
     if not (found := CLOCK.fullmatch(clock)):
         raise ValueError(clock)
-    hour, minute, second = int(found[1]), int(found[2] or 0), float((found[3] or "0").replace(",", "."))
-    half, zone, sign = (found[4] or "").lower(), (found[5] or "").upper(), found[6]
+    hour = int(found[1])
+    minute = int(found[2] or 0)
+    second = float((found[3] or "0").replace(",", "."))
+    half = (found[4] or "").lower()
+    zone = (found[5] or "").upper()
+    sign = found[6]
     if hour > (12 if half else 24) or minute > 59 or second >= 61 or zone not in ("", "Z", *OFFSETS):
         raise ValueError(clock)
     moment = day + timedelta(hours=hour % 12 + 12 * (half == "p") if half else hour, minutes=minute, seconds=second)

@@ -171,7 +171,8 @@ def with_one_time(table: Table, columns: list[str]) -> tuple[Table, str]:
     parts = [part_of(name) for name in columns]
     if "year" in parts and set(parts) <= set(PART_ORDER):
         by_size = np.argsort([PART_ORDER.index(part) for part in parts], kind="stable")
-        parts, columns = [parts[at] for at in by_size], [columns[at] for at in by_size]
+        parts = [parts[at] for at in by_size]
+        columns = [columns[at] for at in by_size]
     cells = [frame[name].astype("string").str.removesuffix(".0") for name in columns]
     if np.isnan(_part_numbers(frame[columns[0]])).mean() > 0.5:  # a date, and then the time of day
         marks: Sequence[str] = " :::"
@@ -194,7 +195,8 @@ def _dated_cells(
     def text(numbers: np.ndarray, otherwise: pd.Series) -> pd.Series:
         return pd.Series(numbers, otherwise.index).astype("Int64").astype("string").fillna(otherwise)
 
-    years, numbers = (_part_numbers(table.frame[name]) for name in columns[:2])
+    years = _part_numbers(table.frame[columns[0]])
+    numbers = _part_numbers(table.frame[columns[1]])
     cells[0] = text(_calendar_years(table, columns, years, numbers), cells[0])
     if len(columns) == 2:  # as they are, since a mark such as the Q of Q1 tells the kind of period
         return [cells[0], cells[1].replace({numeral.upper(): f"Q{at}" for at, numeral in enumerate(ROMAN, 1)})], " "
@@ -216,8 +218,10 @@ def _calendar_years(table: Table, columns: list[str], years: np.ndarray, numbers
     steps = np.diff(numbers[is_new])
     forward = slice(None, None, -1 if (steps == -1).sum() > (steps == 1).sum() else 1)
     rows = np.flatnonzero(is_new)[forward]
-    years, numbers = years_of_weeks(years[rows], numbers[rows]), numbers[rows]
-    years_on, steps = np.diff(years), np.diff(numbers)
+    years = years_of_weeks(years[rows], numbers[rows])
+    numbers = numbers[rows]
+    years_on = np.diff(years)
+    steps = np.diff(numbers)
     turns = np.flatnonzero((years_on == 1) & (steps == 1))
     wraps = (years_on == 0) & (steps < 0) & (numbers[1:] == 1)
     is_season = bool(season_years(table.frame[columns[0]].dropna().astype(str).unique()))

@@ -298,12 +298,14 @@ def _is_counted(table: Table) -> bool:
 
 def _steps(ahead: object) -> tuple[int, int]:
     found = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", str(ahead))
-    first, last = (int(found[1]), int(found[2] or found[1])) if found else (0, 0)
-    if not 1 <= first <= last <= MAX_HORIZON:
-        raise InputError(
-            f"{Option('ahead').name} is {ahead!r}: give a step such as 1, or a run such as 1-24, up to {MAX_HORIZON:,}."
-        )
-    return first, last
+    if found:
+        first = int(found[1])
+        last = int(found[2] or first)
+        if 1 <= first <= last <= MAX_HORIZON:
+            return first, last
+    raise InputError(
+        f"{Option('ahead').name} is {ahead!r}: give a step such as 1, or a run such as 1-24, up to {MAX_HORIZON:,}."
+    )
 
 
 def with_counted_cutoffs(log: ParsedLog, actuals: pd.DataFrame | None) -> ParsedLog:
@@ -311,16 +313,19 @@ def with_counted_cutoffs(log: ParsedLog, actuals: pd.DataFrame | None) -> Parsed
 
     A period is a time that the series has in the actuals, or else in the log, so closed days do not count.
     """
-    table, frame = log.table, log.frame
+    table = log.table
+    frame = log.frame
     if not _is_counted(table):
         return log
     first, last = _steps(table.reading.get("ahead", 1))
     codec = TimeCodec.of(frame["ds"], exact=True)
-    ticks, name = codec.encode(frame["ds"]), table.reading.get("frequency")
+    ticks = codec.encode(frame["ds"])
+    name = table.reading.get("frequency")
     starts = _window_starts(log, codec) if "window" in table.roles and (first < last or first == 1) else None
     observed = {} if actuals is None or not len(actuals) else _times_by_series(actuals, codec)
     calendar = cache(lambda times: Frequency.of_ticks(np.frombuffer(times, np.int64), codec, name))
-    cutoff, shared = np.empty_like(ticks), np.unique(ticks)
+    cutoff = np.empty_like(ticks)
+    shared = np.unique(ticks)
     for series, rows in frame.groupby(frame["unique_id"].astype(str).to_numpy(), sort=False).indices.items():
         own = np.unique(ticks[rows])
         start = _run_starts(table, series, ticks[rows], last - first + 1) if starts is None else starts[rows]
@@ -358,7 +363,8 @@ def _times_by_series(actuals: pd.DataFrame, codec: TimeCodec) -> dict[str, np.nd
 
 def _window_starts(log: ParsedLog, codec: TimeCodec) -> np.ndarray:
     """Each row's first target: the time in its layout's column of windows, or the first that shares its number."""
-    table, window = log.table, log.table.roles["window"]
+    table = log.table
+    window = log.table.roles["window"]
     keys.check_filled(table, window, "window")
     if is_dated(table.frame[window]):
         series = pd.Series(log.frame["unique_id"].array, table.frame.index)
@@ -396,7 +402,8 @@ def _tell_lead(table: Table, log: pd.DataFrame, first: int) -> None:
     lead = (log["ds"] - log["cutoff"]).min()
     if isinstance(lead, pd.Timedelta):
         days = lead / pd.Timedelta(days=1)
-        amount, unit = (f"{days:g}", "day") if days >= 1 else (f"{24 * days:.3g}", "hour")
+        amount = f"{days:g}" if days >= 1 else f"{24 * days:.3g}"
+        unit = "day" if days >= 1 else "hour"
         lead = f"{amount} {unit}{'' if amount == '1' else 's'}"
     note(
         f"By the times in {table.name}, step {first:,} lies {lead} after its cutoff. If the series has times between "

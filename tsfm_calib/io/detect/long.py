@@ -34,7 +34,8 @@ def stacked_models(table: Table) -> list[str]:
 
 
 def rows_of_one_model(table: Table) -> Table:
-    column, wanted = model_column(table), table.reading.get("forecaster")
+    column = model_column(table)
+    wanted = table.reading.get("forecaster")
     if wanted is None and (models := stacked_models(table)):
         raise too_many_models(table, models)
     if column is None or wanted is None:
@@ -53,7 +54,8 @@ def rows_of_one_model(table: Table) -> Table:
 
 def long_columns(table: Table) -> tuple[str, str] | None:
     """The column of levels or path numbers, and that of values, if the table is long."""
-    which, value = next(table.usual([*LEVEL, *PATH]), None), next(table.usual(VALUE), None)
+    which = next(table.usual([*LEVEL, *PATH]), None)
+    value = next(table.usual(VALUE), None)
     if which is None or value is None or quantile_columns(table.frame.columns):
         return None
     keys = list(table.usual([*names.ID, *names.TIME, *names.CUTOFF]))
@@ -97,7 +99,8 @@ def _with_one_outcome(table: Table, outcome: str, rows: np.ndarray) -> Table:
     values = numbers(table, outcome)
     first = values.groupby(rows).transform("first")
     if (differs := ((values != first) & values.notna()).to_numpy()).any():
-        row, frame = int(differs.argmax()), table.frame
+        row = int(differs.argmax())
+        frame = table.frame
         other = int(np.argmax((rows == rows[row]) & values.notna().to_numpy()))
         series = [*table.named("id"), *table.usual(names.ID)][:1]
         time = [*table.named("time"), *table.usual(names.TIME)][:1]

@@ -94,7 +94,8 @@ def numbers(table: Table, name: str) -> pd.Series:
     if bounds:
         for at, sign in bounds.items():
             values[at] /= 2 if sign in "<\N{LESS-THAN OR EQUAL TO}" and values[at] > 0 else 1
-        first, count = min(bounds), np.isin(codes, list(bounds)).sum()
+        first = min(bounds)
+        count = np.isin(codes, list(bounds)).sum()
         note(
             f"{where(first)}, which is read as {values[first]:g}. In all {count:,} such cells, a value below a limit "
             "is half of it, and one above is the limit."
@@ -232,11 +233,13 @@ def without_codes(
 
 def stray_in_series(series: Any, numbers: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Which runs of nines lie far from the other values of the column, or repeatedly from those of their series."""
-    codes, others = numbers[rows].astype(float), np.where(np.isfinite(numbers), numbers, np.nan)
+    codes = numbers[rows].astype(float)
+    others = np.where(np.isfinite(numbers), numbers, np.nan)
     others[rows] = np.nan
     owners = pd.factorize(series)[0]
     own = pd.Series(others).groupby(owners).agg(["min", "max"]).to_numpy()[owners[rows]].T
-    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    low = np.fmin.reduce(others)
+    high = np.fmax.reduce(others)
     repeated = pd.DataFrame({"series": owners[rows], "code": codes}).duplicated(keep=False).to_numpy()
     is_long = np.abs(codes) >= 99.5
     # A price of 9.99 lies far from the zeros of days with no sale, so the rest must vary, and not be all runs of nines.
@@ -251,7 +254,8 @@ def stray_in_log(forecasts: list[pd.Series], numbers: np.ndarray, rows: np.ndarr
     """Which long runs of nines lie far from their own forecasts. No other row counts, so none looks ahead."""
     codes = numbers[rows].astype(float)
     own = np.array([column.to_numpy()[rows] for column in forecasts], float)
-    low, high = np.fmin.reduce(own), np.fmax.reduce(own)
+    low = np.fmin.reduce(own)
+    high = np.fmax.reduce(own)
     is_long = (codes < -99.5) | (codes > 999.5)
     return is_long & _lie_far(codes, low - 2 * (high - low), high + 2 * (high - low))
 

@@ -26,7 +26,9 @@ MARKS = {
     **dict.fromkeys(["", "p", "period"], None),
 }
 
-YEAR, SHORT_YEAR, SPACE = r"(?:[fc]y ?)?(?P<year>\d{4})", r"(?:[fc]y ?|')?(?P<year>\d\d)", r"[-/_:,. ]"
+YEAR = r"(?:[fc]y ?)?(?P<year>\d{4})"
+SHORT_YEAR = r"(?:[fc]y ?|')?(?P<year>\d\d)"
+SPACE = r"[-/_:,. ]"
 YEARS = rf"{YEAR}[-/](?:\d\d|\d{{4}})"  # a fiscal year, which counts as its first
 ORDINAL = r"(?P<number>\d)(?:st|nd|rd|th|er|e|\.)? ?"
 MARK = rf"(?P<mark>{'|'.join(filter(None, MARKS))})"
@@ -119,7 +121,8 @@ def as_periods(codes: Sequence[Code], hint: str | None = None, spelling: str = "
     `hint` is the unit that a column's name or `--frequency` suggests. `spelling` is "iso" for 2024-03, which is a month
     unless its count shows otherwise, and "digits" for 202403, which may also be a mere count.
     """
-    years, numbers = (np.array([code[at] for code in codes]) for at in (0, 1))
+    years = np.array([code[0] for code in codes])
+    numbers = np.array([code[1] for code in codes])
     marked = {code.unit for code in codes} - {None}
     if marked == {"half"} and numbers.max() > 4:  # S is also the French mark of a week
         marked = {"week"}
@@ -132,7 +135,8 @@ def as_periods(codes: Sequence[Code], hint: str | None = None, spelling: str = "
         words, starts = _numbered_weeks(years_of_weeks(years, numbers), numbers, hint == EPIWEEK)
         return Periods(starts, starts + 7, unit, words)
     exists = (numbers >= 1) & (numbers <= IN_A_YEAR[unit])
-    starts, next_year = _starts(years, numbers, unit), _starts(years + 1, np.ones_like(numbers), unit)
+    starts = _starts(years, numbers, unit)
+    next_year = _starts(years + 1, np.ones_like(numbers), unit)
     ends = np.where(numbers == IN_A_YEAR[unit], next_year, _starts(years, numbers + 1, unit))
     starts = np.where(exists & (starts < next_year), starts, np.datetime64("NaT"))
     return Periods(
@@ -145,7 +149,9 @@ def as_periods(codes: Sequence[Code], hint: str | None = None, spelling: str = "
 
 def years_of_weeks(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
     """`years`, mended where an ISO week was written with the year of its date: 2019 52, 2019 1, 2020 2 in a row."""
-    before, after = (np.column_stack([np.roll(years, shift), np.roll(weeks, shift)]) for shift in (1, -1))
+    codes = np.column_stack([years, weeks])
+    before = np.roll(codes, 1, axis=0)
+    after = np.roll(codes, -1, axis=0)
     early = (
         (weeks == 1) & (before[:, 0] == years) & (before[:, 1] >= 52) & (after == np.c_[years + 1, weeks + 1]).all(1)
     )
@@ -159,7 +165,8 @@ def years_of_weeks(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
 
 def _unit(years: np.ndarray, numbers: np.ndarray, hint: str | None, spelling: str) -> str | None:
     """The kind of period, from the number at which the count starts again."""
-    top, wraps = numbers.max(), years.min() < years.max()
+    top = numbers.max()
+    wraps = years.min() < years.max()
     if hint in IN_A_YEAR and top <= IN_A_YEAR[hint]:
         return hint
     # 2024-04 looks like a month, so its count must end there more than once.
@@ -196,7 +203,8 @@ def _first_weeks(years: np.ndarray, weekday: int, january_day: int) -> np.ndarra
 
 def _numbered_weeks(years: np.ndarray, numbers: np.ndarray, epidemiological: bool) -> tuple[str, np.ndarray]:
     """The usual numbering if all these weeks exist in it; else the one that has them all, with the fewest holes."""
-    first_days, next_years = (_starts(years + later, np.ones_like(numbers), "day") for later in (0, 1))
+    first_days = _starts(years, np.ones_like(numbers), "day")
+    next_years = _starts(years + 1, np.ones_like(numbers), "day")
     ranked = []
     for place, (words, (weekday, january_day)) in enumerate(WEEKS.items()):
         starts = _first_weeks(years, weekday, january_day) + 7 * (numbers - 1)

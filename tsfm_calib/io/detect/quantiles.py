@@ -117,18 +117,28 @@ def _told_apart(matches: list[re.Match]) -> list[re.Match]:
 
 
 def _add_bounds(forecast: ForecastColumns, matches: list[re.Match]) -> None:
-    sides = [[match for match in matches if (match["side"][0] in "lL") == lower] for lower in (True, False)]
-    lows, highs = ({_number(m): m.string for m in side if m.groupdict().get("number")} for side in sides)
+    lower = [match for match in matches if match["side"][0] in "lL"]
+    upper = [match for match in matches if match["side"][0] not in "lL"]
+    lows = _by_number(lower)
+    highs = _by_number(upper)
     whole = 1 if max([*lows, *highs], default=0) < 1 else 100
     # lower_10 with upper_90 names quantiles; lower_80 with upper_80 names a coverage.
     by_quantile = lows and highs and max(lows) < whole / 2 < min(highs)
     for end, side in enumerate((lows, highs)):
         for number, column in side.items():
             forecast.add(number / whole if by_quantile else interval_ends(100 * number / whole)[end], column)
-    unstated = [[m.string for m in side if not m.groupdict().get("number")] for side in sides]
-    prices = any(match["side"].lower() == "high" for match in sides[1])
-    if not forecast.quantiles and not prices and all(len(side) == 1 for side in unstated):
+    unstated = [[match.string for match in side if not _has_number(match)] for side in (lower, upper)]
+    are_prices = any(match["side"].lower() == "high" for match in upper)
+    if not forecast.quantiles and not are_prices and all(len(side) == 1 for side in unstated):
         forecast.bounds = [side[0] for side in unstated]
+
+
+def _has_number(match: re.Match) -> bool:
+    return bool(match.groupdict().get("number"))
+
+
+def _by_number(matches: list[re.Match]) -> dict[float, str]:
+    return {_number(match): match.string for match in matches if _has_number(match)}
 
 
 class ChosenModel(NamedTuple):

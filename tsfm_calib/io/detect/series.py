@@ -70,7 +70,8 @@ def parse_series(table: Table, covariates: Sequence[str] = (), are_actuals: bool
     revision = next((name for name in revisions if is_dated(table.frame[name]) or has_period_codes(table, name)), "")
     timing = keys.time_columns(table, [*spoken_for, revision])
     if revision and not timing:
-        revision, timing = "", keys.time_columns(table, spoken_for)
+        revision = ""
+        timing = keys.time_columns(table, spoken_for)
     # A first column may hold the ids, though it is called TIME after the header, or its numbers look like codes.
     first = table.frame.iloc[:, 0]
     is_corner = (
@@ -101,13 +102,16 @@ def parse_series(table: Table, covariates: Sequence[str] = (), are_actuals: bool
 def _from_columns(
     table: Table, timing: list[str], revision: str, extra: dict[str, str], spoken_for: list[str], decode: bool
 ) -> tuple[Table, ParsedSeries]:
-    time, periods = "the row number", None
+    time = "the row number"
+    periods = None
     moments: list[pd.Series] = []
     if timing:
         table, time = keys.with_one_time(table, timing)
         table = _with_times_only(table, time)
         (wall,), periods, _ = read_times(table, [time], decode)
-        table, moments, timing = with_named_zone(table, time, wall), [with_zone_column(table, wall)], [*timing, time]
+        moments = [with_zone_column(table, wall)]
+        table = with_named_zone(table, time, wall)
+        timing = [*timing, time]
     versions = _versions(table, revision)
     id_columns = keys.id_columns(table, moments + versions, [*timing, *spoken_for, revision])
     if not timing and not keys.counts_rows(table) and table.frame.shape[1] > 1 + len(id_columns) + len(extra):
@@ -120,7 +124,8 @@ def _from_columns(
         raise InputError(
             f"{abbreviate(clash)} cannot be a covariate: it is the target, or has a key's name. Rename a copy."
         )
-    series, values = keys.ids(table, id_columns), [numbers(table, name).array for name in targets]
+    series = keys.ids(table, id_columns)
+    values = [numbers(table, name).array for name in targets]
     if moments:
         _check_whole_time(table, time, series, moments[0])
         empty = "timezone" in table.reading and np.isnan(values).all(axis=0)
@@ -150,7 +155,8 @@ def _is_as_written(cells: pd.Series, times: pd.Series) -> bool:
     """Whether a column of times was typed already, or in ISO 8601 with at most one offset."""
     if cells.dtype.kind != "O":
         return cells.dtype.kind == times.dtype.kind
-    first, time = str(cells.iloc[0]), times.iloc[0]
+    first = str(cells.iloc[0])
+    time = times.iloc[0]
     return first[:10] == str(time)[:10] and "/" not in str(getattr(time, "tz", ""))
 
 
@@ -206,7 +212,8 @@ def _with_periods_stacked(table: Table) -> Table:
         if least <= len(columns) <= most and _is_grid(table, across, columns):
             keys_first = table.frame.iloc[:, : table.frame.columns.get_loc(columns[0])]
             places = np.indices((len(keys_first), len(columns)))
-            rows, steps = (one.ravel("F" if across == "year" else "C") for one in places)
+            rows = places[0].ravel(order="F" if across == "year" else "C")
+            steps = places[1].ravel(order="F" if across == "year" else "C")
             values = np.column_stack([numbers(table, name) for name in columns])[rows, steps]
             frame = keys_first.take(rows).assign(**{across: spread(columns, steps), "value": values})
             for week in (name for name in frame.columns if keys.part_of(name) == "week"):  # most years lack week 53
@@ -350,7 +357,9 @@ def _from_rows(table: Table, headers: dict[str, str]) -> ParsedSeries:
     values = np.column_stack([numbers(table, column) for column in headers])
     # Shorter series end in empty cells, which are no periods of theirs.
     order = moments.argsort()
-    moments, values, ends = moments[order], values[:, order], None if ends is None else ends[order]
+    moments = moments[order]
+    values = values[:, order]
+    ends = None if ends is None else ends[order]
     within = np.logical_or.accumulate(~np.isnan(values[:, ::-1]), axis=1)[:, ::-1]
     within[:, 0] = True
     rows, steps = np.nonzero(within)
@@ -405,7 +414,8 @@ def _conflict(frame: pd.DataFrame, differs: np.ndarray, fresh: np.ndarray, table
     first = int(np.flatnonzero(fresh[:second])[-1])
     name = frame.columns[2:][differs[second].argmax()]
     moment = frame["ds"].iloc[first]
-    one, other = (f"{frame[name].iloc[row]} ({table.place(frame.index[row])})" for row in (first, second))
+    one = f"{frame[name].iloc[first]} ({table.place(frame.index[first])})"
+    other = f"{frame[name].iloc[second]} ({table.place(frame.index[second])})"
     by_clock = isinstance(moment, pd.Timestamp) and moment.tz is None and 1 <= moment.hour <= 3
     return (
         f"{table.name} has {rows.sum():,} duplicate times with different values: at {moment}, "
@@ -437,7 +447,8 @@ def _with_gaps(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
     positions = frequency.positions(times)
     owner, ids = pd.factorize(frame["unique_id"])
     grouped = slice(None) if (owner[1:] >= owner[:-1]).all() else np.argsort(owner, kind="stable")
-    owner, position = owner[grouped], positions[moment[grouped]]
+    owner = owner[grouped]
+    position = positions[moment[grouped]]
     is_last = np.append(owner[1:] != owner[:-1], True)
     absent = np.where(is_last, 0, np.diff(position, append=0) - 1)  # after each row
     if rule is None:
@@ -452,7 +463,8 @@ def _with_gaps(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
     )
     rows = np.arange(len(frame))[grouped].repeat(absent + 1)
     later = np.arange(len(rows)) - (np.cumsum(absent + 1) - absent - 1).repeat(absent + 1)
-    full, added = frame.take(rows).reset_index(drop=True), later > 0
+    full = frame.take(rows).reset_index(drop=True)
+    added = later > 0
     if added.any():
         full.loc[added, "ds"] = frequency.shift(full["ds"][added], later[added])
         full = full.assign(y=full["y"].mask(added, 0), **{name: full[name].mask(added) for name in full.columns[3:]})

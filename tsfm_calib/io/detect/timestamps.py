@@ -93,7 +93,8 @@ def read_times(table: Table, names: Sequence[str], decode: bool = False) -> Time
     starts = ends = unit = None
     if isinstance(first.dtype, pd.PeriodDtype):
         spans = pd.PeriodIndex(first.unique())
-        starts, ends = spans.start_time, (spans + 1).start_time
+        starts = spans.start_time
+        ends = (spans + 1).start_time
     if texts := [name for name, column in found.items() if column is None]:
         columns = [table.frame[name] for name in texts]
         cells = pa.chunked_array([chunk for column in columns for chunk in as_text(column).chunks], pa.large_string())
@@ -109,7 +110,8 @@ def read_times(table: Table, names: Sequence[str], decode: bool = False) -> Time
         for name, own in zip(texts, np.split(codes, len(texts)), strict=True):
             found[name] = pd.Series(values.take(own), table.frame.index)
         if texts[0] == names[0]:
-            starts, ends = values, own_ends
+            starts = values
+            ends = own_ends
     return TimeColumns(list(found.values()), period_ends(starts, ends), unit)
 
 
@@ -181,10 +183,12 @@ def parse_times(distinct: pa.Array, reading: Reading, where: Where, hint: str | 
     texts = [text.strip() for text in distinct.to_pylist()]
     if not by_pattern and (periods := _from_codes(texts, where, hint)):
         return periods
-    texts, ends = spaced_hours(texts), []
+    texts = spaced_hours(texts)
+    ends = []
     if split_range(texts[0]) and not (by_pattern and parse_date(texts[0], str(pattern))):
         ranges = [split_range(text) or (text, text) for text in texts]
-        texts, ends = ([pair[side] for pair in ranges] for side in (0, 1))
+        texts = [pair[0] for pair in ranges]
+        ends = [pair[1] for pair in ranges]
     named = pattern if pattern not in ("excel", "unix") else None
     order = named or _order(texts + ends, lambda at: where(at % len(texts)))
     moments = [parse_date(text, order) for text in texts]
@@ -231,7 +235,8 @@ def _from_codes(texts: list[str], where: Where, hint: str | None) -> Times | Non
 def _period_times(periods: Periods, subject: str | None) -> Times:
     if subject:
         note(f"{subject} are read as {periods.words}. This one begins on {periods.starts[0]}.")
-    starts, ends = (pd.DatetimeIndex(days.astype("M8[us]")) for days in periods[:2])
+    starts = pd.DatetimeIndex(periods.starts.astype("M8[us]"))
+    ends = pd.DatetimeIndex(periods.ends.astype("M8[us]"))
     return Times(starts, ends, periods.unit)
 
 
@@ -296,7 +301,8 @@ def _digit_periods(whole: np.ndarray, hint: str | None) -> Periods | None:
     """Numbers such as 20241, 202452, 2024365 or 122024, if all are periods of the years 1900 to 2099."""
     if not 0 < whole.min() <= whole.max() < 2_100_000 or len(whole) > 200 * 366:
         return None
-    texts, readings = whole.astype(str).tolist(), []
+    texts = whole.astype(str).tolist()
+    readings = []
     if whole.min() > 10_000:
         readings += [[Code(int(text[:4]), int(text[4:])) for text in texts]]
         readings += [[Code(int(text[-4:]), int(text[:-4])) for text in texts]] if len(set(whole // 10_000)) > 2 else []
@@ -315,15 +321,18 @@ def _digit_periods(whole: np.ndarray, hint: str | None) -> Periods | None:
 
 def _dotted_periods(values: np.ndarray, texts: list[str], hint: str | None) -> Periods | None:
     """Codes such as 2024.4, 2024.12 or 12.2024; or fractions of years that are whole months, as R writes them."""
-    years, fractions = values.astype(int), values % 1
+    years = values.astype(int)
+    fractions = values % 1
     if all(re.fullmatch(r"\d\d?\.(19|20)\d\d", text) for text in texts):
-        years, numbers = np.rint(fractions * 10_000), years
+        numbers = years
+        years = np.rint(fractions * 10_000)
     elif not 1600 < years.min() <= years.max() < 2200:
         return None
     elif fractions.min() == 0 or fractions.max() > 0.535:
         if (np.abs(12 * fractions - np.rint(12 * fractions)) > 0.01).any():
             return None
-        numbers, hint = np.rint(12 * fractions) + 1, "month"
+        numbers = np.rint(12 * fractions) + 1
+        hint = "month"
     else:
         hundredths = (100 * fractions).round(1)
         numbers = hundredths / (1 if (hundredths % 10).any() else 10)
@@ -347,7 +356,8 @@ def _order(texts: list[str], where: Where) -> str:
     read = {order: [date for date, fine in zip(dates, readable, strict=True) if fine] for order, dates in read.items()}
     fits = [order for order, dates in read.items() if all(dates)]
     if not fits:
-        first, second = (where(places[read[order].index(None)]) for order in ("mdy", "dmy"))
+        first = where(places[read["mdy"].index(None)])
+        second = where(places[read["dmy"].index(None)])
         raise InputError(f"The dates mix day first and month first. {first}. {second}. Write them all in one way.")
     if not places:
         return "dmy"
@@ -458,7 +468,9 @@ def in_zone(table: Table, times: pd.Series, others: list[pd.Series], empty: Any 
         return times
     if times.dt.tz is not None:
         return times.dt.tz_convert(zone)
-    first, second = (times.dt.tz_localize(zone, ambiguous=np.full(len(times), s), nonexistent="NaT") for s in (1, 0))
+    is_summer = np.ones(len(times), bool)
+    first = times.dt.tz_localize(zone, ambiguous=is_summer, nonexistent="NaT")
+    second = times.dt.tz_localize(zone, ambiguous=~is_summer, nonexistent="NaT")
     if (skipped := first.isna().to_numpy() & np.logical_not(empty)).any():
         row = int(skipped.argmax())
         raise InputError(

@@ -46,13 +46,15 @@ def from_arrays(quantiles: Any, *, levels: Any, y: Any = None, stride: int = 1) 
     3    series       1   3  5.0 -1.0  1.0
     """
     limits.check_count("stride", stride, LONGEST_STRIDE)
-    values, levels = _as_array("quantiles", quantiles), _checked_levels(levels)
+    values = _as_array("quantiles", quantiles)
+    levels = _checked_levels(levels)
     if values.ndim not in (3, 4) or not values.size or values.shape[-1] != len(levels):
         raise InputError(
             f"quantiles has the shape {values.shape}. For {len(levels)} levels, give (origins, steps, {len(levels)}) "
             f"or (series, origins, steps, {len(levels)}), with no axis empty."
         )
-    is_panel, shape = values.ndim == 4, values.shape[:-1]
+    is_panel = values.ndim == 4
+    shape = values.shape[:-1]
     series, origin, step = np.indices(shape if is_panel else (1, *shape)).reshape(3, -1)
     log: dict[str, Any] = {
         "unique_id": series if is_panel else ONLY_SERIES,
@@ -108,7 +110,8 @@ def _outcomes(y: np.ndarray, shape: tuple[int, ...], stride: int) -> np.ndarray:
 
 def _windows_agree(y: np.ndarray, stride: int) -> bool:
     """Whether successive windows are equal where they overlap, but for the rounding of scaling them and back."""
-    earlier, later = y[..., :-1, stride:], y[..., 1:, : max(y.shape[-1] - stride, 0)]
+    earlier = y[..., :-1, stride:]
+    later = y[..., 1:, : max(y.shape[-1] - stride, 0)]
     size = np.abs(np.where(np.isfinite(y), y, 0)).max(axis=(-2, -1), keepdims=True)
     with np.errstate(invalid="ignore"):
         return not (np.abs(earlier - later) > 1e-6 * size).any()

@@ -56,7 +56,8 @@ def find_heading(rows: list[Row]) -> Heading:
     if not above:
         comments = [at for at in used if at < live[0] and len(rows[at]) == width > 1]
         if comments:  # as numpy writes a header
-            above, rows[comments[-1]][0] = comments[-1:], rows[comments[-1]][0].lstrip("# ")
+            above = comments[-1:]
+            rows[comments[-1]][0] = rows[comments[-1]][0].lstrip("# ")
         elif any(kinds):
             first = next(at for at in live if _width(rows[at]) >= width)
             return Heading([""] * width, first, used.index(first), found=False)
@@ -172,7 +173,8 @@ def _stacked(rows: list[Row], top: int) -> Heading | None:
     columns = [flat_name(parts) for parts in list(zip(*rows[top:start], strict=False))[corner:]]
     index = [""] * corner
     if start < len(rows) and not any(rows[start][corner:]):
-        index, start = (rows[start] + index)[:corner], start + 1
+        index = (rows[start] + index)[:corner]
+        start = start + 1
     unnamed = ["time" if at == corner - 1 else "" if at else "id" for at in range(corner)]
     levels = dict(zip(columns, list(zip(*rows[top : top + 2], strict=False))[corner:], strict=True))
     return Heading(
@@ -229,9 +231,10 @@ def as_frame(columns: list[pa.Array], lines: np.ndarray, heading: Heading, name:
     filled = sum((pc.is_valid(cells).to_numpy(False) for _, cells in named), np.zeros(len(lines), np.int32))
     no_data = {"empty": filled == 0}
     if len(named) > 1:
-        first, second = (cells for _, cells in named[:2])
+        first_name, first = named[0]
+        second_name, second = named[1]
         no_data["of comment"] = _flags(pc.starts_with(first, "#")) & (filled == 1)
-        no_data["repeating the header"] = _flags(pc.and_(pc.equal(first, named[0][0]), pc.equal(second, named[1][0])))
+        no_data["repeating the header"] = _flags(pc.and_(pc.equal(first, first_name), pc.equal(second, second_name)))
     no_data["of totals or notes at the end"] = _footer(
         frame, np.logical_or.reduce(list(no_data.values())), no_data["empty"]
     )
@@ -267,10 +270,12 @@ def _footer(frame: pd.DataFrame, passed: np.ndarray, empty: np.ndarray) -> np.nd
         return frame.iloc[places, :50].fillna("").to_numpy().tolist()
 
     kinds = _column_kinds(cells(live[: len(live) // 2 + 1][-10:]) or [[]])
-    footer, waiting = np.zeros(len(frame), bool), []
+    footer = np.zeros(len(frame), bool)
+    waiting = []
     last = live[1:][: -MOST_FOOTER_ROWS - 1 : -1]
     for at, row in zip(last, cells(last), strict=True):
-        filled, is_dated = [cell for cell in row if cell], any(map(looks_like_date, row[:10]))
+        filled = [cell for cell in row if cell]
+        is_dated = any(map(looks_like_date, row[:10]))
         remark = len(filled) == 1 < len(row) and " " in filled[0] and not is_dated
         labels = [(column, cell) for column, cell in zip(frame.columns, row, strict=False) if TOTAL.fullmatch(cell)]
         total = labels and (frame[labels[0][0]] == labels[0][1]).sum() == 1 and not is_dated
@@ -281,7 +286,8 @@ def _footer(frame: pd.DataFrame, passed: np.ndarray, empty: np.ndarray) -> np.nd
             break
         waiting.append(at)
         if empty[at - 1] or (is_plain and len(waiting) == 1):
-            footer[waiting], waiting = True, []
+            footer[waiting] = True
+            waiting = []
     return footer
 
 

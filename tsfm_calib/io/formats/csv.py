@@ -62,7 +62,8 @@ def read_delimited(data: bytes, name: str, reading: Reading) -> Table:
     else:
         lines = above + 1 + np.arange(len(columns[0]))
     if separator == ";" and heading.names[-1].endswith(","):
-        columns[-1], heading.names[-1] = _before_commas(columns[-1], name), heading.names[-1].rstrip(",")
+        columns[-1] = _before_commas(columns[-1], name)
+        heading.names[-1] = heading.names[-1].rstrip(",")
     return Table(as_frame(columns, lines, heading, name), name, reading, "line", separator, levels=heading.levels)
 
 
@@ -71,7 +72,8 @@ def _head_rows(head: list[str], separator: str, name: str) -> tuple[list[Row], l
     # A lone quotation mark in a comment opens no cell.
     lines = [line.replace('"', "") if line.startswith("#") else line.rstrip(" \n") + "\n" for line in head]
     reader = _reader(lines, separator, strict=False)
-    rows, ends = [], [0]
+    rows = []
+    ends = [0]
     try:
         for row in reader:
             rows.append(row)
@@ -145,7 +147,8 @@ def _ragged_columns(
     body: bytes, separator: str, heading: Heading, above: int, name: str
 ) -> tuple[list[pa.Array], np.ndarray]:
     reader = _reader(io.StringIO(body.decode(), newline=""), separator, strict=True)
-    rows, lines = [], [above + 1]
+    rows = []
+    lines = [above + 1]
     try:
         for row in reader:
             rows.append(row)
@@ -168,7 +171,10 @@ def _read_tsf(text: str, name: str, reading: Reading) -> Table:
     )
     labels = [at for at, (_, kind) in enumerate(attributes) if kind != "date"]
     start = next((at for at, (_, kind) in enumerate(attributes) if kind == "date"), None) if frequency else None
-    lines, ids, times, values = [], [], [], []
+    lines = []
+    ids = []
+    times = []
+    values = []
     for line, row in enumerate(body.split("\n"), head.count("\n") + 1):
         if not row.strip() or row.startswith("#"):
             continue
@@ -211,7 +217,8 @@ def _as_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
     """Text as UTF-8 with no byte-order mark. A mark outranks `encoding`, which may be meant for another file."""
     marked = next((codec for mark, codec in MARKS.items() if data.startswith(mark)), None)
     if data.startswith(codecs.BOM_UTF8):
-        data, marked = data[3:], "utf-8"
+        data = data[3:]
+        marked = "utf-8"
     codec = marked or encoding or _wide_codec(data[:2000])
     try:
         if codec or not data.isascii():
@@ -236,7 +243,8 @@ def _check_text(data: bytes, name: str) -> None:
 
 def _wide_codec(head: bytes) -> str | None:
     """UTF-16 without a mark shows in the zero bytes of its digits."""
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) // 4 > 10 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

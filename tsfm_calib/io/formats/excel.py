@@ -16,7 +16,8 @@ from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.io.formats.cells import HEAD_ROWS, Row, as_columns, as_frame, find_heading, is_risky
 from tsfm_calib.io.table import Table
 
-SHEET_ROWS, SHEET_COLUMNS = 1_048_576, 16_384
+SHEET_ROWS = 1_048_576
+SHEET_COLUMNS = 16_384
 
 
 def read_workbook(data: bytes, name: str, reading: Reading) -> Table:

@@ -104,7 +104,8 @@ def like_input(frame: pd.DataFrame, source: Any) -> Any:
 def with_columns(source: Any, columns: dict[str, np.ndarray]) -> Any:
     """A copy of the frame `source`, of its own type, with these numbers in place of its columns or after them."""
     if isinstance(source, pd.DataFrame):
-        result, labels = source.copy(), {_column_name(label): label for label in source.columns}
+        result = source.copy()
+        labels = {_column_name(label): label for label in source.columns}
         for name, values in columns.items():
             label = labels.get(name, _label(name) if source.columns.nlevels > 1 else name)
             result[label] = values

@@ -74,10 +74,8 @@ def _check_room(parts: list[Any], name: str) -> None:
         f"Split it by series. {usage('calibrate', Option('out'))} and `audit` take a log in the standard layout in "
         "pieces."
     )
-    cells, packed = (
-        parquet_cells(parts),
-        sum(one.stat().st_size if isinstance(one, Path) else one.size() for one in parts),
-    )
+    cells = parquet_cells(parts)
+    packed = sum(one.stat().st_size if isinstance(one, Path) else one.size() for one in parts)
     most = min(limits.MAX_CELLS, max(limits.MAX_CELLS // 20, CELLS_A_BYTE * packed), _memory() // BYTES_A_CELL)
     limits.check_size(f"{name} has {{}} cells in {packed:,} bytes", cells, most, hint)
     if cells > packed:  # so one long text may stand in every row
