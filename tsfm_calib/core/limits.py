@@ -23,9 +23,9 @@ def check_count(name: str, value: object, most: int, least: int = 1) -> None:
 
 
 def check_size(what: str, count: int, most: int, hint: str) -> None:
-    """Refuse an input that has `count` of something. `what` is a sentence with {} for the count."""
+    """Refuse an input that has `count` of something. `what` says so, in words."""
     if count > most:
-        raise InputError(f"{what.replace('{}', f'{count:,}')}, and the limit is {most:,}. {hint}")
+        raise InputError(f"{what}, and the limit is {most:,}. {hint}")
 
 
 def thread_count(threads: int | None) -> int:

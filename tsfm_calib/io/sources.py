@@ -90,7 +90,7 @@ def _from_stream(stream: Any, name: str, reading: Reading) -> Table:
 def _check_unpacked(size: int, packed: int, name: str) -> None:
     most = min(limits.MAX_UNPACKED, max(limits.MAX_UNPACKED // 20, limits.MAX_PACKING * packed))
     hint = "Save it as Parquet, or split it by series."
-    limits.check_size(f"Unpacked, {name} has at least {{}} bytes", size, most, hint)
+    limits.check_size(f"Unpacked, {name} has at least {size:,} bytes", size, most, hint)
 
 
 def _unpacked(data: bytes, name: str) -> bytes:

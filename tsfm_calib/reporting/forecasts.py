@@ -55,7 +55,7 @@ def chosen_series(ids: Iterable[object], wanted: Any) -> list[str]:
         raise InputError(
             f"{Option('series')} names {found}, which is no series here. Choose from: {abbreviate(known, 10)}."
         )
-    check_size("{} series were chosen for one picture", len(names), MAX_PLOTTED, "Choose fewer.")
+    check_size(f"{len(names):,} series were chosen for one picture", len(names), MAX_PLOTTED, "Choose fewer.")
     return names
 
 

@@ -149,9 +149,8 @@ def _slots(table: Table, which: str, kind: str) -> tuple[np.ndarray, list[str]]:
 
 def _grid(table: Table, rows: np.ndarray, codes: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     hint = "Give every forecast the same levels, and remove columns that differ between the rows of one forecast."
-    limits.check_size(
-        f"{table.name} leaves {{}} quantiles empty", shape[0] * shape[1] - len(rows), limits.MAX_PADDING, hint
-    )
+    empty = shape[0] * shape[1] - len(rows)
+    limits.check_size(f"{table.name} leaves {empty:,} quantiles empty", empty, limits.MAX_PADDING, hint)
     grid = np.full(shape, np.nan)
     grid[rows, codes] = values
     if (clash := (grid[rows, codes] != values) & ~np.isnan(values)).any():

@@ -150,7 +150,9 @@ class ChosenModel(NamedTuple):
 
 def sample_quantiles(samples: np.ndarray) -> dict[str, np.ndarray]:
     """Quantiles by name, from samples (rows, paths) in which NaN is an absent path."""
-    limits.check_size("There are {} sample paths", samples.shape[1], limits.MAX_PATHS, "Give fewer, or quantiles.")
+    limits.check_size(
+        f"There are {samples.shape[1]:,} sample paths", samples.shape[1], limits.MAX_PATHS, "Give fewer, or quantiles."
+    )
     tails = [tail for tail in TAILS if tail * samples.shape[1] >= 5]
     levels = sorted([*DECILES, *tails, *(1 - tail for tail in tails)])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a row with no path stays empty
@@ -232,7 +234,7 @@ def columns_by_level(table: Table, forecast: ForecastColumns) -> dict[float, str
 
 
 def check_levels(table: Table, count: int) -> None:
-    limits.check_size(f"{table.name} has {{}} quantile levels", count, limits.MAX_LEVELS, "Keep fewer.")
+    limits.check_size(f"{table.name} has {count:,} quantile levels", count, limits.MAX_LEVELS, "Keep fewer.")
 
 
 def _coverage(table: Table, bounds: list[str]) -> float:

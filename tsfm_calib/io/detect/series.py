@@ -458,8 +458,9 @@ def _with_gaps(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
     end = positions[moment[frame["y"].notna().to_numpy()].max(initial=0)]  # later rows hold only covariates
     absent = np.clip(np.where(is_last, end - position, np.minimum(absent, end - position)), 0, None)
     hint = f"Check the times and {Option('frequency')}."
+    zeros = absent.sum()
     limits.check_size(
-        f"{Option('gaps', 'zero')} would add {{}} rows to {table.name}", absent.sum(), limits.MAX_PADDING, hint
+        f"{Option('gaps', 'zero')} would add {zeros:,} rows to {table.name}", zeros, limits.MAX_PADDING, hint
     )
     rows = np.arange(len(frame))[grouped].repeat(absent + 1)
     later = np.arange(len(rows)) - (np.cumsum(absent + 1) - absent - 1).repeat(absent + 1)

@@ -83,7 +83,7 @@ def _checked_levels(given: Any) -> list[float]:
     levels = _as_array("levels", given).ravel().round(DIGITS).tolist()
     if not all(0 < level < 1 for level in levels) or len(set(levels)) < len(levels):
         raise InputError(f"levels is {abbreviate(levels, 12)}: give different levels between 0 and 1, such as 0.1.")
-    limits.check_size("There are {} quantile levels", len(levels), limits.MAX_LEVELS, "Keep fewer.")
+    limits.check_size(f"There are {len(levels):,} quantile levels", len(levels), limits.MAX_LEVELS, "Keep fewer.")
     return levels
 
 

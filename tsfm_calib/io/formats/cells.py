@@ -195,7 +195,7 @@ def as_columns(rows: list[Row], lines: Sequence[int], heading: Heading, name: st
     width = len(heading.names)
     padding = width * len(rows) - sum(map(len, rows))
     hint = "Save it with one row for each series and time."
-    limits.check_size(f"The short rows of {name} leave {{}} cells empty", padding, limits.MAX_PADDING, hint)
+    limits.check_size(f"The short rows of {name} leave {padding:,} cells empty", padding, limits.MAX_PADDING, hint)
     short = []
     for row, line in zip(rows, lines, strict=True):
         if len(row) == width:

@@ -50,7 +50,8 @@ def read_delimited(data: bytes, name: str, reading: Reading) -> Table:
     rows, ends = _head_rows(head, separator, name)
     if not any(cell.strip() for row in rows for cell in row):
         raise InputError(f"{name} is empty. Check the export that made it.")
-    limits.check_size(f"{name} has {{}} columns", max(map(len, rows)), limits.MAX_COLUMNS, "Save it in long form.")
+    width = max(map(len, rows))
+    limits.check_size(f"{name} has {width:,} columns", width, limits.MAX_COLUMNS, "Save it in long form.")
     heading = find_heading(rows)
     above = ends[heading.start]
     body = data[sum(map(len, islice(io.BytesIO(data), above))) :]
@@ -92,7 +93,7 @@ def _before_commas(cells: pa.Array, name: str) -> pa.Array:
 
 def _check_head(head: list[str], name: str) -> None:
     longest = max(map(len, head), default=0)
-    limits.check_size(f"{name} has a line of {{}} characters", longest, LONGEST_LINE, "Save it in long form.")
+    limits.check_size(f"{name} has a line of {longest:,} characters", longest, LONGEST_LINE, "Save it in long form.")
     start = "".join(head[:5]).lstrip()[:20].lower()
     if not head:
         raise InputError(f"{name} is empty. Check the export that made it.")

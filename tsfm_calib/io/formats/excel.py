@@ -68,7 +68,7 @@ def _rows(sheet: Any, name: str) -> list[Row]:
     cells = 0
     for values in sheet.iter_rows(values_only=True, max_row=SHEET_ROWS):
         cells += values.count(None)
-        limits.check_size(f"{name} has {{}} empty cells", cells, limits.MAX_PADDING, "Clear all but the table.")
+        limits.check_size(f"{name} has {cells:,} empty cells", cells, limits.MAX_PADDING, "Clear all but the table.")
         row = [_text(value) for value in values]
         while row and not row[-1]:
             row.pop()
@@ -90,8 +90,8 @@ def write_workbook(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     hint = "Write Parquet or CSV."
-    limits.check_size("The sheet would have {} rows", len(frame) + 1, SHEET_ROWS, hint)
-    limits.check_size("The sheet would have {} columns", frame.shape[1], SHEET_COLUMNS, hint)
+    limits.check_size(f"The sheet would have {len(frame) + 1:,} rows", len(frame) + 1, SHEET_ROWS, hint)
+    limits.check_size(f"The sheet would have {frame.shape[1]:,} columns", frame.shape[1], SHEET_COLUMNS, hint)
     for title, column in frame.items():
         if column.dtype.kind == "O" and any(ILLEGAL_CHARACTERS_RE.search(str(text)) for text in column):
             raise InputError(f"Column {title} holds a control character, which a workbook cannot. {hint}")

@@ -77,10 +77,10 @@ def _check_room(parts: list[Any], name: str) -> None:
     cells = parquet_cells(parts)
     packed = sum(one.stat().st_size if isinstance(one, Path) else one.size() for one in parts)
     most = min(limits.MAX_CELLS, max(limits.MAX_CELLS // 20, CELLS_A_BYTE * packed), _memory() // BYTES_A_CELL)
-    limits.check_size(f"{name} has {{}} cells in {packed:,} bytes", cells, most, hint)
+    limits.check_size(f"{name} has {cells:,} cells in {packed:,} bytes", cells, most, hint)
     if cells > packed:  # so one long text may stand in every row
         size = sum(map(_text_bytes, parts))
-        limits.check_size(f"{name} holds {{}} bytes of text", size, max(limits.MAX_UNPACKED, 16 * most), hint)
+        limits.check_size(f"{name} holds {size:,} bytes of text", size, max(limits.MAX_UNPACKED, 16 * most), hint)
 
 
 def _text_bytes(part: Any) -> int:
