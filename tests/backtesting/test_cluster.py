@@ -73,6 +73,7 @@ def test_a_workers_refusal_reaches_the_user(client, series):
 
 
 @pytest.mark.parametrize("out", ["log.parquet", "log/"])
+@pytest.mark.simulation
 def test_a_killed_worker_loses_and_doubles_no_row(client, series, tmp_path, out):
     whole = tsfm_calib.backtest(series, horizon=3, model=last_value(tmp_path))
     doomed = last_value(tmp_path, die_on="s2")

@@ -66,6 +66,7 @@ def test_a_workers_refusal_reaches_the_user(client, log, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["log.parquet"]
 
 
+@pytest.mark.simulation
 def test_a_worker_killed_in_the_middle_of_a_pool_loses_and_doubles_no_row(client, log, path, tmp_path):
     driver, mark = os.getpid(), tmp_path / "died"
 
@@ -89,6 +90,7 @@ def test_a_worker_killed_in_the_middle_of_a_pool_loses_and_doubles_no_row(client
 
 
 @pytest.mark.parametrize("name", ["out.parquet", "out/"])
+@pytest.mark.simulation
 def test_a_worker_killed_while_it_writes_leaves_nothing_behind(client, log, path, tmp_path, name):
     mark = tmp_path / "died"
 

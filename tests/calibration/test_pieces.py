@@ -90,7 +90,8 @@ def test_any_order_of_rows(log, check, tmp_path, order, feedback):
 def test_every_method_on_one_long_pool_in_one_row_group(check, tmp_path, method, feedback):
     if method == "voldy":
         pytest.importorskip("torch")
-    check(stored(ragged_log(3, 260), tmp_path, rows=10**6), method=method, feedback=feedback)
+    option = {"epochs": 1} if method == "voldy" else None
+    check(stored(ragged_log(3, 260), tmp_path, rows=10**6), method=method, option=option, feedback=feedback)
 
 
 def test_many_small_pools(check, tmp_path):

@@ -22,11 +22,17 @@ class Broken(Corrector):
         raise RuntimeError("no luck")
 
 
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """For a test that reads no report: rendering its pictures would take most of the time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *given, **named: None)
+
+
 def by_method(result):
     return result.leaderboard.set_index("method")
 
 
-def test_the_leaderboard_scores_the_written_logs_after_the_warm_up(tmp_path):
+def test_the_leaderboard_scores_the_written_logs_after_the_warm_up(tmp_path, blank_pictures):
     board = by_method(evaluate({"m": LOG}, method=["aci", "garch"], out=tmp_path))
     assert pd.read_csv(tmp_path / "leaderboard.csv")["method"].tolist() == board.index.tolist()
     assert board.index[-1] == "native"
@@ -79,7 +85,7 @@ def test_logs_are_compared_on_the_rows_and_levels_that_they_share():
     assert board["crps"].tolist() == pytest.approx([board["crps"][0]] * 3)
 
 
-def test_each_model_runs_once_per_origin_and_an_interrupted_run_resumes(tmp_path):
+def test_each_model_runs_once_per_origin_and_an_interrupted_run_resumes(tmp_path, blank_pictures):
     calls, stop = [], [200]
 
     def last(history, horizon):
@@ -234,7 +240,7 @@ def test_a_name_of_any_length_or_script_gets_a_file_of_its_own(tmp_path):
         ("both.csv", "calibrate both.csv --forecaster high --forecaster low --method"),
     ],
 )
-def test_the_advice_is_a_command_that_runs(arguments, words, cli, tmp_path, monkeypatch):
+def test_the_advice_is_a_command_that_runs(arguments, words, cli, tmp_path, monkeypatch, blank_pictures):
     monkeypatch.chdir(tmp_path)
     SERIES.rename(columns={"y": "sold"}).assign(stock=1).to_csv("my sales.csv", index=False)
     logs = {name: shifted(LOG, by).rename(columns={"y": "sold"}) for name, by in (("high", 1), ("low", -1))}
