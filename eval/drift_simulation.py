@@ -68,7 +68,8 @@ class Case:
     def first_alarms(self, rng, runs):
         """(runs,) the day of each run's first alarm, or infinity."""
         rows, per_year = self.rows(rng, runs), YEAR / self.stride
-        origins = count_origins(rows, [score_rows(rows, self.band, self.band)])
+        scores = [score_rows(rows, self.band, self.band)]
+        origins = count_origins(rows, self.band, [self.band], scores, losses=np.zeros((len(rows.y), 3)))
         origins = with_latest_rows(origins._replace(counts=origins.counts[:, 0]))
         tests = [(origins, series_alarms(origins, self.band, per_year, self.series))]
         if self.series > 1:

@@ -4,6 +4,8 @@ usage: python eval/verdict_simulation.py [--runs 400] [--only TEXT]
 
 A calibrated forecaster may be called miscalibrated in at most 5% of runs, and a faulty one must be in at least 90%.
 A calibrated business panel must be called so in at least 80% of runs, and a short faulty one in at most 5%.
+A correction that is no worse than the model may be said to do harm in at most 2% of logs, and in at most 5% of years
+of daily live audits. A harmful one must be in at least 90% of logs. `--only harm` runs those cases alone.
 Exits with 1 if a target is missed. It needs no data.
 """
 
@@ -16,9 +18,17 @@ import pandas as pd
 from scipy import stats
 
 from tsfm_calib import audit
-from tsfm_calib.core.levels import level_name
+from tsfm_calib.auditing.config import AuditOptions, make_config
+from tsfm_calib.auditing.harm import AFTER, BEFORE, MATERIAL, find_harm, row_losses
+from tsfm_calib.auditing.logs import compare_losses
+from tsfm_calib.auditing.monitoring import YEAR, live_harm
+from tsfm_calib.auditing.record import COUNTED, KEPT_ORIGINS, ROWS, LiveRecord, OriginCounts
+from tsfm_calib.auditing.result import HARM_SIGNIFICANCE
+from tsfm_calib.core.levels import DECILES, level_name
+from tsfm_calib.core.tables import ForecastLog
 
 SIZE, POWER, ACCEPTANCE = 0.05, 0.9, 0.8
+FALSE_HARM = 0.02
 VERDICTS = ("miscalibrated", "inconclusive", "calibrated")
 
 
@@ -113,6 +123,146 @@ FAULTY = {
 }
 
 
+@dataclass(frozen=True)
+class Flaw:
+    """How a forecaster departs from the true quantiles. Shifts are in units of their range."""
+
+    width: float = 1.0
+    shift: float = 0.0
+    jitter: float = 0.0  # the standard deviation of a shift, and of a change of log width, drawn for each row
+
+    def applied(self, quantiles, rng):
+        """To the true `quantiles` (N, Q)."""
+        centre = np.median(quantiles, axis=1, keepdims=True)
+        span = np.ptp(quantiles, axis=1, keepdims=True)
+        shifts, widths = self.jitter * rng.normal(size=(2, *span.shape))
+        return centre + (self.shift + shifts) * span + self.width * np.exp(widths) * (quantiles - centre)
+
+
+RIGHT = Flaw()
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A model and its correction, on the outcomes of a case."""
+
+    case: Case
+    model: Flaw = RIGHT
+    corrected: Flaw = RIGHT
+    large: int = 0  # series that are a thousand times the size of the others, and are left alone
+    absurd: float = 0.0  # what is added to the top quantile of one row
+
+    def logs(self, seed):
+        """The model's log and the corrected one."""
+        truth = self.case.log(seed)
+        rng = np.random.default_rng([seed, 1])
+        names = [level_name(level) for level in self.case.levels]
+        model = self.model.applied(truth[names].to_numpy(), rng)
+        corrected = self.corrected.applied(truth[names].to_numpy(), rng)
+        large = truth["unique_id"].to_numpy().astype(int) < self.large
+        corrected[large] = model[large]
+        corrected[rng.integers(len(truth)), -1] += self.absurd
+        size = np.where(large, 1000, 1)
+        return [
+            truth.assign(y=size * truth["y"], **dict(zip(names, size * quantiles.T, strict=True)))
+            for quantiles in (model, corrected)
+        ]
+
+    def in_a_log(self, seed):
+        """Whether the audit of the log finds harm."""
+        before, after = self.logs(seed)
+        losses = compare_losses(before, after, make_config(ForecastLog(after), AuditOptions()))
+        harm = find_harm(losses, significance=HARM_SIGNIFICANCE)
+        return harm is not None and harm.proven
+
+    def on_any_day(self, seed):
+        """Whether a live audit finds harm after any of the origins."""
+        before, after = self.logs(seed)
+        case = self.case
+        sides = [{level: log[level_name(level)].to_numpy() for level in case.levels} for log in (before, after)]
+        losses = row_losses(after["y"].to_numpy(), *sides).reshape(case.series, case.origins, -1, 3).sum(axis=2)
+        series, issued = np.indices((case.series, case.origins)).reshape(2, -1)
+        counts = np.zeros((len(series), COUNTED), np.int64)
+        counts[:, ROWS] = len(case.steps)
+        origins = OriginCounts(series, issued, issued, counts, losses.reshape(-1, 3))
+        no_rows = LiveRecord.empty(case.levels).worst
+        for day in range(case.origins):
+            kept = losses[:, max(day + 1 - KEPT_ORIGINS, 0) : day + 1].sum(axis=1)
+            if not (kept[:, AFTER] > MATERIAL * kept[:, BEFORE]).any():  # every kind of harm needs one such series
+                continue
+            window = origins.take((issued > day - KEPT_ORIGINS) & (issued <= day))
+            harm = live_harm(pd.RangeIndex(case.series), window, no_rows, lead=max(case.steps))
+            if harm is not None and harm.proven:
+                return True
+        return False
+
+
+def of_deciles(*shape, **keywords):
+    return Case(*shape, levels=DECILES, **keywords)
+
+
+NEARLY_ALONE = {"corrected": Flaw(jitter=0.03)}
+AS_GOOD = {"model": Flaw(shift=0.2), "corrected": Flaw(shift=-0.2)}
+WIDENED = {"model": Flaw(width=0.7)}
+TOO_WIDE = {"corrected": Flaw(width=2)}  # a fifth more loss
+HARMLESS = {
+    "nearly alone, 40 origins": Correction(of_deciles(40), **NEARLY_ALONE),
+    "nearly alone, 200 series, 30 origins": Correction(of_deciles(30, series=200), **NEARLY_ALONE),
+    "nearly alone, heavy tails, 20 series": Correction(of_deciles(100, series=20, outcomes="heavy"), **NEARLY_ALONE),
+    "as good, 40 origins": Correction(of_deciles(40), **AS_GOOD),
+    "as good, 100 origins, 16 steps": Correction(of_deciles(100, SIXTEEN), **AS_GOOD),
+    "as good, heavy tails, 100 origins": Correction(of_deciles(100, outcomes="heavy"), **AS_GOOD),
+    "as good, 50 series, correlation 0.7, 12 origins": Correction(of_deciles(12, (1,), 50, 0.7), **AS_GOOD),
+    "as good, 50 series, correlation 0.1, 20 origins, 8 steps": Correction(
+        of_deciles(20, SIXTEEN[:8], 50, 0.1), **AS_GOOD
+    ),
+    "rightly widened, 40 origins": Correction(of_deciles(40), **WIDENED),
+    "rightly widened, counts, 100 series, 5 origins": Correction(
+        of_deciles(5, series=100, outcomes="counts"), **WIDENED
+    ),
+    "rightly widened, value at risk, 60 origins": Correction(Case(60, levels=TAIL), **WIDENED),
+    "rightly widened, value at risk, 30 series, correlation 0.9, 30 origins": Correction(
+        Case(30, series=30, correlation=0.9, levels=TAIL), **WIDENED
+    ),
+}
+HARMFUL = {
+    "one absurd row, 500 series, 40 origins": Correction(of_deciles(40, series=500), absurd=10_000, **NEARLY_ALONE),
+    "twice too wide, 300 origins": Correction(of_deciles(300), **TOO_WIDE),
+    "twice too wide in 95 small series of 100, 20 origins": Correction(of_deciles(20, series=100), large=5, **TOO_WIDE),
+    "twice too wide, 200 series, 36 origins, 12 steps": Correction(of_deciles(36, SIXTEEN[:12], 200), **TOO_WIDE),
+}
+HARMFUL_AND_SHORT = {  # with no target
+    "twice too wide, 100 series, 36 origins, 12 steps": Correction(of_deciles(36, SIXTEEN[:12], 100), **TOO_WIDE),
+    "twice too wide, 60 origins": Correction(of_deciles(60), **TOO_WIDE),
+}
+HARMLESS_DAILY = {
+    "nearly alone": Correction(of_deciles(YEAR), **NEARLY_ALONE),
+    "rightly widened": Correction(of_deciles(YEAR), **WIDENED),
+    "as good": Correction(of_deciles(YEAR), **AS_GOOD),
+    "as good, 7 steps": Correction(of_deciles(YEAR, SIXTEEN[:7]), **AS_GOOD),
+}
+
+
+def harm_cases(runs, only):
+    """Print a row for each case of harm whose name holds `only`. Returns whether any missed its target."""
+    print("| Case | Harm found | Target |")
+    fewer = -(-runs // 4)
+    missed = False
+    for cases, title, trial, trials, least, most in (
+        (HARMLESS, "no harm", Correction.in_a_log, runs, 0, FALSE_HARM),
+        (HARMFUL, "harm", Correction.in_a_log, fewer, POWER, 1),
+        (HARMFUL_AND_SHORT, "harm", Correction.in_a_log, fewer, 0, 1),
+        (HARMLESS_DAILY, "no harm, audited daily for a year", Correction.on_any_day, fewer, 0, SIZE),
+    ):
+        for name, correction in cases.items():
+            if only in f"{title}: {name}":
+                found = np.mean([trial(correction, seed) for seed in range(trials)])
+                met = least <= found <= most
+                print(f"| {title}: {name} | {found:.1%} | {'met' if met else 'MISSED'} |", flush=True)
+                missed |= not met
+    return missed
+
+
 def shares(case, runs):
     """The share of runs with each verdict, and with each figure inside its chance range (NaN if it has none)."""
     results = []
@@ -147,7 +297,8 @@ def main():
             cells = ["-" if np.isnan(share) else f"{share:.1%}" for share in found]
             print(f"| {name} |", " | ".join(cells), f"| {'met' if met else 'MISSED'} |", flush=True)
             missed |= not met
-    sys.exit(missed)
+    missed |= harm_cases(asked.runs, asked.only)
+    sys.exit(int(missed))
 
 
 if __name__ == "__main__":

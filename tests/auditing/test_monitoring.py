@@ -157,3 +157,43 @@ def test_an_interval_with_no_record_is_answered_with_those_that_have_one(level):
     calibrator.update(make_log(1, 20, 1))
     with pytest.raises(InputError, match=f"no record of the {level}% interval, only of the 80% interval"):
         calibrator.audit(level=level)
+
+
+def counts(upper, series=1, days=200, mean=0.5):
+    """Poisson outcomes. At a mean of 0.5, the true 80% interval is 0 to 1."""
+    which, cutoff = np.indices((series, days)).reshape(2, -1)
+    y = np.random.default_rng(0).poisson(mean, len(cutoff))
+    return pd.DataFrame({"unique_id": which, "cutoff": cutoff, "ds": cutoff + 1, "y": y, "0.1": 0, "0.9": upper})
+
+
+@pytest.mark.parametrize(
+    ("series", "days", "verdict"), [(1, 200, "miscalibrated"), (300, 130, "miscalibrated"), (50, 40, "inconclusive")]
+)
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_ties_on_one_bound_do_not_excuse_the_other(series, days, verdict, mirrored):
+    log = counts(upper=50, series=series, days=days)
+    if mirrored:
+        log = log.assign(y=-log["y"], **{"0.1": -50, "0.9": 0})
+    for found in (audit(log), audited(log)):
+        assert found.verdict == verdict and "too wide" in found.to_dict()["headline"]
+
+
+@pytest.mark.parametrize(("mean", "upper"), [(0.05, 0), (0.5, 1), (0.55, 2), (2, 4)])
+def test_a_right_model_of_counts_passes_both_audits(mean, upper):
+    log = counts(upper, series=20, mean=mean)
+    assert (audit(log).verdict, audited(log).verdict) == ("calibrated", "calibrated")
+
+
+def test_a_bound_that_the_model_does_not_give_is_never_called_its_own(tmp_path):
+    calibrator = Calibrator("aci", level=95)
+    calibrator.update(drifting(1, days=60))
+    live = calibrator.audit(level=95)
+    live.report(tmp_path / "live.html")
+    assert live.to_dict()["extended_levels"] == [0.025, 0.975]
+    for text in (str(live), live.brief(), live._repr_html_(), (tmp_path / "live.html").read_text("utf-8")):
+        text = " ".join(text.replace("&#39;", "'").split())
+        assert "it was extended from those that it gives, from 0.1 to 0.9" in text
+        assert "model's own" not in text.lower()
+    assert [line.get_label() for line in live.plot().axes[0].lines[:2]] == ["Model's, extended", "Published"]
+    assert "Model's own" in calibrator.audit(level=80).brief()
+    assert "extended" not in str(audited(drifting(1, days=60)))

@@ -25,16 +25,27 @@ def test_the_record_counts_every_row_once_and_the_latest_forecast_of_each_target
 
 
 def test_the_record_is_the_same_however_rows_arrive_and_through_its_arrays():
-    log, record = make_log(series=3, origins=170, horizon=4), LiveRecord.empty(DECILES)
+    log, model = (make_log(series=3, origins=170, horizon=4, width=width) for width in (0.6, 1))
+    log.iloc[:, 4:] += np.linspace(3, 0, len(log))[:, None]  # so that the worst rows are the first to be forgotten
+    record = LiveRecord.empty(DECILES)
     for _, day in log.groupby("ds"):
-        record = LiveRecord.from_arrays(DECILES, record.added(matured(day)).to_arrays())
-    assert_same(record, LiveRecord.empty(DECILES).added(matured(log)))
+        record = LiveRecord.from_arrays(DECILES, record.added(matured(day, model.loc[day.index])).to_arrays())
+    assert len(record.worst.series)
+    assert_same(record, LiveRecord.empty(DECILES).added(matured(log, model)))
 
 
 def test_the_record_takes_a_few_kilobytes_a_series_however_long_it_runs():
     record = LiveRecord.empty(DECILES).added(matured(make_log(series=10, origins=1000, horizon=16)))
     assert np.bincount(record.origins.series).tolist() == [KEPT_ORIGINS] * 10
     assert sum(values.nbytes for values in record.to_arrays().values()) < 10 * 4000
+
+
+def test_losses_against_the_model_add_a_few_kilobytes_and_a_few_rows_a_series():
+    log, model = (make_log(series=10, origins=1000, horizon=16, width=width) for width in (1, 0.6))
+    log.iloc[:, 4:] += np.random.default_rng(0).normal(size=(len(log), 1))
+    record = LiveRecord.empty(DECILES).added(matured(log, model))
+    assert len(record.worst.series) < 10 * 12
+    assert sum(values.nbytes for values in record.to_arrays().values()) < 10 * 8500
 
 
 def test_series_can_leave_and_be_renumbered():

@@ -13,19 +13,24 @@ from scipy import special
 
 from tsfm_calib.auditing.config import AuditConfig, Band, central_bands, tail
 from tsfm_calib.auditing.groups import LAGS, NAMES, UNKNOWN, bin_names
+from tsfm_calib.auditing.harm import Harm, find_harm, with_harm
 from tsfm_calib.auditing.notices import Notice, word_faults
 from tsfm_calib.auditing.statistics import (
+    FEWEST_ROWS,
     FEWEST_TESTED,
+    SIGNIFICANCE,
     NullRange,
     PanelEvidence,
     coverage_range,
     coverage_table,
     holm,
     inflation_if_calibrated,
+    looks_loose,
     panel_evidence,
     rolling_ranges,
     score_table,
     score_test,
+    ties_may_hide_width,
     with_panel_evidence,
 )
 from tsfm_calib.auditing.summary import BinnedMisses, Summary
@@ -34,12 +39,11 @@ from tsfm_calib.core.levels import level_name
 from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.core.tables import WEIGHT
 
-FEWEST_ROWS = 30
 FEWEST_PERIODS = 15
 PROOF = 3  # "calibrated" needs the confidence interval of coverage to lie within this many tolerances
 SETTLING = 1.96 + 1.28  # standard errors within which a 95% interval lies four times in five
 WORST_PERIODS = 5
-SIGNIFICANCE = 0.05
+HARM_SIGNIFICANCE = 0.01
 SWING = 5 / 3  # coverage may vary between groups or periods by this many tolerances, in root mean square
 SCOPES = {"all": "all rows", "latest": "latest forecasts"}
 
@@ -57,6 +61,9 @@ class CoverageTest(NamedTuple):
 class AuditResult:
     config: AuditConfig
     verdict: str
+    coverage_verdict: str  # what it would be, but for harm
+    harm: Harm | None  # against an earlier log
+    loose: bool  # whether the interval looks too wide, though ties make its overall coverage pass
     origins: int  # times of issue
     more_origins: int  # about as many as would settle an inconclusive verdict
     counts: dict[str, int]
@@ -90,7 +97,10 @@ def conclude(summary: Summary) -> AuditResult:
     bands = _band_rows(summary) | {config.band: pooled}
     groups, columns = _group_tables(summary), _column_tables(summary)
     tests = run_tests(summary, bands, groups, columns)
-    verdict = _verdict(tests, pooled, panel, config.band)
+    loose = _is_loose(bands, config.band)
+    coverage_verdict = _verdict(tests, pooled, panel, config.band, loose=loose)
+    harm = None if summary.losses is None else find_harm(summary.losses, significance=HARM_SIGNIFICANCE)
+    verdict = with_harm(coverage_verdict, harm)
     more = _more_origins(cells, groups["step"], pooled, panel, config) if verdict == "inconclusive" else 0
     inflation = min(inflation_if_calibrated(cells, pooled["inflation"]).item(), pooled["n"] / pooled["effective_n"])
     rolling, window = rolling_coverage(summary.totals["target"], config, inflation)
@@ -99,6 +109,9 @@ def conclude(summary: Summary) -> AuditResult:
     return AuditResult(
         config=config,
         verdict=verdict,
+        coverage_verdict=coverage_verdict,
+        harm=harm,
+        loose=loose,
         origins=len(cells.first),
         more_origins=more,
         counts=counts | {"scored": int(pooled["n"]), "series": len(series)},
@@ -125,11 +138,19 @@ def margin(pooled: pd.Series) -> float:
     return max(abs(pooled[end] - pooled["coverage"] + pooled["error"]) for end in ("low", "high"))
 
 
-def _verdict(tests: pd.DataFrame, pooled: pd.Series, panel: PanelEvidence, band: Band) -> str:
+def _is_loose(bands: dict[Band, pd.Series], band: Band) -> bool:
+    if not ties_may_hide_width(band, bands[band]["coverage"], bands[band]["on_bound"]):
+        return False
+    return any(looks_loose(level, bands[tail(level)]) for level in band.ends)
+
+
+def _verdict(tests: pd.DataFrame, pooled: pd.Series, panel: PanelEvidence, band: Band, *, loose: bool) -> str:
     if pooled["n"] < FEWEST_ROWS:
         return "inconclusive"
     if tests["failed"].any():
         return "miscalibrated"
+    if loose:
+        return "inconclusive"
     # Independent series can make up for few periods. But the tests are then weak, so no error may even look large.
     tested = tests["p_value"][tests["test"] == "dynamic_quantile"].notna().any()
     errors = tests["error"][tests["tolerance"].notna()]

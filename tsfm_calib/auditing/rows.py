@@ -95,16 +95,23 @@ def band_outcomes(y: np.ndarray, quantiles: Mapping[float, np.ndarray], band: Ba
     return np.stack([given, given & ~inside, inside & ((y == lower) | (y == upper))])
 
 
+def pinball_losses(y: np.ndarray, quantiles: Mapping[float, np.ndarray], levels: Sequence[float]) -> np.ndarray:
+    """(N,) each row's mean loss over `levels`. It is not finite if one of those quantiles is not."""
+    total = np.zeros(len(y))
+    with np.errstate(invalid="ignore"):
+        for level in levels:
+            error = y - quantiles[level]
+            total += error * (level - (error < 0))
+    return total / len(levels)
+
+
 def band_scores(y: np.ndarray, quantiles: Mapping[float, np.ndarray], band: Band, levels: Sequence[float]) -> RowScores:
     """The scores of `band`, and the pinball loss at `levels`."""
     lower, upper = band_bounds(quantiles, band)
     given, missed, on_bound = band_outcomes(y, quantiles, band).astype(float)
-    width, outside, pinball = np.zeros((3, len(y)))
+    pinball = pinball_losses(y, quantiles, levels)
+    width, outside = np.zeros((2, len(y)))
     with np.errstate(invalid="ignore"):  # infinite bounds
-        for level in levels:
-            error = y - quantiles[level]
-            pinball += error * (level - (error < 0))
-        pinball /= len(levels)
         if band.two_sided:
             width, outside = upper - lower, np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
     finite = np.isfinite(pinball)

@@ -12,18 +12,20 @@ Null ranges hold the figures that a calibrated forecaster would show on a log of
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from tsfm_calib.auditing.config import AuditConfig, Band
+from tsfm_calib.auditing.config import AuditConfig, Band, tail
 from tsfm_calib.auditing.rows import RowScores
 from tsfm_calib.auditing.sums import GroupedSums, Timing, merge_sums, sum_by_group
 
 CONFIDENCE = 0.95
 EDGE = (1 - CONFIDENCE) / 2
+SIGNIFICANCE = 0.05
+FEWEST_ROWS = 30  # for any verdict
 FEWEST_DEGREES = 2
 FEWEST_SERIES = 10  # independent ones, for their spread to give a variance
 FEWEST_TESTED = 10  # independent periods, for a score test
@@ -43,6 +45,13 @@ class Dependence(NamedTuple):
     inflation: np.ndarray  # (G,) the variance of their mean, over that of independent rows
     ceiling: np.ndarray  # (G,) the most that `inflation` can be, given how they overlap
     degrees: np.ndarray  # (G,) of freedom in the estimate: about the number of independent periods, less one
+
+
+class DesignEffect(NamedTuple):
+    """How many times more the sum over a panel varies than if its series were independent."""
+
+    estimate: float
+    bound: float  # the upper confidence bound
 
 
 class PanelEvidence(NamedTuple):
@@ -75,6 +84,20 @@ def coverage_table(cells: GroupedSums, miss_rate: float, **more: np.ndarray) -> 
     columns = {"n": n.astype(np.int64), "coverage": coverage, "low": low, "high": high, "error": miss_rate - rate}
     columns |= {"p_value": np.minimum(p_value, 1), "effective_n": effective, "inflation": dependence.inflation}
     return pd.DataFrame(columns | {"periods": dependence.degrees + 1} | more, index=cells.labels)
+
+
+def ties_may_hide_width(band: Band, coverage: Any, on_bound: Any) -> Any:
+    """Whether an interval covers too much, and has ties that might excuse it. For one share or for arrays of them.
+
+    Ties excuse only the bound that they are on. So each bound is then judged alone, in a log and in a state alike:
+    sales that are mostly 0 excuse a lower bound of 0, and not an upper one of 50.
+    """
+    return band.two_sided & (on_bound > 0) & (coverage > band.nominal + band.tolerance)
+
+
+def looks_loose(level: float, bound: pd.Series) -> bool:
+    """Whether the quantile at `level`, whose row of `coverage_table` is `bound`, is reached too rarely."""
+    return bool(bound["error"] > tail(level).tolerance and bound["p_value"] < SIGNIFICANCE)
 
 
 def score_table(cells: GroupedSums, band: Band) -> pd.DataFrame:
@@ -124,12 +147,21 @@ def panel_evidence(cells: GroupedSums, series: pd.DataFrame) -> PanelEvidence:
     if own == 0:
         return PanelEvidence(1, 0, size)
     spread = max(np.sum((rows * (1 - series["coverage"] - rate)) ** 2), own)
-    design_effect = max(np.sum(miss_residuals(cells) ** 2) / own, 1)
-    degrees = counts.sum() ** 2 / (counts @ counts) * own / spread - 1  # independent origins, less one
-    bound = design_effect * degrees / special.chdtri(degrees, CONFIDENCE) if degrees >= 1 else np.inf
+    estimate, bound = design_effect(counts, miss_residuals(cells), own=own, spread=spread)
     independent = max(size / bound, 1)
     effective = rows.sum() ** 2 * rate * (1 - rate) / (spread * bound) if independent >= FEWEST_SERIES else 0
-    return PanelEvidence(independent, min(effective, rows.sum()), max(size / design_effect, 1))
+    return PanelEvidence(independent, min(effective, rows.sum()), max(size / estimate, 1))
+
+
+def design_effect(counts: np.ndarray, residuals: np.ndarray, *, own: float, spread: float) -> DesignEffect:
+    """From the rows (C,) and the summed residuals (C,) of all series at each origin.
+
+    `own` sums the squares of each series' residuals at its origins, and `spread` those of the series' totals.
+    """
+    estimate = max(np.sum(residuals**2) / own, 1)
+    degrees = counts.sum() ** 2 / (counts @ counts) * own / spread - 1  # independent origins, less one
+    bound = estimate * degrees / special.chdtri(degrees, CONFIDENCE) if degrees >= 1 else np.inf
+    return DesignEffect(estimate, bound)
 
 
 def with_panel_evidence(pooled: pd.Series, panel: PanelEvidence) -> pd.Series:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.groups import LAGS, built_in_groups, column_groups, lagged, unusualness, volatility
+from tsfm_calib.auditing.harm import LossSummary, merge_losses
 from tsfm_calib.auditing.notices import Faults, find_faults, merge_faults
 from tsfm_calib.auditing.rows import COUNTS, RowScores, ScoredRows, band_bounds, band_outcomes, row_scores, scored_rows
 from tsfm_calib.auditing.statistics import (
@@ -58,6 +59,7 @@ class Summary(NamedTuple):
     groups: dict[str, GroupedSums]
     columns: dict[str, GroupedSums]  # by the user's own columns
     regressions: dict[str, RegressionSums]  # of the misses in "all" and "latest" rows, and of "squares" of errors
+    losses: LossSummary | None = None  # against an earlier log
 
 
 def summarize(log: pd.DataFrame, config: AuditConfig, executor: Executor = SERIAL) -> Summary:
@@ -83,6 +85,7 @@ def merge(parts: Sequence[Summary]) -> Summary:
     head = parts[0]
     if len(parts) == 1:
         return head
+    losses = [part.losses for part in parts if part.losses is not None]
     return Summary(
         head.config,
         merge_faults([part.faults for part in parts]),
@@ -91,6 +94,7 @@ def merge(parts: Sequence[Summary]) -> Summary:
         {name: merge_sums([part.groups[name] for part in parts]) for name in head.groups},
         {name: merge_sums([part.columns[name] for part in parts]) for name in head.columns},
         {name: merge_regressions([part.regressions[name] for part in parts]) for name in head.regressions},
+        merge_losses(losses) if losses else None,
     )
 
 

@@ -143,7 +143,14 @@ class Engine:
         layout = self._spec(None, None, explain=False, keep=False).layout
         pools = self.pools or [Pool(self.corrector, self.settings, layout)]
         records = [(list(pool.members), pool.live_record()) for pool in pools]
-        return assess_live(records, layout.times, level=level, quantile=quantile, feedback=self.settings.feedback)
+        return assess_live(
+            records,
+            layout.times,
+            model_levels=layout.given,
+            level=level,
+            quantile=quantile,
+            feedback=self.settings.feedback,
+        )
 
     def last_cutoffs(self, ids: Sequence[str]) -> np.ndarray:
         """The latest origin of each series, or NEVER if it is unknown."""

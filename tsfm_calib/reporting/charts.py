@@ -24,6 +24,7 @@ from tsfm_calib.auditing.result import AuditResult
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.messages import printable
 from tsfm_calib.core.times import TimeCodec, to_ticks
+from tsfm_calib.reporting.live import model_name
 from tsfm_calib.reporting.parts import Drawing, Gallery
 from tsfm_calib.reporting.tables import TITLES
 
@@ -170,21 +171,21 @@ def weights(ax: Axes, result: AuditResult) -> None:
 
 def live_rolling(ax: Axes, result: LiveResult) -> None:
     """Live coverage through time, beside the model's own."""
-    _live_lines(ax, _clock(result.codec, to_ticks(result.rolling["end"])), result.rolling, result.band)
+    _live_lines(ax, _clock(result.codec, to_ticks(result.rolling["end"])), result.rolling, result)
     time_axis(ax, result.codec.dated)
 
 
 def live_steps(ax: Axes, result: LiveResult) -> None:
-    _live_lines(ax, result.by_step.index.to_numpy(), result.by_step, result.band)
+    _live_lines(ax, result.by_step.index.to_numpy(), result.by_step, result)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(8, integer=True, min_n_ticks=1))
     ax.set_xlabel("Step")
 
 
-def _live_lines(ax: Axes, x: np.ndarray, table: pd.DataFrame, band: Band) -> None:
-    for column, name, colour in [("model_coverage", "Model's own", ORANGE), ("coverage", "Published", BLUE)]:
+def _live_lines(ax: Axes, x: np.ndarray, table: pd.DataFrame, result: LiveResult) -> None:
+    for column, name, colour in [("model_coverage", model_name(result), ORANGE), ("coverage", "Published", BLUE)]:
         if table[column].notna().any():
             ax.plot(x, table[column], color=colour, lw=1.4, marker="o" * (len(table) < 30), ms=3, label=name)
-    _coverage_axis(ax, band)
+    _coverage_axis(ax, result.band)
     _legend(ax)
 
 

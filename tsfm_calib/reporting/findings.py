@@ -5,10 +5,12 @@ from collections.abc import Mapping
 import pandas as pd
 
 from tsfm_calib.auditing.config import Band, tail
-from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF, SIGNIFICANCE, AuditResult, margin
+from tsfm_calib.auditing.result import FEWEST_PERIODS, PROOF, AuditResult, margin
+from tsfm_calib.auditing.statistics import SIGNIFICANCE
 from tsfm_calib.core.formatting import counted, moment, percent
 from tsfm_calib.core.levels import level_name
 from tsfm_calib.core.messages import Option, names_flags
+from tsfm_calib.reporting.harm import led_by_harm
 from tsfm_calib.reporting.parts import Statement
 
 MANY_TIES = 0.02
@@ -30,8 +32,8 @@ PLACES = {
 def statement(result: AuditResult, before: AuditResult | None = None, *, of_forecast: bool = False) -> Statement:
     """The user of `forecast` has no log and no window, so the words `of_forecast` name neither."""
     windowless = f"RMSCE and MaxUC need a series with {result.config.window} target times. Try a smaller window."
-    return Statement(
-        verdict=result.verdict,
+    of_coverage = Statement(
+        verdict=result.coverage_verdict,
         headline=_headline(result),
         scope=_scope(result),
         caveat=STEP_FEEDBACK if result.config.feedback == "step" else "",
@@ -40,6 +42,13 @@ def statement(result: AuditResult, before: AuditResult | None = None, *, of_fore
         notices=[notice.message for notice in result.notices],
         change=change(result.figures, before.figures, "the forecasts before") if before else "",
         earlier_verdict=before.verdict if before else "",
+    )
+    return led_by_harm(
+        of_coverage,
+        result.harm,
+        result.config.codec,
+        subject="The correction" if result.config.recalibrated else "The change from the earlier log",
+        advice=_harm_advice(result, of_forecast=of_forecast),
     )
 
 
@@ -51,6 +60,8 @@ def change(after: Mapping[str, float], before: Mapping[str, float], earlier: str
         return f"{text}."
     gain = 1 - after["pinball_loss"] / before["pinball_loss"]
     loss = "the same" if abs(gain) < 0.0005 else f"{percent(abs(gain))} {'lower' if gain > 0 else 'higher'}"
+    if gain < -2:
+        loss = f"{1 - gain:,.0f} times as high"
     return f"{text}, and the forecast error (pinball loss) is {loss}."
 
 
@@ -76,15 +87,15 @@ def _scope(result: AuditResult) -> str:
 
 def _headline(result: AuditResult) -> str:
     band, pooled, covers = result.config.band, result.pooled, percent(result.figures["coverage"])
-    fault = fault_word(band, pooled["error"] > 0)
-    if result.verdict == "calibrated":
+    fault = fault_word(band, pooled["error"] > 0 or result.loose)
+    if result.coverage_verdict == "calibrated":
         return f"The {band.name} can be trusted on this log: it covers {covers}, and no test finds a material error."
-    if result.verdict == "miscalibrated":
-        if result.tests["failed"].iloc[0]:
+    if result.coverage_verdict == "miscalibrated":
+        if result.tests["failed"].iloc[0] or (result.loose and _tails(result)):
             return f"The {band.name} is too {fault}: it covers {covers}."
         return f"The {band.name} covers {covers} on average, but that hides errors that chance does not explain."
     between = f"{percent(pooled['low'], 0)} to {percent(pooled['high'], 0)}"
-    if abs(pooled["error"]) > max(band.tolerance, margin(pooled) - abs(pooled["error"])):
+    if result.loose or abs(pooled["error"]) > max(band.tolerance, margin(pooled) - abs(pooled["error"])):
         return (
             f"The {band.name} looks too {fault}: it has covered {covers} (95% confidence: {between}). But the log is "
             "too short to tell that from a passing spell."
@@ -105,16 +116,16 @@ def _findings(result: AuditResult) -> list[str]:
         sentences += _odd_group(result, table, PLACES[name])
     for name, table in result.columns.items():
         sentences += _odd_group(result, table, f"where {name} is {{}}")
-    if result.verdict == "calibrated" and result.tests["adjusted_p_value"].iloc[0] < SIGNIFICANCE:
+    if result.coverage_verdict == "calibrated" and result.tests["adjusted_p_value"].iloc[0] < SIGNIFICANCE:
         sentences.append(f"Coverage differs from nominal, but by under {100 * config.band.tolerance:.2g} points.")
-    if result.verdict == "calibrated" and _unsteady(result):
+    if result.coverage_verdict == "calibrated" and _unsteady(result):
         sentences.append("Rolling coverage strays more than chance explains, though too little to fail a test.")
-    if result.verdict == "calibrated" and pooled["periods"] < FEWEST_PERIODS:
+    if result.coverage_verdict == "calibrated" and pooled["periods"] < FEWEST_PERIODS:
         sentences.append(
             f"The log has only {counted(result.origins, 'origin')}, so the verdict rests on its many series, which "
             "miss largely apart from each other. It says little of other seasons."
         )
-    if result.verdict == "inconclusive" and pooled["effective_n"] < 0.8 * pooled["n"]:
+    if result.coverage_verdict == "inconclusive" and pooled["effective_n"] < 0.8 * pooled["n"]:
         sentences.append(
             f"The {counted(result.counts['scored'], 'row')} overlap or share their dates, and are worth about "
             f"{pooled['effective_n']:,.0f} independent ones."
@@ -122,7 +133,7 @@ def _findings(result: AuditResult) -> list[str]:
     if pooled["on_bound"] > MANY_TIES:
         sentences.append(
             f"{percent(pooled['on_bound'], 0)} of outcomes equal a bound. They count as covered, and the excess "
-            "coverage that they bring is not held against the forecasts."
+            "coverage that they bring is not held against that bound."
         )
     return sentences
 
@@ -155,6 +166,17 @@ def _advice(result: AuditResult) -> str:
     repair = code(f"tsfm-calib calibrate {log} --out new.parquet", "new = tsfm_calib.calibrate(log)")
     compare = code(f"tsfm-calib audit new.parquet --before {log}", "tsfm_calib.audit(new, before=log)")
     return f"Run {repair}, then {compare}."
+
+
+def _harm_advice(result: AuditResult, *, of_forecast: bool) -> str:
+    if of_forecast:
+        evaluate = code(
+            "tsfm-calib evaluate SERIES --horizon H --out results", "tsfm_calib.evaluate(series, horizon=H)"
+        )
+        return f"`{Option('method', 'native')}` gives the model's own forecast, and {evaluate} compares other methods."
+    evaluate = code("tsfm-calib evaluate LOG --out results", "tsfm_calib.evaluate(log)")
+    rest = "" if result.harm and result.harm.proven else " until a longer log settles it"
+    return f"Keep to the earlier forecasts{rest}. Compare other methods on the model's own log: {evaluate}."
 
 
 def _forecast_advice(result: AuditResult) -> str:
@@ -206,7 +228,7 @@ def _swings(result: AuditResult) -> list[str]:
                 "Rolling coverage is steadier than chance would leave it: the corrector makes up for runs of misses "
                 "and of hits. That holds the average, at some cost to single forecasts."
             )
-    if result.verdict == "miscalibrated":
+    if result.coverage_verdict == "miscalibrated":
         for period in result.worst_periods.head(1).query("coverage < chance_low").itertuples():
             sentences.append(
                 f"The worst period, {moment(period.start)} to {moment(period.end)}, has {percent(period.coverage)} "

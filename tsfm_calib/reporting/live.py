@@ -6,10 +6,13 @@ from typing import Any
 import pandas as pd
 
 from tsfm_calib.auditing.monitoring import LiveResult, coverage_error
+from tsfm_calib.auditing.record import KEPT_ORIGINS
 from tsfm_calib.auditing.result import PROOF
 from tsfm_calib.core.formatting import counted, moment, percent
-from tsfm_calib.core.messages import abbreviate
+from tsfm_calib.core.levels import level_name
+from tsfm_calib.core.messages import Option, abbreviate
 from tsfm_calib.reporting.findings import STEP_FEEDBACK, change, code, drift_check, fault_word
+from tsfm_calib.reporting.harm import harm_tables, led_by_harm
 from tsfm_calib.reporting.parts import Card, Statement, TextTable
 from tsfm_calib.reporting.tables import FIGURES, MEANINGS
 
@@ -24,15 +27,25 @@ def statement(result: LiveResult) -> Statement:
     scope = f"{counted(int(total['n']), 'published forecast')} with an outcome"
     if len(result.by_series):
         scope += f"; {counted(len(result.by_series), 'series')}, issued up to {moment(result.rolling['end'].iloc[-1])}"
-    return Statement(
-        verdict=result.verdict,
+    caveats = [STEP_FEEDBACK if result.feedback == "step" else "", _extension(result)]
+    earlier = "the model's extended quantiles" if _band_is_extended(result) else "the model's own quantiles"
+    of_coverage = Statement(
+        verdict=result.coverage_verdict,
         headline=_headline(result),
         scope=scope,
-        caveat=STEP_FEEDBACK if result.feedback == "step" else "",
+        caveat=" ".join(filter(None, caveats)),
         findings=_findings(result),
         advice=_advice(result),
-        change=change(total, own, "the model's own quantiles") if pd.notna(own["coverage"]) else "",
+        change=change(total, own, earlier) if pd.notna(own["coverage"]) else "",
     )
+    # The figures of harm are those of the kept origins, and the table's are of all.
+    subject = f"In the last {KEPT_ORIGINS} origins, the correction" if result.forgotten else "The correction"
+    return led_by_harm(of_coverage, result.harm, result.codec, subject=subject, advice=_harm_advice())
+
+
+def model_name(result: LiveResult) -> str:
+    """What the model's side is called in tables and charts."""
+    return "Model's, extended" if _band_is_extended(result) else "Model's own"
 
 
 def figures_table(result: LiveResult) -> TextTable:
@@ -53,7 +66,7 @@ def detail_tables(result: LiveResult, most: int) -> dict[str, TextTable]:
     ]
     header = ["Series", "Is", "Since", "Rows", "Coverage"]
     footer = f"Of the last forecast that was made of each period. {_cut(len(result.drifts), most)}"
-    tables = {
+    tables = harm_tables(result.harm, result.codec, most) | {
         "drifts": TextTable("Series that have drifted", header, drifts, footer.strip(), words=3),
         "series": _group_table(result, "By series, lowest coverage first", "Series", result.by_series, most),
         "step": _group_table(result, "By step", "Step", result.by_step, most),
@@ -85,8 +98,12 @@ def _headline(result: LiveResult) -> str:
     if len(result.panel_drifts):
         return f"The {name} has drifted in the panel as a whole: {_drift(result, result.panel_drifts.iloc[0])}."
     if drifted := len(result.drifts):
-        return f"The {name} has drifted in {drifted:,} of {counted(len(result.by_series), 'series')}: {_names(result)}."
-    if result.verdict == "calibrated":
+        where = f"{drifted:,} of {counted(len(result.by_series), 'series')}"
+        faults = " or ".join(f"too {fault_word(result.band, one == 'wide')}" for one in result.drifts["fault"].unique())
+        return f"The {name} has drifted in {where}, where it is {faults}: {_names(result)}."
+    if result.loose:
+        return f"The {name} looks too wide: it has covered {covers}. But so far that could be a passing spell."
+    if result.coverage_verdict == "calibrated":
         return f"The {name} holds: it has covered {covers}, and no series has drifted."
     if result.more_origins:
         return (
@@ -110,7 +127,7 @@ def _findings(result: LiveResult) -> list[str]:
 
 
 def _advice(result: LiveResult) -> str:
-    if result.verdict != "miscalibrated":
+    if result.coverage_verdict != "miscalibrated":
         more = result.more_origins
         wait = f"Up to about {counted(more, 'more origin')} would settle it. " if more else ""
         return f"{wait}Run {drift_check()} every day, to catch a drift."
@@ -120,6 +137,29 @@ def _advice(result: LiveResult) -> str:
         f"Check the recent outcomes{where} for a change of level or unit, or a broken feed. If the change is real, "
         f"the alarm ends once the corrector has caught up; {evaluate} shows whether another does so sooner."
     )
+
+
+def _harm_advice() -> str:
+    evaluate = code("tsfm-calib evaluate", "tsfm_calib.evaluate")
+    return (
+        f"Check the outcomes of those series for a broken feed. If they are right, start a new state: "
+        f"`{Option('method', 'native')}` publishes the model's own quantiles, and {evaluate} compares other methods."
+    )
+
+
+def _band_is_extended(result: LiveResult) -> bool:
+    return any(level in result.extended for level in result.band.ends)
+
+
+def _extension(result: LiveResult) -> str:
+    """Which of the model's figures rest on quantiles that it did not give."""
+    if not result.extended:
+        return ""
+    lacking = f"The model gives no quantile at {abbreviate(map(level_name, result.extended), 6)}"
+    given = f"those that it gives, from {level_name(result.model_levels[0])} to {level_name(result.model_levels[-1])}"
+    if _band_is_extended(result):
+        return f"{lacking}. So the {result.band.name} shown for it is not its own: it was extended from {given}."
+    return f"{lacking}. For its pinball loss, those were extended from {given}."
 
 
 def _drift(result: LiveResult, row: Mapping[str, Any]) -> str:
@@ -133,7 +173,7 @@ def _names(result: LiveResult) -> str:
 
 def _sides(result: LiveResult) -> dict[str, str]:
     """The prefixes of the result's columns, and whose they are."""
-    return ({"model_": "Model's own"} if pd.notna(result.total["model_coverage"]) else {}) | {"": "Published"}
+    return ({"model_": model_name(result)} if pd.notna(result.total["model_coverage"]) else {}) | {"": "Published"}
 
 
 def _counted(row: Mapping[str, Any]) -> list[str]:
@@ -147,7 +187,8 @@ def _cut(rows: int, most: int) -> str:
 def _group_table(result: LiveResult, title: str, name: str, table: pd.DataFrame, most: int) -> TextTable:
     columns = {"pinball_loss": "Pinball"}
     if "model_" in _sides(result):
-        columns |= {"model_coverage": "Model's coverage", "model_pinball_loss": "Model's pinball"}
+        whose = "Extended model's" if _band_is_extended(result) else "Model's"
+        columns |= {"model_coverage": f"{whose} coverage", "model_pinball_loss": f"{whose} pinball"}
     rows = [
         [str(label), *_counted(row), *(FIGURES[key.removeprefix("model_")][1](row[key]) for key in columns)]
         for label, row in table.head(most).iterrows()

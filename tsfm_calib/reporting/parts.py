@@ -33,6 +33,7 @@ class Statement(NamedTuple):
     notices: Sequence[str] = ()
     change: str = ""  # against the earlier or the model's own forecasts
     earlier_verdict: str = ""
+    harm: Sequence[str] | None = None  # the findings that bear out a headline of harm, if it is one
 
 
 class TextTable(NamedTuple):
@@ -82,15 +83,16 @@ class Gallery(NamedTuple):
 
 
 def brief_text(said: Statement, figures: TextTable) -> str:
-    """The verdict and the main figures. Two verdicts are left to the table."""
-    lines = ["" if said.earlier_verdict else _verdict_line(said), said.scope, _wrapped(said.caveat)]
-    return _blocks(_blocks(*lines, between="\n"), as_text(figures))
+    """The verdict and the main figures. Two verdicts are left to the table, unless there is harm to tell."""
+    left_to_table = said.earlier_verdict and said.harm is None
+    verdict = "" if left_to_table else _verdict_line(said)
+    return _blocks(verdict, _bullets(said.harm or ()), _scope_and_figures(said, figures), between="\n")
 
 
 def full_text(said: Statement, figures: TextTable, tables: Iterable[TextTable]) -> str:
+    gap = "\n\n" if said.earlier_verdict else "\n"
     return _blocks(
-        _verdict_line(said) if said.earlier_verdict else "",
-        brief_text(said, figures),
+        _blocks(_verdict_line(said), _scope_and_figures(said, figures), between=gap),
         _bullets([*said.notices, said.change, *said.findings]),
         f"Next: {printable(said.advice)}",
         *map(as_text, tables),
@@ -107,6 +109,10 @@ def as_text(table: TextTable) -> str:
         return ""
     cells = aligned([table.header, *table.rows], table.words)
     return _blocks(printable(table.title), cells, _wrapped(table.footer), between="\n")
+
+
+def _scope_and_figures(said: Statement, figures: TextTable) -> str:
+    return _blocks(_blocks(said.scope, _wrapped(said.caveat), between="\n"), as_text(figures))
 
 
 def _verdict_line(said: Statement) -> str:

@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.auditing.harm import Harm
 from tsfm_calib.auditing.monitoring import LiveResult
 from tsfm_calib.auditing.result import AuditResult
 from tsfm_calib.reporting import findings, live, tables
+from tsfm_calib.reporting.harm import harmful_rows
 from tsfm_calib.reporting.parts import Drawing, Statement, Subject, TextTable, brief_text, full_text
 
 if TYPE_CHECKING:
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 
 ESTIMATE = ["n", "coverage", "low", "high", "p_value"]
 SCORES = [*ESTIMATE, "below", "above", "interval_score", "pinball_loss", "width"]
-TABLES = ["by_step", "by_series", "by_level", "by_interval", "by_group", "worst_periods", "tests"]
+TABLES = ["by_step", "by_series", "by_level", "by_interval", "by_group", "worst_periods", "tests", "harmful_rows"]
 LIVE_FIGURES = [side + name for side in ("", "model_") for name in live.SHOWN]
 ROWS_AT_ONCE = 10_000
 PRINTED_ROWS = 16  # of a table on the terminal
@@ -60,9 +62,15 @@ class _Verdict(ABC):
     _subject = Subject()  # of the report
     _lead: Drawing | None = None
 
-    def __init__(self, said: Statement, figures: TextTable, convert: Callable[[pd.DataFrame], Any]) -> None:
-        self._said, self._figures, self._convert = said, figures, convert
-        self.verdict, self.findings = said.verdict, said.findings
+    def __init__(
+        self, said: Statement, figures: TextTable, harm: Harm | None, convert: Callable[[pd.DataFrame], Any]
+    ) -> None:
+        self._said = said
+        self._figures = figures
+        self._convert = convert
+        self.verdict = said.verdict
+        self.findings = said.findings
+        self.harmed: list[Any] = harm.series.index.tolist() if harm is not None and harm.proven else []
 
     def to_dict(self) -> dict[str, Any]:
         """All but `rolling`, as strict JSON holds it: a figure that does not exist is None."""
@@ -95,7 +103,8 @@ class _Verdict(ABC):
         """What `to_dict` holds, with tables as pandas frames."""
 
     def _words(self) -> dict[str, Any]:
-        return {name: getattr(self._said, name) for name in ("verdict", "headline", "findings", "advice")}
+        words = {name: getattr(self._said, name) for name in ("verdict", "headline", "findings", "advice")}
+        return words | {"harmed": self.harmed}
 
 
 class Audit(_Verdict):
@@ -106,7 +115,9 @@ class Audit(_Verdict):
     Attributes
     ----------
     verdict : str
-        "calibrated", "miscalibrated" or "inconclusive".
+        "calibrated", "miscalibrated" or "inconclusive". Forecasts that did harm are "miscalibrated".
+    harmed : list of str
+        If the pinball loss is materially worse than in the earlier log, the series that did it, worst first.
     nominal : float
         The coverage that the audited interval or bound should have.
     feedback : str
@@ -129,7 +140,7 @@ class Audit(_Verdict):
         before: AuditResult | None = None,
         convert: Callable[[pd.DataFrame], Any] = lambda frame: frame,
     ) -> None:
-        super().__init__(findings.statement(result, before), tables.figures_table(result, before), convert)
+        super().__init__(findings.statement(result, before), tables.figures_table(result, before), result.harm, convert)
         self._result, self._before = result, before
         self.nominal = result.config.band.nominal
         self.feedback = result.config.feedback
@@ -158,6 +169,10 @@ class Audit(_Verdict):
     rolling = _table(lambda result: result.rolling, "Coverage of all series in each window, with its chance range.")
     worst_periods = _table(lambda result: result.worst_periods, "The windows with the lowest coverage.")
     tests = _table(lambda result: result.tests, "Each test's statistic, p-values, size and result.")
+    harmful_rows = _table(
+        lambda result: harmful_rows(result.harm, result.config.codec),
+        "The worst rows of the `harmed` series, each with the quantile that moved most.",
+    )
 
     def plot(self) -> "Figure":
         """A figure of rolling coverage, of reliability by level, and of coverage by step and regime."""
@@ -213,7 +228,12 @@ class LiveAudit(_Verdict):
     Attributes
     ----------
     verdict : str
-        "miscalibrated" while a series, or all together, have drifted; else "calibrated" or "inconclusive".
+        "miscalibrated" while a series, or all together, have drifted, or the correction does harm; else
+        "calibrated" or "inconclusive".
+    harmed : list of str
+        If the pinball loss has lately been materially worse than the model's, the series that did it, worst first.
+    extended_levels : list of float
+        The published levels that the model does not give. Its figures rest on quantiles that were extended to them.
     drifted : list of str
         The series that have drifted, lowest coverage first.
     nominal : float
@@ -225,7 +245,8 @@ class LiveAudit(_Verdict):
     """
 
     def __init__(self, result: LiveResult, convert: Callable[[pd.DataFrame], Any] = lambda frame: frame) -> None:
-        super().__init__(live.statement(result), live.figures_table(result), convert)
+        super().__init__(live.statement(result), live.figures_table(result), result.harm, convert)
+        self.extended_levels = list(result.extended)
         self._result, self.drifted = result, result.drifts.index.tolist()
         self.nominal, self.feedback = result.band.nominal, result.feedback
 
@@ -248,6 +269,10 @@ class LiveAudit(_Verdict):
         'Each drifted series: its fault, "narrow" or "wide", since which origin, and its coverage since then.',
     )
     rolling = _table(lambda result: result.rolling, "Coverage of all series in each window of recent origins.")
+    harmful_rows = _table(
+        lambda result: harmful_rows(result.harm, result.codec),
+        "The worst rows of the `harmed` series, each with the quantile that moved most.",
+    )
 
     def plot(self) -> "Figure":
         """A figure of live coverage through time and by step."""
@@ -283,10 +308,11 @@ class LiveAudit(_Verdict):
             "panel_drifted": len(result.panel_drifts) > 0,
             "nominal": self.nominal,
             "quantiles": result.band.ends,
+            "extended_levels": self.extended_levels,
             "feedback": self.feedback,
             "counts": {"scored": int(result.total["n"]), "series": len(result.by_series)},
             **result.total[LIVE_FIGURES].to_dict(),
-            **{name: getattr(in_pandas, name) for name in ("drifts", "by_series", "by_step")},
+            **{name: getattr(in_pandas, name) for name in ("drifts", "by_series", "by_step", "harmful_rows")},
         }
 
 

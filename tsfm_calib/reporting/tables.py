@@ -5,9 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from tsfm_calib.auditing.result import SIGNIFICANCE, AuditResult
+from tsfm_calib.auditing.result import AuditResult
+from tsfm_calib.auditing.statistics import SIGNIFICANCE
 from tsfm_calib.core.formatting import NONE, fixed, moment, number, percent, probability
 from tsfm_calib.core.levels import level_name
+from tsfm_calib.reporting.harm import harm_tables
 from tsfm_calib.reporting.parts import Card, TextTable
 
 FIGURES: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -73,7 +75,7 @@ def cards(result: AuditResult, before: AuditResult | None) -> list[Card]:
 
 
 def detail_tables(result: AuditResult, most: int) -> dict[str, TextTable]:
-    """Every breakdown, the worst periods and the tests. Each table is cut to `most` rows."""
+    """Any harm, every breakdown, the worst periods and the tests. Each table is cut to `most` rows."""
     groups = {
         name: _group_table(result, TITLES[name], name, result.groups[name], most)
         for name in TITLES
@@ -83,7 +85,8 @@ def detail_tables(result: AuditResult, most: int) -> dict[str, TextTable]:
         f"by {name}": _group_table(result, f"By {name}", name, table, most) for name, table in result.columns.items()
     }
     levels = {"levels": _level_table(result), "intervals": _interval_table(result)}
-    tables = groups | columns | levels | {"periods": _period_table(result), "tests": _test_table(result)}
+    tables = harm_tables(result.harm, result.config.codec, most)
+    tables |= groups | columns | levels | {"periods": _period_table(result), "tests": _test_table(result)}
     return {name: table for name, table in tables.items() if table.rows}
 
 
