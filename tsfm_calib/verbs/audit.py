@@ -57,7 +57,8 @@ def audit(
     actuals : frame or path, optional
         Outcomes (`unique_id`, `ds`, `y`) that are kept apart from the forecasts.
     before : frame or path, optional
-        An earlier log of the same forecasts, such as the model's own. Both are scored on the rows that they share.
+        An earlier log of the same forecasts, such as the model's own. Both are scored on the rows that they share,
+        and a materially worse pinball loss makes the verdict "miscalibrated".
     state : path, optional
         In place of a log: a state file of `forecast` or `calibrate`, whose published forecasts are tested for drift.
         It is only read, and may be audited every day.
