@@ -9,7 +9,7 @@ import pandas as pd
 
 from tsfm_calib.core.levels import DIGITS, as_numbers, level_name, requested_levels
 from tsfm_calib.core.limits import check_count
-from tsfm_calib.core.messages import InputError, Option, abbreviate, names_flags
+from tsfm_calib.core.messages import InputError, Option, abbreviate, names_flags, usage
 from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.core.times import TimeCodec
 
@@ -142,8 +142,8 @@ def choose_band(levels: tuple[float, ...], level: float | None, quantile: float 
     """The interval or bound that was asked for; by default the interval nearest 80%, else the bound nearest 95%."""
     central = central_bands(levels)
     if not set(levels) - {0.5}:
-        extend = "calibrate --level 80" if names_flags() else "calibrate(level=80)"
-        raise InputError(f"The log has point forecasts only, so no interval to audit. `{extend}` adds one.")
+        extend = usage("calibrate", Option("level", 80))
+        raise InputError(f"The log has point forecasts only, so no interval to audit. {extend} adds one.")
     asked = requested_levels(level, quantile)
     if missing := [level_name(one) for one in asked if one not in levels]:
         choices = [_one_of("quantile", [level_name(one) for one in levels])]

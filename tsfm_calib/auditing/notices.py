@@ -12,7 +12,7 @@ from tsfm_calib.auditing.config import AuditConfig
 from tsfm_calib.auditing.rows import ScoredRows
 from tsfm_calib.core.formatting import counted, moment
 from tsfm_calib.core.levels import level_name, quantile_columns
-from tsfm_calib.core.messages import names_flags
+from tsfm_calib.core.messages import Option, usage
 from tsfm_calib.core.times import to_ticks
 
 REPEATED = 0.95  # the share of rows in which a level must equal its neighbour to be called a copy
@@ -90,9 +90,9 @@ def _repeats(counts: Counter, levels: tuple[float, ...]) -> list[Notice]:
                 break
             copies.append(f"{level_name(outer)} repeats {level_name(inner)}")
             rows = max(rows, equal)
-    extend = "calibrate --level" if names_flags() else "calibrate(level=)"
+    extend = usage("calibrate", Option("level"))
     message = (
         f"Outer levels only repeat inner ones: {', '.join(copies)}. The model may clamp levels beyond those that it "
-        f"was trained on. Drop those columns, and let `{extend}` extend the tails."
+        f"was trained on. Drop those columns, and let {extend} extend the tails."
     )
     return [Notice("repeated", rows, message)] if copies else []
