@@ -65,7 +65,8 @@ class Backtester:
         if not self.model.trainable or len(origins) == 0:
             return self.batches_at(origins, None)
         cutoffs, rank = np.unique(self.panel.cutoffs(origins), return_inverse=True)
-        every, order = self._refit(len(cutoffs)) or len(cutoffs), np.argsort(rank, kind="stable")
+        every = self._refit(len(cutoffs)) or len(cutoffs)
+        order = np.argsort(rank, kind="stable")
         groups = np.split(origins[order], np.flatnonzero(np.diff(rank[order] // every)) + 1)
         splits = zip(groups, cutoffs[::every].tolist(), strict=True)
         return [batch for group, split in splits for batch in self.batches_at(group, split)]
@@ -108,7 +109,8 @@ class Backtester:
         with _ONE_CALL:
             model = self.model.forecaster if batch.split is None else self.fitted(batch.split)
             point, quantiles = map(np.asarray, model.predict(self.windows(batch.origins), self.horizon))
-            levels, shape = tuple(model.levels), (len(batch.origins), self.horizon)
+            levels = tuple(model.levels)
+            shape = (len(batch.origins), self.horizon)
         if point.shape != shape or quantiles.shape != (*shape, len(levels)):
             raise InputError(
                 f"The model returned the shapes {point.shape} and {quantiles.shape} for {shape[0]} windows, "
@@ -120,8 +122,10 @@ class Backtester:
         """What the model is shown at each origin."""
         windows = []
         for index, position in origins.tolist():
-            series, end = self.panel.series[index], position + 1
-            start, seed = max(0, end - (self.traits.context or end)), self._seed(series, position)
+            series = self.panel.series[index]
+            end = position + 1
+            start = max(0, end - (self.traits.context or end))
+            seed = self._seed(series, position)
             covariates = self._shown(self.covariates.around, series, start, end, self.horizon, seed)
             windows.append(self._window(series, start, end, covariates, seed))
         return windows
@@ -169,12 +173,14 @@ class Backtester:
 
         Only a model that is known by name gets one unasked: a function's fingerprint cannot cover all that it reads.
         """
-        wanted, by_name = self.options.cache, isinstance(self.model.model, str) and ":" not in self.model.model
+        wanted = self.options.cache
+        by_name = isinstance(self.model.model, str) and ":" not in self.model.model
         quick = self.traits.cheap and not self.model.trainable
         if wanted is False or (wanted is None and (quick or not by_name)):
             yield None
             return
-        cache, finished = Cache(None if wanted is None or wanted is True else wanted, self._fingerprint()), False
+        cache = Cache(None if wanted is None or wanted is True else wanted, self._fingerprint())
+        finished = False
         try:
             yield cache
             finished = True
@@ -255,7 +261,8 @@ def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
 
     def advance(count: int) -> None:
         nonlocal done, told
-        done, now = done + count, time.monotonic()
+        done = done + count
+        now = time.monotonic()
         if now - told > NOTE_EVERY and done < total:
             told = now
             note(f"{title}: {done:,} of {total:,} forecasts, about {(now - began) * (total / done - 1):,.0f} s to go.")

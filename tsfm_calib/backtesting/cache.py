@@ -30,7 +30,8 @@ class Cache:
     """The calls of one run. With no `folder`, they go to the user's cache folder and are removed at the end."""
 
     def __init__(self, folder: str | os.PathLike[str] | None, fingerprint: str) -> None:
-        self.folder, self.temporary = folder and Path(folder).expanduser().absolute(), folder is None
+        self.folder = folder and Path(folder).expanduser().absolute()
+        self.temporary = folder is None
         self.path = Path(self.folder or _user_folder()) / f"{fingerprint}{SUFFIX}"
         self._known: dict[tuple[int, ...], tuple[tuple[float, ...], np.ndarray]] = {}
         self._file: BinaryIO | None = None
@@ -80,7 +81,8 @@ class Cache:
             windows, steps, count, split = HEAD.unpack_from(body)
             origins = np.frombuffer(body, "<i8", 2 * windows, HEAD.size).reshape(-1, 2)
             numbers = np.frombuffer(body, "<f8", offset=HEAD.size + origins.nbytes)
-            levels, values = tuple(numbers[:count].tolist()), numbers[count:].reshape(windows, steps, 1 + count)
+            levels = tuple(numbers[:count].tolist())
+            values = numbers[count:].reshape(windows, steps, 1 + count)
             for (index, position), own in zip(origins.tolist(), values, strict=True):
                 self._known[index, position, split] = levels, own
 

@@ -23,7 +23,9 @@ from tsfm_calib.runtime.partitions import Chunk, Partitions, SeriesIndex, runs_w
 
 OPENING_SIZE = 2000  # series that learn as one. Memory limits it, as a pool is held whole
 FULL_SIZE = 2500
-SMALL_SIZE, SMALL_POOLS = 64, 64  # where series learn nothing from each other, pools only share out the work
+# Where series learn nothing from each other, pools only share out the work.
+SMALL_SIZE = 64
+SMALL_POOLS = 64
 
 
 class Opening(NamedTuple):
@@ -46,7 +48,8 @@ def assign_newcomers(
     that has learned an outcome from after a series' first cutoff is closed to it, and cannot be its pool's parent.
     Series that learn nothing from each other are taken as they come, into pools that are at most `small`.
     """
-    opening, full = OPENING_SIZE, FULL_SIZE
+    opening = OPENING_SIZE
+    full = FULL_SIZE
     if not corrector.pooled:
         newcomers = dict.fromkeys(newcomers, END)
     if corrector.whole_panel:
@@ -55,15 +58,18 @@ def assign_newcomers(
         opening = min(max(len(newcomers) // SMALL_POOLS, SMALL_SIZE), small)
         full = 2 * opening
     sizes = [pool.admitted if corrector.pooled else len(pool.ids) for pool in pools]
-    clocks, free = [pool.clock() for pool in pools], [number for number, size in enumerate(sizes) if size < full]
-    members, openings = defaultdict[int, list[str]](list), {}
+    clocks = [pool.clock() for pool in pools]
+    free = [number for number, size in enumerate(sizes) if size < full]
+    members = defaultdict[int, list[str]](list)
+    openings = {}
     queue = sorted(newcomers, key=lambda name: (newcomers[name], name)) if corrector.pooled else newcomers
     for cutoff, arrivals in groupby(queue, newcomers.__getitem__):
         cohort = list(arrivals)
         for number in (number for number in free if cohort and clocks[number] <= cutoff):
             room = full - sizes[number]
             members[number] += cohort[:room]
-            sizes[number], cohort = sizes[number] + len(cohort[:room]), cohort[room:]
+            sizes[number] = sizes[number] + len(cohort[:room])
+            cohort = cohort[room:]
         count = -(-len(cohort) // opening)
         parent = next((k for k in reversed(range(len(sizes))) if clocks[k] <= cutoff), None)
         for part in range(count):
@@ -95,14 +101,16 @@ class ByPool:
         cls, log: Partitions | None, members: list[list[str]], features: Features, most_rows: int, spans: bool
     ) -> "ByPool":
         """`members` are the ids of each pool. A group has at most `most_rows`, or one pool, cut up if `spans`."""
-        index, pools = SeriesIndex(list(chain(*members))), np.cumsum([0, *map(len, members)])
+        index = SeriesIndex(list(chain(*members)))
+        pools = np.cumsum([0, *map(len, members)])
         rows = np.zeros(len(index.ids), np.int64)
         if log is not None:
             rows[index.find(log.index.ids)] = log.rows
         rows = np.diff(np.append(0, rows.cumsum())[pools])
         groups = np.array([0, *(run.stop for run in runs_within(rows, most_rows))])
         group_of = np.repeat(np.arange(len(groups) - 1), np.diff(pools[groups]))
-        counts, cuts = np.ones(len(groups) - 1, np.int64), {}
+        counts = np.ones(len(groups) - 1, np.int64)
+        cuts = {}
         if spans and log is not None:
             counts = -(-np.add.reduceat(rows, groups[:-1]) // most_rows)
             sampled = group_of[index.positions(log.sample["unique_id"])]
@@ -113,8 +121,10 @@ class ByPool:
 
     def __call__(self, chunk: Chunk) -> tuple[pd.DataFrame, np.ndarray]:
         series = chunk.positions(self.index)
-        numbers, group = as_numbers(chunk.log, series, self.features, chunk.start), self.group_of[series]
-        partition, cutoff = self.partitions[group], numbers["cutoff"].to_numpy()
+        numbers = as_numbers(chunk.log, series, self.features, chunk.start)
+        group = self.group_of[series]
+        partition = self.partitions[group]
+        cutoff = numbers["cutoff"].to_numpy()
         for long in self.cuts.keys() & set(np.flatnonzero(np.bincount(group)).tolist()) if self.cuts else ():
             own = np.flatnonzero(group == long)
             partition[own] += np.searchsorted(self.cuts[long], cutoff[own], side="right")

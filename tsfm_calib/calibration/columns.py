@@ -111,7 +111,9 @@ def read_spread(
     gives NaN. The last result counts the rows that needed each kind of repair.
     """
     count = model.shape[1]
-    point, scale, quantiles = np.empty(count), np.empty(count), np.empty((count, len(levels)))
+    point = np.empty(count)
+    scale = np.empty(count)
+    quantiles = np.empty((count, len(levels)))
     repairs = np.zeros(3, np.int64)
     scratch = np.empty((2, len(given)))
     _read(point, scale, quantiles, model, normal_scores(given), normal_scores(levels), repairs, *scratch)
@@ -131,12 +133,15 @@ def _read(
     values: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    same_levels, usual = len(given) == len(wanted) and not _differ(given, wanted), _anchors(given)
+    same_levels = len(given) == len(wanted) and not _differ(given, wanted)
+    usual = _anchors(given)
     for i in range(len(point)):
-        count, crossed = 0, False
+        count = 0
+        crossed = False
         for k in range(len(given)):
             if math.isfinite(model[k, i]):
-                values[count], scores[count] = model[k, i], given[k]
+                values[count] = model[k, i]
+                scores[count] = given[k]
                 crossed |= count > 0 and values[count] < values[count - 1]
                 count += 1
         if crossed:
@@ -145,7 +150,8 @@ def _read(
         repairs[CROSSED] += crossed
         repairs[CLAMPED] += first > 0
         repairs[HOLED] += 0 < count < len(given)
-        known, at = values[first:end], scores[first:end]
+        known = values[first:end]
+        at = scores[first:end]
         whole = len(known) == len(given)
         middle, low, high = usual if whole else _anchors(at)
         point[i] = _value_on(middle, 0.0, known, at)
@@ -170,7 +176,8 @@ def _differ(some: np.ndarray, others: np.ndarray) -> bool:
 @noalloc_kernel
 def _real_range(values: np.ndarray, scores: np.ndarray) -> tuple[int, int]:
     """Leave out levels beyond the deciles that only repeat them on both sides, as a clamping model's do."""
-    first, last = 0, len(values) - 1
+    first = 0
+    last = len(values) - 1
     while first < last and scores[first] < -DECILE_SCORE - 1e-9 and values[first] == values[first + 1]:
         first += 1
     while first < last and scores[last] > DECILE_SCORE + 1e-9 and values[last] == values[last - 1]:
@@ -189,7 +196,8 @@ def _anchors(scores: np.ndarray) -> tuple[Line, Line, Line]:
 
 @noalloc_kernel
 def _line(score: float, scores: np.ndarray) -> Line:
-    count, near = len(scores), 0
+    count = len(scores)
+    near = 0
     while near < count - 1 and scores[near] < score:
         near += 1
     if count < 2 or scores[near] == score:

@@ -51,7 +51,8 @@ class Pool:
     """Series that share one copy of the corrector. A series is known by its position in `ids`."""
 
     def __init__(self, corrector: Corrector, settings: Settings, layout: LogLayout) -> None:
-        self.settings, self.corrector = settings, copy.deepcopy(corrector)
+        self.settings = settings
+        self.corrector = copy.deepcopy(corrector)
         self.set_layout(layout)
         self.corrector.attach(
             np.array(layout.levels),
@@ -79,8 +80,10 @@ class Pool:
         return History.within(self.memory, len(self.ids), self.corrector.steps)
 
     def set_layout(self, layout: LogLayout) -> None:
-        self.layout, self.features = layout, layout.features(self.corrector, self.settings)
-        self.corrector.exogenous, self.corrector.time_zone = self.features.exogenous, layout.time_zone
+        self.layout = layout
+        self.features = layout.features(self.corrector, self.settings)
+        self.corrector.exogenous = self.features.exogenous
+        self.corrector.time_zone = layout.time_zone
 
     def copy(self) -> "Pool":
         """One that can be updated apart. The pending rows are shared, as an update replaces them."""
@@ -125,7 +128,8 @@ class Pool:
         by_step = self.settings.feedback == "step"
         timely = (sent.ds - 1 if by_step else sent.cutoff) >= self.learned_until()[sent.series]
         rows, source, place = merge(self.pending, sent, timely, self.settings.bounds, self._model_columns())
-        new, moved = source < 0, np.full(len(self.waiting), -1)
+        new = source < 0
+        moved = np.full(len(self.waiting), -1)
         moved[source[~new]] = np.flatnonzero(~new)
         waiting = np.append(self.waiting, True)[source]
         self._number_steps(rows, new)
@@ -142,9 +146,11 @@ class Pool:
 
         fresh = new | (rows.cutoff > self.confirmed_until)
         self.confirmed_until = self._leap(rows, fresh) if until is None else max(self.confirmed_until, until)
-        confirmed, now = rows.cutoff <= self.confirmed_until, np.full(len(self.ids), NEVER)
+        confirmed = rows.cutoff <= self.confirmed_until
+        now = np.full(len(self.ids), NEVER)
         np.maximum.at(now, order.clock[fresh & confirmed], rows.cutoff[fresh & confirmed])
-        past, known = rows.ds <= now[order.clock], np.isfinite(rows.y)
+        past = rows.ds <= now[order.clock]
+        known = np.isfinite(rows.y)
         due = waiting & (past if by_step else confirmed)
         self._replay(order.schedule(learn=past & known, issue=due))
         self.record = self._record_with(rows, past & known)
@@ -153,7 +159,8 @@ class Pool:
         waiting &= ~due
         expired = ~known & ~waiting & (rows.ds <= self.history.cutoffs.min(axis=1)[rows.series])
         keep = np.flatnonzero(~(past & known | expired))
-        self.pending, self.waiting = rows.take(keep), waiting[keep]
+        self.pending = rows.take(keep)
+        self.waiting = waiting[keep]
 
         if waiting.any() and not more:
             # A later piece may still add rows among these, so they are issued by a copy, and for good only then.
@@ -176,26 +183,27 @@ class Pool:
         pool = copy.copy(self)
         pool.members = dict(self.members)
         keep = np.flatnonzero(~np.isin(self.pending.series, [pool.members.pop(name) for name in ids]))
-        pool.pending, pool.waiting = self.pending.take(keep), self.waiting[keep]
+        pool.pending = self.pending.take(keep)
+        pool.waiting = self.waiting[keep]
         return pool
 
     def withdraw_leaps(self, sent: LogRows) -> list[str]:
         """Drop the forecasts that have leapt ahead, of series that are now `sent` at earlier dates. Returns those."""
         if self.confirmed_until == END:
             return []
-        history, rows = self.history, self.pending
+        history = self.history
+        rows = self.pending
         leapt = history.cutoffs > self.confirmed_until
-        last, first = (
-            history.cutoffs.max(1, where=~leapt, initial=NEVER),
-            history.cutoffs.min(1, where=leapt, initial=END),
-        )
+        last = history.cutoffs.max(1, where=~leapt, initial=NEVER)
+        first = history.cutoffs.min(1, where=leapt, initial=END)
         between = (last[sent.series] < sent.cutoff) & (sent.cutoff < first[sent.series])
         back = np.unique(sent.series[between & (first[sent.series] < END)])
         for series in back:
             history.forget_origins(series, after=self.confirmed_until)
         history.last_target[back] = history.learned_until[back]  # the pending rows that stay raise it again
         keep = np.flatnonzero(~np.isin(rows.series, back) | (rows.cutoff <= self.confirmed_until))
-        self.pending, self.waiting = rows.take(keep), self.waiting[keep]
+        self.pending = rows.take(keep)
+        self.waiting = self.waiting[keep]
         return [self.ids[series] for series in back]
 
     def silent(self, activity: Activity, now: int) -> list[str]:
@@ -215,9 +223,11 @@ class Pool:
         """Free the memory of all series that have left, if the corrector can."""
         if self.corrector.series_arrays is None or len(self.members) == len(self.ids):
             return
-        kept, self.inherited_until = np.array(sorted(self.members.values()), np.int64), self.clock()
+        kept = np.array(sorted(self.members.values()), np.int64)
+        self.inherited_until = self.clock()
         rows = np.flatnonzero(np.isin(self.pending.series, kept))
-        self.pending, self.waiting = self.pending.take(rows), self.waiting[rows]
+        self.pending = self.pending.take(rows)
+        self.waiting = self.waiting[rows]
         self.pending.series[:] = np.searchsorted(kept, self.pending.series)
         self.memory = {name: values[kept] for name, values in self.memory.items()}
         self.record = self.record and self.record.take(kept)
@@ -231,7 +241,9 @@ class Pool:
             return None
         pool = self.copy().without(list(self.members))
         pool.compact()
-        pool.admitted, pool.confirmed_until, pool.corrector.remarks = 0, END, []
+        pool.admitted = 0
+        pool.confirmed_until = END
+        pool.corrector.remarks = []
         pool.record = LiveRecord.empty(self.layout.levels)
         return pool
 
@@ -255,12 +267,15 @@ class Pool:
 
         A gap is in doubt until a few cutoffs have followed it, or many if most of the `fresh` rows' series stay behind.
         """
-        now, last, ring = self.now(), np.full(len(self.ids), NEVER), self.history.cutoffs
+        now = self.now()
+        last = np.full(len(self.ids), NEVER)
+        ring = self.history.cutoffs
         np.maximum.at(last, rows.series[fresh], rows.cutoff[fresh])
         times = np.sort(pd.unique(np.append(pd.unique(ring[ring > NEVER]), pd.unique(rows.cutoff[fresh]))))[-GRACE:]
         if len(times) < 3:
             return END
-        gaps, last = np.diff(times), last[last > NEVER]
+        gaps = np.diff(times)
+        last = last[last > NEVER]
         for k in np.flatnonzero((gaps > LEAP * float(np.sort(gaps)[(len(gaps) - 1) // 2])) & (times[:-1] >= now)):
             if len(gaps) - k < CONFIRMING or 2 * np.count_nonzero(last > times[k]) < len(last):
                 return int(times[k])
@@ -288,7 +303,8 @@ class Pool:
     def _replay(self, schedule: EventSchedule) -> None:
         if len(schedule.ticks) == 0:
             return
-        offsets, median_offset = np.zeros(0), 0.0
+        offsets = np.zeros(0)
+        median_offset = 0.0
         if not self.corrector.has_spread:
             median_offset = -float(normal_scores(self.layout.given)[0])
             offsets = normal_scores(self.layout.levels) + median_offset

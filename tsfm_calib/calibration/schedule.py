@@ -11,7 +11,8 @@ import pandas as pd
 from tsfm_calib.correctors.base import EventSchedule, Rows
 from tsfm_calib.runtime.jit import tiered_kernel
 
-NEVER, END = np.iinfo(np.int64).min, np.iinfo(np.int64).max  # before and after all times
+NEVER = np.iinfo(np.int64).min  # before all times
+END = np.iinfo(np.int64).max  # after all times
 
 
 class LogRows(NamedTuple):
@@ -28,7 +29,8 @@ class LogRows(NamedTuple):
 
     @classmethod
     def empty(cls, levels: int, features: int) -> "LogRows":
-        keys, values = np.zeros(0, np.int64), np.zeros(0)
+        keys = np.zeros(0, np.int64)
+        values = np.zeros(0)
         return cls(keys, keys, keys, values, values, values, np.zeros((0, levels)), np.zeros((0, features)))
 
     def take(self, index: np.ndarray) -> "LogRows":
@@ -70,7 +72,8 @@ def merge(pending: Rows, sent: LogRows, timely: np.ndarray, bounds: tuple[float,
 
     Only `timely` forecasts can be added, or replace a pending one. `same` picks the quantile columns to compare.
     """
-    width, count = pending.memo.shape[1], len(pending.y)
+    width = pending.memo.shape[1]
+    count = len(pending.y)
     if timely.all() and rises_strictly(sent.series, sent.cutoff, sent.ds) and _all_later(pending, sent):
         return _appended(pending, sent, bounds)
 
@@ -82,7 +85,8 @@ def merge(pending: Rows, sent: LogRows, timely: np.ndarray, bounds: tuple[float,
     repeats = np.zeros(len(order), bool)
     repeats[1:] = np.logical_and.reduce([np.diff(key[order]) == 0 for key in (both.series, cutoff, ds)])
 
-    before, after = order[np.flatnonzero(repeats) - 1], order[repeats]
+    before = order[np.flatnonzero(repeats) - 1]
+    after = order[repeats]
     changed = (both.quantiles[before, same] != both.quantiles[after, same]).any(axis=1)
     disagree = np.abs(both.y[before] - both.y[after]) > 0
     for clash in np.flatnonzero((changed | disagree) & (before >= count))[:1]:
@@ -99,7 +103,8 @@ def merge(pending: Rows, sent: LogRows, timely: np.ndarray, bounds: tuple[float,
     place[revised[~usable[revised]]] = -1
     source = source[kept]
 
-    rows, old = blank_rows(both.take(source), width, bounds), source < count
+    rows = blank_rows(both.take(source), width, bounds)
+    old = source < count
     for field, values in zip(rows, pending, strict=True):
         field[old] = values[source[old]]
     return Merged(rows, np.where(old, source, -1), place[count:])
@@ -109,13 +114,16 @@ def _all_later(pending: Rows, sent: LogRows) -> bool:
     """Whether the ordered forecasts `sent` all have later cutoffs than the pending rows of their series."""
     first = np.searchsorted(sent.series, pending.series)
     has_next = first < len(sent.y)
-    first, series, cutoff = first[has_next], pending.series[has_next], pending.cutoff[has_next]
+    first = first[has_next]
+    series = pending.series[has_next]
+    cutoff = pending.cutoff[has_next]
     return bool(((sent.series[first] != series) | (sent.cutoff[first] > cutoff)).all())
 
 
 def _appended(pending: Rows, sent: LogRows, bounds: tuple[float, float]) -> Merged:
     """The usual merge, which needs no sorting: each series' new rows follow its pending ones."""
-    width, count = pending.memo.shape[1], len(pending.y)
+    width = pending.memo.shape[1]
+    count = len(pending.y)
     source = np.full(count + len(sent.y), -1)
     old = np.arange(count) + np.searchsorted(sent.series, pending.series)
     source[old] = np.arange(count)
@@ -142,7 +150,8 @@ def overwrite_outcomes(rows: Rows | LogRows, outcomes: Outcomes) -> np.ndarray:
     if len(known) == 0:
         return found
     (theirs, ours), times = time_ranks(outcomes.ds[known], rows.ds)
-    theirs, ours = outcomes.series[known] * len(times) + theirs, rows.series * len(times) + ours
+    theirs = outcomes.series[known] * len(times) + theirs
+    ours = rows.series * len(times) + ours
     order = np.argsort(theirs, kind="stable")
     last = order[np.searchsorted(theirs[order], ours, side="right") - 1]
     hit = theirs[last] == ours
@@ -155,7 +164,8 @@ class EventOrder:
     """The orders in which rows, themselves ordered by (series, cutoff, ds), are learned and issued."""
 
     def __init__(self, rows: Rows, pooled: bool, by_step: bool) -> None:
-        self.rows, self.clock = rows, np.zeros_like(rows.series) if pooled else rows.series
+        self.rows = rows
+        self.clock = np.zeros_like(rows.series) if pooled else rows.series
         self.seen = rows.ds - 1 if by_step else rows.cutoff
         in_order = np.arange(len(rows.y))
         if pooled:
@@ -171,7 +181,8 @@ class EventOrder:
 
     def schedule(self, learn: np.ndarray, issue: np.ndarray) -> EventSchedule:
         """The schedule of the rows that two masks pick."""
-        learn, issue = self.by_target[learn[self.by_target]], self.by_issue[issue[self.by_issue]]
+        learn = self.by_target[learn[self.by_target]]
+        issue = self.by_issue[issue[self.by_issue]]
         return EventSchedule(self.rows, learn, issue, _interleave(self.clock, self.rows.ds, self.seen, learn, issue))
 
 
@@ -225,7 +236,8 @@ def count_steps(
     A row's delay is the number of its series' target times in (cutoff, ds] that forecasts so far have named. So it
     needs no calendar, and is 22 in a daily log of step 22 alone.
     """
-    targets, merged = np.empty(len(ds), np.int64), np.empty(len(ds), np.int64)
+    targets = np.empty(len(ds), np.int64)
+    merged = np.empty(len(ds), np.int64)
     known = start = 0
     while start < len(ds):
         if start > 0 and series[start] != series[start - 1]:
@@ -233,7 +245,8 @@ def count_steps(
         old = 0
         while old < known and targets[old] <= cutoff[start]:
             old += 1
-        i, size = start, 0
+        i = start
+        size = 0
         while i < len(ds) and series[i] == series[start] and cutoff[i] == cutoff[start]:
             while old < known and targets[old] <= ds[i]:
                 if targets[old] < ds[i]:
@@ -243,12 +256,15 @@ def count_steps(
             merged[size] = ds[i]
             size += 1
             if new[i]:
-                step[i], delay[i] = (step[i - 1] + 1 if i > start else 0), size
+                step[i] = step[i - 1] + 1 if i > start else 0
+                delay[i] = size
             i += 1
         for rest in range(old, known):
             merged[size] = targets[rest]
             size += 1
-        targets, merged, known, start = merged, targets, size, i
+        targets, merged = merged, targets
+        known = size
+        start = i
 
 
 @tiered_kernel
@@ -256,7 +272,9 @@ def share_outcomes(by_target: np.ndarray, series: np.ndarray, ds: np.ndarray, y:
     """Give all forecasts of one target the last finite outcome that any of them carries."""
     start = 0
     while start < len(by_target):
-        first, end, outcome = by_target[start], start, np.nan
+        first = by_target[start]
+        end = start
+        outcome = np.nan
         while end < len(by_target) and ds[by_target[end]] == ds[first] and series[by_target[end]] == series[first]:
             if np.isfinite(y[by_target[end]]):
                 outcome = y[by_target[end]]
@@ -280,11 +298,13 @@ def _interleave(
         issuing = issued < len(issue) and (learned == len(learn) or clock[issue[issued]] <= clock[learn[learned]])
         which = clock[issue[issued]] if issuing else clock[learn[learned]]
         now = seen[issue[issued]] if issuing else END
-        ticks[count, 0], ticks[count, 2] = learned, issued
+        ticks[count, 0] = learned
+        ticks[count, 2] = issued
         while learned < len(learn) and clock[learn[learned]] == which and ds[learn[learned]] <= now:
             learned += 1
         while issued < len(issue) and clock[issue[issued]] == which and seen[issue[issued]] == now:
             issued += 1
-        ticks[count, 1], ticks[count, 3] = learned, issued
+        ticks[count, 1] = learned
+        ticks[count, 3] = issued
         count += 1
     return ticks[:count]

@@ -208,20 +208,29 @@ class PoolUpdater:
         self._flags: dict[str, np.ndarray] = {}
 
     def feed(self, piece: _Slice) -> Iterator[ResultBlock]:
-        sent, row, more = piece.sent, piece.row, piece.more
+        sent = piece.sent
+        row = piece.row
+        more = piece.more
         self.diagnostics.rows.update(piece.repairs)
-        counts, due = self.diagnostics.rows, self._actuals_due(sent, more)
-        actuals, y = Outcomes(*(field[due] for field in self.task.actuals)), sent.y.copy()
+        counts = self.diagnostics.rows
+        due = self._actuals_due(sent, more)
+        actuals = Outcomes(*(field[due] for field in self.task.actuals))
+        y = sent.y.copy()
         counts["matched"] += int(overwrite_outcomes(sent._replace(y=y), actuals).sum())
         if (empty := np.isnan(sent.point)).any():
             yield self._uncorrected("empty", row[empty], y[empty], sent.quantiles[empty])
-            sent, row, y = sent.take(np.flatnonzero(~empty)), row[~empty], y[~empty]
+            sent = sent.take(np.flatnonzero(~empty))
+            row = row[~empty]
+            y = y[~empty]
         sent = sent._replace(series=self._admit(sent))
         if (sent.series[1:] < sent.series[:-1]).any():
             order = np.argsort(sent.series, kind="stable")
-            sent, row, y = sent.take(order), row[order], y[order]
+            sent = sent.take(order)
+            row = row[order]
+            y = y[order]
         actuals = actuals._replace(series=self._positions_at(actuals.series, actuals.ds))
-        due, actuals = due[actuals.series >= 0], Outcomes(*(field[actuals.series >= 0] for field in actuals))
+        due = due[actuals.series >= 0]
+        actuals = Outcomes(*(field[actuals.series >= 0] for field in actuals))
         self.diagnostics.series["withdrawn"].update(self.pool.withdraw_leaps(sent))
         try:
             issued = self.pool.update(sent, actuals, self._fed_until if more else None if self.spec.keep else END, more)
@@ -234,14 +243,19 @@ class PoolUpdater:
         place = issued.place
         if (stale := place < 0).any():
             yield self._uncorrected("stale", row[stale], y[stale], sent.quantiles[stale])
-            row, y, place = row[~stale], y[~stale], place[~stale]
+            row = row[~stale]
+            y = y[~stale]
+            place = place[~stale]
         if self.spec.settings.feedback == "step":
             earlier = self._deferred
-            row, y = np.append(earlier.row, row), np.append(earlier.y, y)
+            row = np.append(earlier.row, row)
+            y = np.append(earlier.y, y)
             place = np.append(issued.moved[earlier.pending], place)
             later = issued.waiting[place] & more
             self._deferred = _Deferred(row[later], y[later], np.searchsorted(issued.kept, place[later]))
-            row, y, place = row[~later], y[~later], place[~later]
+            row = row[~later]
+            y = y[~later]
+            place = place[~later]
         yield self._corrected(row, y, issued.rows, place)
 
     def confirm(self, cutoff: int) -> None:
@@ -271,23 +285,29 @@ class PoolUpdater:
     def _admit(self, sent: LogRows) -> np.ndarray:
         """Admit the series that are new or back from retirement, by cutoff and id. Returns each row's position."""
         starts = np.flatnonzero(_changes(sent.series) | _changes(sent.cutoff))
-        series, cutoff = sent.series[starts], sent.cutoff[starts]
-        target, first = sent.ds[np.append(starts, len(sent.ds))[1:] - 1], _changes(series)
+        series = sent.series[starts]
+        cutoff = sent.cutoff[starts]
+        target = sent.ds[np.append(starts, len(sent.ds))[1:] - 1]
+        first = _changes(series)
         arrivals = np.flatnonzero(first & (self._positions[series] < 0)).tolist()
         arrivals += self._returns(series, cutoff, target, first)
         arrivals.sort(key=(lambda k: (cutoff[k], self.task.ids[series[k]])) if self.pool.corrector.pooled else None)
         for origin in arrivals:
-            name, old = self.task.ids[series[origin]], self._positions[series[origin]]
+            name = self.task.ids[series[origin]]
+            old = self._positions[series[origin]]
             new = self._positions[series[origin]] = self.pool.admit(name)
             if old >= 0:
                 self.diagnostics.series["returned"].add(name)
-                self._formerly("position")[new], self._formerly("until")[new] = old, cutoff[origin]
+                self._formerly("position")[new] = old
+                self._formerly("until")[new] = cutoff[origin]
         self.pool.history.published_from[self._positions[series[arrivals]]] = self._published_from[series[arrivals]]
         return np.repeat(self._positions_at(series, cutoff + 1), np.diff(starts, append=len(sent.ds)))
 
     def _returns(self, series: np.ndarray, cutoff: np.ndarray, target: np.ndarray, first: np.ndarray) -> list[int]:
         """Which of these origins, each with its last `target`, come after their series has retired."""
-        activity, history, found = self.spec.activity, self.pool.history, []
+        activity = self.spec.activity
+        history = self.pool.history
+        found = []
         positions = self._positions[series]
         known = np.append(history.last_target, END)[positions]
         silent = activity.days_between(np.where(first, known, np.roll(target, 1)), cutoff) >= SILENT_DAYS
@@ -331,7 +351,8 @@ class PoolUpdater:
         return ResultBlock(row, self.spec.columns(bounded, y, np.zeros(len(row), bool), memo))
 
     def _corrected(self, row: np.ndarray, y: np.ndarray, rows: Rows, place: np.ndarray) -> ResultBlock:
-        calibrated, memo = rows.calibrated[place], rows.memo[place, : len(self.spec.explained)]
+        calibrated = rows.calibrated[place]
+        memo = rows.memo[place, : len(self.spec.explained)]
         self.diagnostics.rows["warm-up"] += len(row) - int(calibrated.sum())
         self._flag("calibrated")[rows.series[rows.calibrated]] = True
         if self.spec.settings.infers_floor:

@@ -78,10 +78,12 @@ class Monthly(NamedTuple):
         dates = (times // day).astype("M8[D]")
         usual = np.unique((dates - dates.astype("M8[M]")).astype(int)).tolist()
         rules = [(30, None), (usual[-1], None), (30, "backward"), (0, "forward"), *((date, None) for date in usual)]
-        best, fewest = cls(months, 30, None, day), len(times) + 1
+        best = cls(months, 30, None, day)
+        fewest = len(times) + 1
         for calendar in (cls(months, date, roll, day) for date, roll in rules):
             if fewest and (strays := count_strays(calendar, times)) < fewest:
-                best, fewest = calendar, strays
+                best = calendar
+                fewest = strays
         return best
 
     @property
@@ -117,7 +119,8 @@ class Listed(NamedTuple):
         cls, dates: Callable[[np.ndarray], np.ndarray], per_year: int, times: np.ndarray, day: int, name: str
     ) -> "Listed":
         """From a function that gives the day numbers in some years since 1970, at the usual hour of `times`."""
-        hour, year = _most_common(times % day), YEAR * day
+        hour = _most_common(times % day)
+        year = YEAR * day
 
         def listing(first: int, last: int) -> np.ndarray:
             return np.unique(dates(np.arange(int(first // year) - 1, int(last // year) + 2))) * day + hour
@@ -133,7 +136,8 @@ class Listed(NamedTuple):
 
     def _around(self, times: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         reached = times + periods * self.step
-        first, last = min(times.min(), reached.min()), max(times.max(), reached.max())
+        first = min(times.min(), reached.min())
+        last = max(times.max(), reached.max())
         listed = self.listing(int(first) - 2 * self.cycle, int(last) + 2 * self.cycle)
         return listed, np.searchsorted(listed[:-1] + np.diff(listed) // 2, times)
 
@@ -170,7 +174,8 @@ def infer_calendar(times: np.ndarray, day: int | None) -> Calendar:
             and (total := cost + misfit(calendar, times, day)) < least
             and np.mean(calendar.periods(times) == 1) > 0.2
         ):
-            best, least = calendar, total
+            best = calendar
+            least = total
     return best
 
 
@@ -193,7 +198,8 @@ def misfit(calendar: Calendar, times: np.ndarray, day: int) -> float:
 
 def _gap_cost(steps: np.ndarray) -> float:
     """The nats that say how many of some whole `steps` are longer than 1, which, and by how much."""
-    gaps, absent = int(np.count_nonzero(steps > 1)), float(np.sum(steps - 1))
+    gaps = int(np.count_nonzero(steps > 1))
+    absent = float(np.sum(steps - 1))
     if gaps == 0:
         return 0.0
     return math.log((1 + gaps) * (1 + absent)) + _log_binomial(len(steps), gaps) + _log_binomial(absent - 1, gaps - 1)
@@ -243,7 +249,8 @@ def opening_hours(weekdays: np.ndarray, hours: np.ndarray, day: int) -> WeeklyCy
 
 def _weekly_cycles(times: np.ndarray, step: int, day: int) -> Candidates:
     """Some hours of some weekdays; or any times of one week, two, a quarter of 13 or a year of 52."""
-    hours, weekdays = _regular(times % day), _regular((times // day + THURSDAY) % 7)
+    hours = _regular(times % day)
+    weekdays = _regular((times // day + THURSDAY) % 7)
     if 2 * len(hours) > len(times):
         return
     days = [(0.0, np.arange(7)), (0.0 if weekdays.tolist() == [0, 1, 2, 3, 4] else MARGIN + 7 * math.log(2), weekdays)]
@@ -254,25 +261,30 @@ def _weekly_cycles(times: np.ndarray, step: int, day: int) -> Candidates:
     if step < 7 * day and (step <= day or len(weekdays) < 7):
         yield from ((one + other, opening_hours(on, at, day)) for one, on in days for other, at in clock)
     for weeks in (1, 2) if step < 14 * day else (13, 52):
-        slots, length = _regular(times % (7 * weeks * day)), 7 * weeks * day
-        cost, name = 2 * MARGIN + _slot_cost(slots, length), f"{len(slots):,} times in {weeks} week{'s' * (weeks > 1)}"
+        slots = _regular(times % (7 * weeks * day))
+        length = 7 * weeks * day
+        cost = 2 * MARGIN + _slot_cost(slots, length)
+        name = f"{len(slots):,} times in {weeks} week{'s' * (weeks > 1)}"
         if weeks == 13 and sorted(np.diff(slots, append=slots[0] + length) / day) == [28, 28, 35]:
             # For a year or two, "the last Saturday of the month" gives the same dates. Retailers use weekends.
-            cost, name = MARGIN * (1 if weekdays[0] >= 5 else 4), "in 4-4-5 weeks"
+            cost = MARGIN * (1 if weekdays[0] >= 5 else 4)
+            name = "in 4-4-5 weeks"
         if 2 * len(slots) <= len(times):
             yield cost, WeeklyCycle(slots, length, len(slots) * (4 if weeks == 13 else 1), name)
 
 
 def _monthly_dates(times: np.ndarray, day: int) -> Candidates:
     """Some days of each month, or of each cycle of months, each by one of `_day_rules`."""
-    days, months = np.unique(times // day), np.arange(*_months(times[[0, -1]], day) + np.array([-1, 2]))
+    days = np.unique(times // day)
+    months = np.arange(*_months(times[[0, -1]], day) + np.array([-1, 2]))
     if len(days) > 10 * len(months):
         return
     dates, costs = _day_rules(int(months[0]), int(months[-1]))
     inside = (dates >= days[0]) & (dates <= days[-1])
     offsets = np.where(inside, dates - days[0], -1)
     for cycle in (cycle for cycle in (1, 2, 3, 6, 12) if 2 * cycle <= len(months) - 2):
-        unexplained, slots = np.zeros(days[-1] - days[0] + 2, bool), []
+        unexplained = np.zeros(days[-1] - days[0] + 2, bool)
+        slots = []
         unexplained[days - days[0]] = True
         for phase in range(cycle):
             own = slice((phase - months[0]) % cycle, None, cycle)
@@ -283,7 +295,8 @@ def _monthly_dates(times: np.ndarray, day: int) -> Candidates:
                 unexplained[offsets[rule, own]] = False
         if slots and unexplained.sum() <= MOST_STRAY * len(days):
             cost = (cycle > 1) * (MARGIN + cycle * math.log(2)) + sum(costs[rule] for _, rule in slots)
-            count, per_year = len(slots), 12 * len(slots) // cycle
+            count = len(slots)
+            per_year = 12 * len(slots) // cycle
             usual = {(1, 1): "monthly", (2, 1): "twice a month", (1, 3): "quarterly", (1, 12): "yearly"}
             name = usual.get((count, cycle), f"{count} times a month" if cycle == 1 else f"{per_year} times a year")
             yield cost, Listed.of_dates(partial(_dates_by_rules, slots, cycle), per_year, times, day, name)
@@ -298,7 +311,8 @@ def _dates_by_rules(slots: list[tuple[int, int]], cycle: int, years: np.ndarray)
 def _day_rules(first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
     """The ways to name a day of a month: the day numbers (R, M) that they give in some months, and their nats (R,)."""
     months = np.arange(first, last + 1).astype("M8[M]")
-    start, end = months.astype("M8[D]"), (months + 1).astype("M8[D]") - 1
+    start = months.astype("M8[D]")
+    end = (months + 1).astype("M8[D]") - 1
     nth = np.arange(31)[:, None]
     fixed = np.minimum(start + nth, end)
     rules = [(1.0, fixed[[30, 0, 14]]), (3.0, fixed), (5.0, end - nth[1:5])]

@@ -23,7 +23,8 @@ from tsfm_calib.auditing.summary import series_groups
 
 COMPARED = ["coverage", "rmsce", "interval_score", "crps", "width"]
 DRAWS = 2000
-FEWEST_BLOCKS, MOST_BLOCKS = 3, 10
+FEWEST_BLOCKS = 3
+MOST_BLOCKS = 10
 LARGEST_RATIO = 100  # of one series, so that one whose score is near zero cannot decide the mean
 RATIOS = {"interval_score": "interval_score", "crps": "pinball_loss", "width": "width"}  # figure: the audit's column
 
@@ -117,12 +118,14 @@ def _of_group(log: pd.DataFrame, config: AuditConfig) -> pd.DataFrame:
 
 def _of_rmsce(rows: ScoredRows, config: AuditConfig, missed: np.ndarray) -> np.ndarray:
     """(N,) each window's term, given to one row of its last period."""
-    periods, terms = rows.target[rows.latest], np.zeros(len(missed))
+    periods = rows.target[rows.latest]
+    terms = np.zeros(len(missed))
     series = rows.periods.series[periods]
     counts, misses = (np.append(0, np.bincount(rows.target, each)[periods].cumsum()) for each in (None, missed))
     starts = np.arange(len(periods) - config.window + 1)
     starts = starts[series[starts] == series[starts + config.window - 1]]
-    ends, owner = starts + config.window, series[starts]
+    ends = starts + config.window
+    owner = series[starts]
     squares = ((misses[ends] - misses[starts]) / (counts[ends] - counts[starts]) - config.band.miss_rate) ** 2
     windows = np.bincount(owner)[owner]
     mean = np.bincount(owner, squares)[owner] / windows

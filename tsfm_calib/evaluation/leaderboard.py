@@ -18,7 +18,8 @@ from tsfm_calib.reporting.parts import Ranking, Subject, TextTable, ranking_text
 from tsfm_calib.reporting.results import Audit
 from tsfm_calib.reporting.tables import FIGURES
 
-NOISE, UNKNOWN = "within noise", "too little data"
+NOISE = "within noise"
+UNKNOWN = "too little data"
 SHOWN = FIGURES | {"crps": ("CRPS", number)}
 CHANGES: dict[str, Callable[[float], str]] = {
     "crps": lambda ratio: f"{ratio:.3f}",
@@ -45,7 +46,8 @@ class Evaluation:
         self, benchmark: Benchmark, board: pd.DataFrame, recipe: Recipe, convert: Callable[[pd.DataFrame], Any]
     ) -> None:
         sides = [_sides(benchmark, benchmark.entries[place]) for place in board.index]
-        self._ranking, self._best = ranking(benchmark, board, recipe), sides[0]
+        self._ranking = ranking(benchmark, board, recipe)
+        self._best = sides[0]
         model, method = board.iloc[0][["model", "method"]]
         self._subject = Subject(recipe.inputs.files, " + ".join(benchmark.members(model)), method)
         self.leaderboard = convert(board.reset_index(drop=True))
@@ -99,7 +101,8 @@ def change_name(figure: str) -> str:
 
 
 def _row(entry: Entry, benchmark: Benchmark, seed: int) -> dict[str, Any]:
-    found, baseline = entry.scores.audit, benchmark.baseline(entry.model)
+    found = entry.scores.audit
+    baseline = benchmark.baseline(entry.model)
     row: dict[str, Any] = {"model": entry.model, "method": entry.method, "feedback": benchmark.options.feedback}
     row |= {"n": found.counts["scored"]}
     row |= {name: found.figures[name] for name in ("coverage", "rmsce", "max_undercoverage", "interval_score")}

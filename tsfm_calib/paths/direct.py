@@ -45,10 +45,13 @@ def direct_paths(log: pd.DataFrame, *, last: int, paths: int, joint: bool, seed:
     pasts = [_past(cutoff[rows], ds[rows], step[rows], errors[rows]) for rows in _runs(np.arange(len(log)), series)]
 
     chosen = latest_rows(log, last)
-    weights, keys, short = _interpolation(paths), log[[*KEYS, "y"]], set()
+    weights = _interpolation(paths)
+    keys = log[[*KEYS, "y"]]
+    short = set()
     for rows in _runs(chosen[np.argsort(cutoff[chosen], kind="stable")], cutoff):
         check_room(len(rows), paths)
-        now, members = cutoff[rows[0]], np.unique(series[rows])
+        now = cutoff[rows[0]]
+        members = np.unique(series[rows])
         known = {s: pasts[s].known_at(now) for s in members}
         short |= {ids[s] for s in members if len(known[s]) < FEW_ORIGINS}
         rng = np.random.default_rng([seed, now])
@@ -76,7 +79,8 @@ def _runs(rows: np.ndarray, key: np.ndarray) -> list[np.ndarray]:
 
 def _past(cutoff: np.ndarray, ds: np.ndarray, step: np.ndarray, errors: np.ndarray) -> PastErrors:
     cutoffs, origin = np.unique(cutoff, return_inverse=True)
-    table, complete = np.full((len(cutoffs), step.max() + 1), np.nan), np.zeros(len(cutoffs), np.int64)
+    table = np.full((len(cutoffs), step.max() + 1), np.nan)
+    complete = np.zeros(len(cutoffs), np.int64)
     table[origin, step] = errors
     np.maximum.at(complete, origin, ds)
     any_known = ~np.isnan(table).all(axis=1)
@@ -98,5 +102,6 @@ def _drawn_errors(
 
 def _interpolation(paths: int) -> np.ndarray:
     """(len(GRID), paths) from quantiles at GRID to those at evenly spaced levels, linearly in the normal score."""
-    wanted, given = normal_scores((np.arange(paths) + 0.5) / paths), normal_scores(GRID)
+    wanted = normal_scores((np.arange(paths) + 0.5) / paths)
+    given = normal_scores(GRID)
     return np.array([np.interp(wanted, given, unit) for unit in np.eye(len(GRID))])

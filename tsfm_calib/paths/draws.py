@@ -56,7 +56,8 @@ def path_table(parts: Iterable[Draws]) -> pd.DataFrame:
 
 def quantile_table(parts: Iterable[Draws], levels: tuple[float, ...]) -> pd.DataFrame:
     """A forecast log of the paths' quantiles."""
-    tables, quantiles = [], []
+    tables = []
+    quantiles = []
     for rows, values in parts:
         tables.append(rows)
         quantiles.append(np.quantile(values, levels, axis=1, method="hazen"))
@@ -75,7 +76,8 @@ def totals(parts: Iterable[Draws], over: str, ids: set[object]) -> Iterator[Draw
                 lacking |= ids - set(rows.loc[rows["ds"] == rows["ds"][~shared].iloc[0], "unique_id"])
                 if over == "all" or not shared.any():
                     continue
-            rows, values = rows[shared].assign(unique_id="total"), values[shared]
+            rows = rows[shared].assign(unique_id="total")
+            values = values[shared]
         group = pd.factorize(rows[TOTALS[over]])[0]
         sums = np.zeros((group.max() + 1, 1 + values.shape[1]))
         np.add.at(sums, group, np.column_stack([rows["y"].to_numpy(float), values]))

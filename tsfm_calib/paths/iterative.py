@@ -62,13 +62,17 @@ class OneStep:
             raise InputError(
                 f"The method selects by {abbreviate(lacking)}, which is no known {Option('covariates')}. Add it as one."
             )
-        self.panel, self.ahead, self.columns, self.horizon = ahead.panel, ahead, columns, ahead.horizon
+        self.panel = ahead.panel
+        self.ahead = ahead
+        self.columns = columns
+        self.horizon = ahead.horizon
         self.backtester = replace(ahead, options=replace(ahead.options, horizon=1))
         self.ends = self.panel.cutoffs(self.panel.ends(range(len(self.panel.series))))
 
     def backtest(self, origins: np.ndarray, fitted: bool) -> None:
         """Forecast from `origins`. If `fitted`, a trainable model has seen each series to its end."""
-        backtester, fitted = self.backtester, fitted and self.backtester.model.trainable
+        backtester = self.backtester
+        fitted = fitted and self.backtester.model.trainable
         if fitted:
             ends = self.ends[origins[:, 0]]
             batches = [one for end in np.unique(ends) for one in backtester.batches_at(origins[ends == end], int(end))]
@@ -86,7 +90,8 @@ class OneStep:
         series = self._inputs.series[rows]
         rows = rows[series.searchsorted(series, "right") - np.arange(len(rows)) <= window]
         seen, series = np.unique(self._inputs.series[rows], return_inverse=True)
-        inputs, y = self._inputs.take(rows)._replace(series=series), self._y[rows]
+        inputs = self._inputs.take(rows)._replace(series=series)
+        y = self._y[rows]
         typical = MEAN_TO_SIGMA * np.bincount(series, np.abs(y - inputs.point)) / np.bincount(series)
         errors = Errors(inputs, y, np.maximum(typical, NO_ERROR))
         return seen, errors._replace(inputs=errors.scaled(inputs))
@@ -94,7 +99,8 @@ class OneStep:
     def next_after(self, index: np.ndarray, futures: np.ndarray, advance: Callable[[int], None]) -> MetaInputs:
         """The M * paths forecasts that follow the simulated values `futures` (M, paths, step) of the series `index`."""
         count, paths, step = futures.shape
-        starts, batch = self.ahead.windows(self.panel.ends(index)), self.backtester.traits.batch
+        starts = self.ahead.windows(self.panel.ends(index))
+        batch = self.backtester.traits.batch
         asked = paths if step else 1  # at the first step, all paths of a series have one history
         spec = self.backtester.model
         model = self.backtester.fitted(int(self.ends[index[0]])) if spec.trainable else spec.forecaster
@@ -126,9 +132,11 @@ class OneStep:
         scale = np.zeros(len(targets))
         if len(forecasts.levels) > 1:
             scale = read_spread(np.ascontiguousarray(values[1:]), forecasts.levels, (0.5,))[1]
-        ds, features = np.empty(len(targets), np.int64), np.empty((len(targets), len(self.columns)))
+        ds = np.empty(len(targets), np.int64)
+        features = np.empty((len(targets), len(self.columns)))
         for index, first, count in zip(*np.unique(targets[:, 0], return_index=True, return_counts=True), strict=True):
-            series, run = self.panel.series[index], slice(first, first + count)
+            series = self.panel.series[index]
+            run = slice(first, first + count)
             ds[run] = series.times[targets[run, 1]]
             for column, name in enumerate(self.columns):
                 features[run, column] = series.covariates[name][targets[run, 1]]
@@ -140,7 +148,9 @@ class VolatilityShocks:
     """Algorithm 1 of DualRes, and the first line of its equation 4: residual = G(latest residuals) * eta."""
 
     def __init__(self, corrector: DualRes, errors: Errors, rng: np.random.Generator) -> None:
-        self.corrector, self.typical, self.rng = corrector, errors.typical, rng
+        self.corrector = corrector
+        self.typical = errors.typical
+        self.rng = rng
         unit = self._unit(errors.inputs)
         residuals = (errors.y - errors.inputs.point) / unit
         lagged = [
@@ -173,7 +183,8 @@ class SelectedShocks:
     """Section 3.3 of Wang et al. for an iterative model: a residual from the group that each forecast selects."""
 
     def __init__(self, corrector: Backtest, errors: Errors, rng: np.random.Generator) -> None:
-        self.corrector, self.rng = corrector, rng
+        self.corrector = corrector
+        self.rng = rng
         residuals = corrector.residuals(errors.y, errors.inputs)
         by_time = np.argsort(errors.inputs.ds, kind="stable")
         if (informative := errors.typical > NO_ERROR).any():
@@ -219,7 +230,8 @@ class IterativePaths:
 
     def __iter__(self) -> Iterator[Draws]:
         """The paths from the end of each series. Those that end together are drawn together."""
-        ends, drawn = self.model.ends, set()
+        ends = self.model.ends
+        drawn = set()
         for now in np.unique(ends):
             seen, errors = self.model.errors_at(now, self.corrector.window)
             members = np.flatnonzero(ends[seen] == now)
@@ -240,7 +252,9 @@ class IterativePaths:
 
     def _simulate(self, seen: np.ndarray, errors: Errors, members: np.ndarray) -> np.ndarray:
         """(M, H, paths) for the `members` among the series `seen`, which `errors` numbers from 0."""
-        horizon, paths, starts = self.model.horizon, self.paths, errors.starts
+        horizon = self.model.horizon
+        paths = self.paths
+        starts = errors.starts
         rng = np.random.default_rng(self.settings.seed)
         shocks = self._shocks(seen, errors, rng)
         times = [errors.inputs.ds[starts[s] : starts[s + 1]] for s in members]
@@ -249,7 +263,8 @@ class IterativePaths:
         at_once = max(PATHS_AT_ONCE // paths, 1)
         with progress("paths", values.size) as advance:
             for part in (slice(first, first + at_once) for first in range(0, len(members), at_once)):
-                series, index = np.repeat(members[part], paths), seen[members[part]]
+                series = np.repeat(members[part], paths)
+                index = seen[members[part]]
                 lower = np.repeat([self._lower(one) for one in index], paths)
                 shocks.start(series)
                 for step in range(horizon):
@@ -260,7 +275,8 @@ class IterativePaths:
         return values.transpose(0, 2, 1)
 
     def _shocks(self, seen: np.ndarray, errors: Errors, rng: np.random.Generator) -> VolatilityShocks | SelectedShocks:
-        panel, corrector = self.model.panel, self.corrector
+        panel = self.model.panel
+        corrector = self.corrector
         dated = panel.codec.dated
         corrector.attach(np.array(DECILES), given=DECILES, feedback="origin", dated=dated, seed=self.settings.seed)
         corrector.ids = [str(panel.series[index].id) for index in seen]
