@@ -34,6 +34,19 @@ def test_imports_between_packages_run_one_way():
     assert set(TopologicalSorter(needs).static_order()) == packages  # a cycle raises, and names its members
 
 
+def test_only_the_command_calls_a_public_verb():
+    """They read their input, and what the library has made needs no reading."""
+    verbs = {name for name in tsfm_calib.__all__ if getattr(tsfm_calib, name).__module__.startswith("tsfm_calib.verbs")}
+    callers = {
+        "/".join(parts)
+        for parts, tree in TREES.items()
+        if parts[0] not in ("__init__", "cli")
+        for name in imported(tree)
+        if name[0] == "tsfm_calib" and name[-1] in verbs and (len(name) == 2 or name[1] == "verbs")
+    }
+    assert callers == set()
+
+
 def test_no_two_classes_share_a_name():
     names = Counter(
         node.name.lstrip("_") for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)

@@ -160,14 +160,14 @@ def _is_set(key: str, value: Any) -> bool:
 
 
 def _flags(key: str, value: Any) -> list[str]:
-    flag = "covariate" if key == "covariates" else key.replace("_", "-")
+    """The words of a command that give an option its value."""
     if value is False:
-        return [f"--no-{flag}"]
+        return [str(Option(key, False))]
     if isinstance(value, Mapping):
         value = [f"{name}={one}" for name, one in value.items()]
     values = value if isinstance(value, list | tuple) else [value]
     texts = (str(one).removesuffix(".0") if isinstance(one, float) else str(one) for one in values)
-    return [word for text in texts for word in (f"--{flag}", text)]
+    return [word for text in texts for word in (Option(key).name, text)]
 
 
 def _code(value: Any) -> str:

@@ -21,7 +21,7 @@ from tsfm_calib.io.formats import parquet
 from tsfm_calib.io.formats.cells import escaped
 from tsfm_calib.io.formats.excel import write_workbook
 from tsfm_calib.io.formats.frames import like_input
-from tsfm_calib.runtime.atomic import check_writable, replacing
+from tsfm_calib.runtime.atomic import check_files, check_writable, replacing
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
 SUFFIXES = [*SEPARATORS, ".parquet", ".pq", ".xlsx"]
@@ -29,16 +29,19 @@ NAMINGS = ("quantile", "nixtla", "input")
 BATCH_ROWS = 100_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OutputOptions:
-    """The files that a verb writes. One that could not be written is refused here, before any work is spent."""
+    """The files that a verb writes. One that could not or must not be written is refused before any work is spent."""
 
     out: str | os.PathLike[str] | None = None
     naming: str = "quantile"
     report: str | os.PathLike[str] | None = None
     state: str | os.PathLike[str] | None = None
+    plot: str | os.PathLike[str] | None = None
+    source: Any = None  # the input, which none of them may replace
 
     def __post_init__(self) -> None:
+        check_files(self.source, out=self.out, state=self.state, report=self.report, plot=self.plot)
         keywords: dict[Path, str] = {}
         for keyword, path in (("out", self.out), ("state", self.state), ("report", self.report)):
             if path is not None and (other := keywords.setdefault(Path(path).resolve(), keyword)) != keyword:

@@ -16,7 +16,6 @@ from tsfm_calib.io.formats import parquet
 from tsfm_calib.io.naming import check_series_naming, like_series
 from tsfm_calib.models import DEFAULT_MODEL
 from tsfm_calib.models.spec import ModelSpec
-from tsfm_calib.runtime.atomic import check_files
 from tsfm_calib.runtime.executor import open_executor
 
 
@@ -119,9 +118,8 @@ def backtest(
         covariates=Covariates(covariates, estimate),
         cache=cache,
     )
-    check_files(df, out=out)
     asked = requested_levels(level, quantile)
-    output = OutputOptions(out=out, naming=naming)
+    output = OutputOptions(out=out, naming=naming, source=df)
     check_series_naming(output, df)
     spec = ModelSpec(model, checkpoint=checkpoint, context=context, device=device, seed=seed, option=model_option)
     panel = options.arrange(read_series(df, covariates=options.covariates.columns, **reading))

@@ -18,7 +18,6 @@ from tsfm_calib.correctors import Method
 from tsfm_calib.io import OutputOptions, Reading, first_source, read_logs
 from tsfm_calib.io.naming import InputForecasts
 from tsfm_calib.io.parquet_partitions import scan_logs
-from tsfm_calib.runtime.atomic import check_files
 from tsfm_calib.runtime.executor import open_executor
 
 
@@ -115,8 +114,8 @@ def calibrate(
         raise InputError(
             f"Give a forecast log, or {Option('state')} with {Option('actuals')} to refresh the standing forecasts."
         )
-    check_files(actuals, out=out, state=state)  # `out` may replace the log, as it has all its rows
-    output = OutputOptions(out=out, naming=naming, state=state)
+    # `out` may replace the log, as it has all its rows.
+    output = OutputOptions(out=out, naming=naming, state=state, source=actuals)
     options = CalibrationOptions(
         method=method,
         feedback=feedback,

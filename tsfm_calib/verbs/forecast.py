@@ -25,7 +25,6 @@ from tsfm_calib.models import DEFAULT_MODEL, find_model
 from tsfm_calib.models.spec import model_specs
 from tsfm_calib.reporting.forecasts import FanChart, check_picture, chosen_series, with_model_band
 from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
-from tsfm_calib.runtime.atomic import check_files
 
 
 @documents(FOR_SERIES)
@@ -160,8 +159,7 @@ def forecast(
         covariates=Covariates(covariates, estimate),
         cache=cache,
     )
-    check_files(df, out=out, state=state, report=report, plot=plot)
-    output = OutputOptions(out=out, naming=naming, report=report, state=state)
+    output = OutputOptions(out=out, naming=naming, report=report, state=state, plot=plot, source=df)
     check_series_naming(output, df)
     if plot is not None:
         check_picture(plot)

@@ -17,7 +17,6 @@ from tsfm_calib.models import DEFAULT_MODEL
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.paths.iterative import check_iterative
 from tsfm_calib.paths.sampling import DEFAULT_PATHS, PathOptions, paths_from_log, paths_from_series
-from tsfm_calib.runtime.atomic import check_files
 
 
 @documents(FOR_LOGS)
@@ -148,8 +147,7 @@ def sample_paths(
         fitted=fitted,
     )
     correction = CalibrationOptions(method=method, option=option, lower=lower, upper=upper, floor=floor, seed=seed)
-    check_files(df, out=out)
-    output = OutputOptions(out=out)
+    output = OutputOptions(out=out, source=df)
 
     if horizon is None:
         result = paths_from_log(_read_log(df, reading), options=options, correction=correction)
