@@ -13,10 +13,12 @@ class Diagnostics:
     rows: Counter[str] = field(default_factory=Counter)  # by the keys of `_about_rows`
     series: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))  # by those of `_about_series`
     remarks: list[str] = field(default_factory=list)  # the corrector's own
+    outcomes: list[int] = field(default_factory=list)  # that the corrections rest on, as `tails` counts them
 
     def add(self, other: "Diagnostics") -> None:
         self.rows.update(other.rows)
         self.remarks += other.remarks
+        self.outcomes += other.outcomes
         for finding, names in other.series.items():
             self.series[finding] |= names
 

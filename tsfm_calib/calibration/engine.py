@@ -20,6 +20,7 @@ from tsfm_calib.calibration.history import Activity
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import NEVER, Outcomes
 from tsfm_calib.calibration.settings import LogLayout, Settings
+from tsfm_calib.calibration.tails import tell_unproven_levels
 from tsfm_calib.calibration.worker import (
     LONG_SLICE,
     SLICE,
@@ -281,6 +282,7 @@ class Engine:
             diagnostics.report_remarks()
         else:
             diagnostics.report()
+            tell_unproven_levels(spec.layout, diagnostics.outcomes, pooled=self.corrector.pooled)
         kept = _without_silent(dict(enumerate(engine.pools)) | updated, updated, spec.activity)
         return replace(self, layout=spec.layout, pools=kept, activity=spec.activity.latest())
 

@@ -23,6 +23,7 @@ from tsfm_calib.calibration.schedule import (
     time_ranks,
 )
 from tsfm_calib.calibration.settings import LogLayout, Settings
+from tsfm_calib.calibration.tails import independent_outcomes
 from tsfm_calib.core.levels import level_name
 from tsfm_calib.core.messages import InputError, only_notes
 from tsfm_calib.correctors.base import Corrector, Rows, grown
@@ -274,6 +275,7 @@ class PoolUpdater:
         found.series["floored"].update(ids[self._flag("floored")])
         if corrector.corrects:
             found.series["uncalibrated"].update(ids[self._flag("sent") & ~self._flag("calibrated")])
+            found.outcomes += independent_outcomes(self.pool, self._flag("sent") & self._flag("calibrated"))
         else:
             del found.rows["warm-up"]
         self.pool.history.sent_at[self._flag("sent")] = self.spec.activity.total
