@@ -17,7 +17,7 @@ from pyarrow import feather
 from tsfm_calib.core.levels import DIGITS, KEYS, quantile_columns
 from tsfm_calib.core.limits import MAX_PLOTTED, check_size
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
-from tsfm_calib.core.times import TimeKind
+from tsfm_calib.core.tables import ForecastLog, SeriesTable
 from tsfm_calib.reporting.parts import Drawing
 from tsfm_calib.runtime.atomic import check_writable, replacing
 
@@ -63,16 +63,16 @@ def with_model_band(future: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
     """`future`, carrying for `plot` the band of the model's `own` log of the same forecasts."""
     if bands := _bands(own):
         band = own[[*KEYS, *_nearest_80(bands)[1]]][:MOST_ATTACHED].astype({"unique_id": str})
-        table, file = pa.table(dict(band.items())), io.BytesIO()
-        feather.write_feather(table, file, compression="zstd")
+        file = io.BytesIO()
+        feather.write_feather(pa.table(dict(band.items())), file, compression="zstd")
         future.attrs[MODEL_BAND] = base64.b64encode(file.getvalue()).decode()
     return future
 
 
-def attached_band(forecast: Any) -> pd.DataFrame | None:
+def attached_band(forecast: Any) -> ForecastLog | None:
     """The model's band, if `forecast` is a frame from `with_model_band`."""
     text = forecast.attrs.get(MODEL_BAND) if isinstance(forecast, pd.DataFrame) else None
-    return None if text is None else feather.read_feather(io.BytesIO(base64.b64decode(text)))
+    return None if text is None else ForecastLog(feather.read_feather(io.BytesIO(base64.b64decode(text))))
 
 
 @dataclass(frozen=True)
@@ -122,19 +122,21 @@ class FanChart:
 
     @classmethod
     def of(
-        cls, forecast: pd.DataFrame, history: pd.DataFrame | None, own: pd.DataFrame | None, series: Any = None
+        cls, forecast: ForecastLog, *, history: SeriesTable | None, own: ForecastLog | None, series: Any = None
     ) -> "FanChart":
-        """From a forecast log, a series table and the model's own log, each in the standard columns."""
-        if forecast.empty:
+        """The chart of the chosen `series`. `own` is the model's log of the same forecasts."""
+        if not len(forecast):
             raise InputError("The forecast has no rows, so there is nothing to draw. Check how they were selected.")
-        names = chosen_series(forecast["unique_id"].unique(), series)
+        names = chosen_series(forecast.frame["unique_id"].unique(), series)
         for what, table in (("history", history), ("model's own log", own)):
-            if table is not None and TimeKind.of(table["ds"]) != TimeKind.of(forecast["ds"]):
+            if table is not None and table.time_kind != forecast.time_kind:
                 raise InputError(
-                    f"The {what} has times such as {table['ds'].iloc[0]}, and the forecast such as "
-                    f"{forecast['ds'].iloc[0]}. Give the table that the forecast was made from."
+                    f"The {what} has times such as {table.frame['ds'].iloc[0]}, and the forecast such as "
+                    f"{forecast.frame['ds'].iloc[0]}. Give the table that the forecast was made from."
                 )
-        logs, pasts, owns = (_by_series(table, names) for table in (forecast, history, own))
+        logs = _by_series(forecast.frame, names)
+        pasts = {} if history is None else _by_series(history.frame, names)
+        owns = {} if own is None else _by_series(own.frame, names)
         if history is not None and (absent := [name for name in names if name not in pasts]):
             note(f"The history has no series {abbreviate(absent)}, so only the forecast is drawn.")
         fans = []
@@ -222,9 +224,7 @@ def _drawn_bands(bands: dict[float, tuple[str, str]]) -> dict[float, tuple[str, 
     return {percent: ends for percent, ends in bands.items() if percent in drawn}
 
 
-def _by_series(table: pd.DataFrame | None, names: list[str]) -> dict[str, pd.DataFrame]:
-    if table is None:
-        return {}
+def _by_series(table: pd.DataFrame, names: list[str]) -> dict[str, pd.DataFrame]:
     ids = [one for one in table["unique_id"].unique() if str(one) in names]
     rows = table[table["unique_id"].isin(ids)].sort_values("ds", kind="stable")
     return {str(name): part for name, part in rows.groupby("unique_id", observed=True)}

@@ -207,9 +207,8 @@ def forecast(
     shown = _tell_audits(
         job, outlook, on_audit=on_audit or _tell, lasting=state is not None, reported=report is not None
     )
-    own = None if outlook.uncorrected is None else outlook.uncorrected.frame
     if plot is not None or report is not None:
-        chart = FanChart.of(future, table.frame, own, drawn)
+        chart = FanChart.of(outlook.future, history=table, own=outlook.uncorrected, series=drawn)
         if plot is not None:
             chart.save(plot)
         if report is not None:
@@ -220,8 +219,8 @@ def forecast(
                 model=", ".join(models if len(models) > 1 else labels),
                 method=method_name(method),
             ).report(report, title="Forecast")
-    if own is not None:
-        future = with_model_band(future, own)
+    if outlook.uncorrected is not None:
+        future = with_model_band(future, outlook.uncorrected.frame)
     return like_series(future, output, df, reading, options.covariates.columns, by_origin=False)
 
 

@@ -54,9 +54,9 @@ def plot(
         check_picture(out, keyword="out")
     of_logs: Any = {name: value for name, value in reading.items() if name in FOR_LOGS.keys() - FOR_SERIES.keys()}
     of_series: Any = {name: value for name, value in checked(reading).items() if name not in of_logs}
-    past = None if history is None else read_series(history, **of_series).frame
-    own = attached_band(forecast) if before is None else read_log(before, **of_logs).frame
-    chart = FanChart.of(read_log(forecast, **of_logs).frame, past, own, series)
+    past = None if history is None else read_series(history, **of_series)
+    own = attached_band(forecast) if before is None else read_log(before, **of_logs)
+    chart = FanChart.of(read_log(forecast, **of_logs), history=past, own=own, series=series)
     if out is not None:
         chart.save(out)
     return chart.on_screen()
