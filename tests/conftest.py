@@ -67,6 +67,12 @@ def own_cache_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def blank_pictures(monkeypatch):
+    """For a test that looks at no picture of its report: rendering them would take most of the time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *given, **named: None)
+
+
+@pytest.fixture
 def walks():
     """Daily random walks with unit normal steps, of the given lengths and all ending on one day."""
 

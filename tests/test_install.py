@@ -34,6 +34,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.simulation
 @pytest.mark.skipif(sys.platform == "win32", reason="the user's cache is not under HOME")
 class TestReadOnly:
     def test_kernels_are_announced_once_and_kept_in_the_users_cache(self, run, tmp_path):

@@ -25,6 +25,7 @@ def forecast(model, histories, horizon=3):
 
 @pytest.mark.parametrize("name", EVERY)
 @pytest.mark.parametrize(("kind", "device"), [("mps", "auto"), ("cuda", "cuda:1")])
+@pytest.mark.simulation
 def test_a_model_touches_only_its_own_device_and_gives_what_the_cpu_does(
     name, kind, device, adapter, checkpoint, histories
 ):
@@ -37,6 +38,7 @@ def test_a_model_touches_only_its_own_device_and_gives_what_the_cpu_does(
 
 
 @pytest.mark.parametrize("name", ["chronos-bolt", "chronos-2", "chronos-3", "moirai-2", "timesfm-2.5"])
+@pytest.mark.simulation
 def test_continuing_beyond_one_pass_mixes_no_devices(name, adapter, checkpoint, histories):
     expected = forecast(adapter(name), histories[:1], 130)
     with simulated("cuda"):

@@ -48,6 +48,7 @@ def test_the_audit_of_a_file_and_of_a_frame(client, log, path, monkeypatch):
     assert audit(log, scheduler=client).to_dict() == audit(log).to_dict()
 
 
+@pytest.mark.simulation
 def test_the_number_of_workers_changes_nothing(cli, client, path, tmp_path):
     clusters = {"one.parquet": ["--workers", 1], "two.parquet": ["--scheduler", client.scheduler.address]}
     for name, flags in clusters.items():

@@ -156,7 +156,7 @@ def test_the_audit_in_any_order_of_rows(log, both, tmp_path, monkeypatch, order)
 
 @pytest.mark.parametrize("kind", ["parquet", "frame"])
 def test_the_audit_against_an_earlier_log(log, both, tmp_path, kind):
-    after = stored(calibrate(log), tmp_path, "after.parquet")
+    after = stored(calibrate(log, method="cqr"), tmp_path, "after.parquet")
     before = log[log["unique_id"] > "s2"].sample(frac=0.9, random_state=0)
     before = stored(before, tmp_path) if kind == "parquet" else before
     held, pieced = both(lambda: audit(after, before=before))

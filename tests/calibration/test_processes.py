@@ -49,6 +49,7 @@ def assert_a_second_run_loses_nothing(log, folder):
 
 
 @pytest.mark.parametrize("count", [1, 2, 3], ids=["output", "previous state", "state"])
+@pytest.mark.simulation
 def test_a_kill_before_any_file_is_in_place(log, tmp_path, count):
     before = (tmp_path / "state").read_bytes()
     process = start(tmp_path, KILLED_AT_RENAME.format(folder=str(tmp_path), count=count))
@@ -68,6 +69,7 @@ def test_a_lost_output_can_be_had_again(log, tmp_path):
 
 
 @pytest.mark.parametrize("size", [2_000, 40_000], ids=["output", "state"])
+@pytest.mark.simulation
 def test_a_full_disk(log, tmp_path, size):
     before = (tmp_path / "state").read_bytes()
     process = start(tmp_path, DISK_FULL.format(size=size))

@@ -22,12 +22,6 @@ class Broken(Corrector):
         raise RuntimeError("no luck")
 
 
-@pytest.fixture
-def blank_pictures(monkeypatch):
-    """For a test that reads no report: rendering its pictures would take most of the time."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *given, **named: None)
-
-
 def by_method(result):
     return result.leaderboard.set_index("method")
 

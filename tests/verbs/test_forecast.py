@@ -216,6 +216,7 @@ def test_the_corrector_gets_covariates_as_they_were_known_at_each_origin(estimat
     assert future["price"].tolist() == [40, 41] and "heat" not in future
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_state_gets_its_report_every_day_with_live_coverage_of_published_forecasts(walks, overconfident, tmp_path):
     table, report = walks(90, 90), tmp_path / "report.html"
     job = {"horizon": 2, "method": "aci", "origins": 20, "state": tmp_path / "state", "report": report}
@@ -251,6 +252,7 @@ def far_off(history, horizon):
     return last_value(history, horizon) + 30
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_of_two_models_the_good_one_gets_the_weight(walks, tmp_path):
     table, audits = walks(300, 300), []
     job = {"horizon": 2, "method": "native", "on_audit": audits.append}
@@ -327,6 +329,7 @@ def test_the_warm_up_of_the_backtest_is_not_said_of_the_forecast(walks, caplog):
     assert f"to correct {(~short['calibrated']).sum()} of 6 forecasts" in caplog.text
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_report_advises_on_the_forecast_and_not_on_a_log(walks, cli, tmp_path):
     walks(200).to_csv(file := tmp_path / "sales.csv", index=False)
     flags = "--horizon", 7, "--model", "seasonal-naive", "--method", "aci", "--origins", 20
