@@ -242,3 +242,12 @@ def test_the_command_writes_paths_and_totals_that_can_be_audited(cli, log, walks
     flags = "--total", "horizon", "--last", 50, "--paths", 50
     assert cli("paths", tmp_path / "log.parquet", *flags, "--out", tmp_path / "totals.csv").status == 0
     assert cli("audit", tmp_path / "totals.csv").status == 0
+
+
+def test_no_note_names_the_levels_that_paths_are_made_from(caplog):
+    log = table(shocks(1, 60)).assign(cutoff=lambda rows: rows["ds"] - 1, **{"0.1": -1.0, "0.5": 0.0, "0.9": 1.0})
+    calibrate(log, method="cqr", quantile=0.999)
+    assert "0.999" in caplog.text
+    caplog.clear()
+    sample_paths(log, method="cqr", paths=2)
+    assert "0.999" not in caplog.text

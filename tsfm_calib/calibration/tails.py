@@ -12,7 +12,7 @@ from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.settings import LogLayout
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import DIGITS, level_name
-from tsfm_calib.core.messages import abbreviate, note
+from tsfm_calib.core.messages import Kind, abbreviate, note
 
 FEWEST_BEYOND = 10  # outcomes that are due beyond a level. So many pin its miss rate down to a third, as 1 / sqrt(10)
 
@@ -52,7 +52,8 @@ def tell_unproven_levels(layout: LogLayout, outcomes: list[int], *, pooled: bool
     note(
         f"The outcomes so far cannot vouch for the {levels}{where}, which the model does not give: extremes may be "
         f"more frequent than stated. It would take about {counted(most, 'independent outcome')}{each}{outermost}, and "
-        f"there are at most {short.max():,}."
+        f"there are at most {short.max():,}.",
+        kind=Kind.UNPROVEN_LEVELS,
     )
 
 

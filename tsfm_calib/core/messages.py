@@ -53,6 +53,7 @@ class Kind(StrEnum):
     REMARK = auto()  # any other note
     ABSENT_ROWS = auto()  # some periods of a series have no row
     COMPILING = auto()
+    UNPROVEN_LEVELS = auto()  # levels beyond the model's rest on too few outcomes
     WARM_UP = auto()  # rows keep the model's own values, for want of history
 
 

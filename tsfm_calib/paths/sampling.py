@@ -13,7 +13,7 @@ from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.job import UNNAMED, replay
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.core.limits import MAX_PATHS, check_count
-from tsfm_calib.core.messages import InputError, Option, note
+from tsfm_calib.core.messages import InputError, Kind, Option, note, only_notes
 from tsfm_calib.core.tables import ForecastLog, SeriesTable
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.paths.direct import GRID, direct_paths, latest_rows
@@ -93,7 +93,8 @@ def _direct(
     if not options.levels:  # quantiles are taken cutoff by cutoff
         check_room(len(latest_rows(log.frame, options.last)), options.paths)
     useful = covariates if correction.corrector.uses_covariates else ()
-    calibrated = replay({UNNAMED: log}, replace(correction, quantile=GRID, covariates=useful))
+    with only_notes(lambda said: said.kind is not Kind.UNPROVEN_LEVELS):  # the user did not ask for those of GRID
+        calibrated = replay({UNNAMED: log}, replace(correction, quantile=GRID, covariates=useful))
     return direct_paths(
         calibrated.frame, last=options.last, paths=options.paths, joint=options.joint, seed=correction.seed
     )
