@@ -28,7 +28,7 @@ from tsfm_calib.calibration.mixture import Mixture
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import LogLayout, Settings, output_levels
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.correctors import METHODS, Method, make_corrector, method_name
 from tsfm_calib.correctors.base import Corrector, Rows
 from tsfm_calib.runtime.atomic import replacing
@@ -249,10 +249,10 @@ def check_same_job(path: Path, saved: Engine, wanted: Settings) -> None:
     _check_equal(path, _job(saved.settings, saved), _job(wanted, saved))
 
 
-def _job(settings: Settings, saved: Engine) -> dict[str, Any]:
+def _job(settings: Settings, saved: Engine) -> dict[Any, Any]:
     levels = output_levels(saved.layout.given, settings.asked) if saved.layout else settings.asked
     flags = {
-        f"--{name}": getattr(settings, name) for name in ("feedback", "lower", "upper", "floor", "seed", "holidays")
+        Option(name): getattr(settings, name) for name in ("feedback", "lower", "upper", "floor", "seed", "holidays")
     }
     covariates = abbreviate(sorted(settings.covariates or ()), 10**6) or None
     return {"the quantile levels": list(levels), "the model": settings.model, "the covariates": covariates} | flags
@@ -264,7 +264,7 @@ def _corrector(path: Path, header: Header, method: Method | None, named: Collect
         name not in METHODS.names() or any(str(value).startswith(OBJECT) for value in options.values())
     ):
         raise InputError(f"The state {path} was made with your own {name}. Pass it again as method=.")
-    _check_equal(path, {"--method": name}, {"--method": method_name(method or name)})
+    _check_equal(path, {Option("method"): name}, {Option("method"): method_name(method or name)})
     kind = METHODS.find(name) if method is None or isinstance(method, str) else method
     former = _plain(kind.former_defaults)
     options = former | options
@@ -277,13 +277,20 @@ def _corrector(path: Path, header: Header, method: Method | None, named: Collect
     return corrector
 
 
-def _check_equal(path: Path, saved: dict[str, Any], wanted: dict[str, Any], prefix: str = "") -> None:
+def _check_equal(path: Path, saved: dict[Any, Any], wanted: dict[Any, Any], prefix: str = "") -> None:
     for name, value in saved.items():
         if wanted.get(name) != value:
             raise InputError(
-                f"The state {path} was made with {prefix}{name} {value}, not {wanted.get(name)}. "
+                f"The state {path} was made with {prefix}{_setting(name, value)}, not {wanted.get(name)}. "
                 "Use the settings that made it, or name a new state file."
             )
+
+
+def _setting(name: str | Option, value: Any) -> str:
+    if isinstance(name, str):
+        return f"{name} {value}"
+    is_spelled_out = value is None or isinstance(value, bool)  # a flag alone would not show such a value
+    return f"{name.name} {value}" if is_spelled_out else str(Option(name.keyword, value))
 
 
 def _options(corrector: Corrector) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """How the library speaks to its user: errors and notes, each of a `Kind`.
 
 Code tells messages apart by their kind, never by their text. A message names an option through an `Option`, which
-words itself as the command's flag or as Python's keyword.
+words itself as the command's flag or as Python's keyword. The rest, which may quote the user, is never rewritten.
 """
 
 import json
@@ -23,26 +23,6 @@ _driver_names_flags: ContextVar[bool | None] = ContextVar("driver_names_flags", 
 # Controls, line separators and changes of direction: with these, a user's text could forge lines on a terminal.
 UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 SINGULAR_FLAGS = {"covariates": "covariate"}  # repeated in the command, where Python takes a list
-WHOLE_COMMAND = re.compile(r"(`(?:tsfm-calib|pip|dask|hf) [^`]*`)")
-VERB_WITH_FLAGS = re.compile(r"`([a-z]+) (--[^`]*)`")
-FLAG = re.compile(r"(?<![\w'\"-])--([a-z]+(?:-[a-z]+)*)(?: ([^\s,;:()`]*[^\s,;:()`.]))?")
-NUMBER = re.compile(r"-?\d+(\.\d+)?(e[-+]?\d+)?")
-KEYWORDS = {"covariate": "covariates=", "explain": "explain=True", "fitted": "fitted=True"}
-# A word after a flag is its value if it is one of these, or is not plain lower-case letters.
-VALUES = {
-    "date-format": "dmy mdy ymd excel unix",
-    "device": "auto cpu cuda mps",
-    "duplicates": "first last mean sum",
-    "feedback": "origin step",
-    "form": "direct iterative",
-    "gaps": "zero missing",
-    "method": "auto native garch aci cqr pid multiqt dualres backtest voldy",
-    "missing": "none",
-    "model": "fracast linear",
-    "naming": "quantile nixtla input",
-    "target": "all",
-    "time": "row",
-}
 
 
 class Kind(StrEnum):
@@ -140,12 +120,12 @@ class InputError(ValueError):
         self.kind = kind
 
     def __str__(self) -> str:
-        return _shown(super().__str__())
+        return printable(super().__str__())
 
 
 def note(*lines: str, kind: Kind = Kind.REMARK) -> None:
     """Say what was detected, assumed or left out. Goes to standard error unless logging is configured."""
-    text = "\n".join(map(_shown, lines))
+    text = "\n".join(map(printable, lines))
     if all(wanted(Note(text, kind)) for wanted in _filters.get()):
         logger.warning(text, extra={"kind": kind})
 
@@ -196,31 +176,3 @@ def worded_for_driver(*, flags: bool) -> Iterator[None]:
         yield
     finally:
         _driver_names_flags.reset(token)
-
-
-def _shown(text: str) -> str:
-    if not names_flags():
-        parts = WHOLE_COMMAND.split(text)
-        parts[::2] = [FLAG.sub(_as_keyword, VERB_WITH_FLAGS.sub(_as_call, part)) for part in parts[::2]]
-        text = "".join(parts)
-    return printable(text)
-
-
-def _as_call(found: re.Match[str]) -> str:
-    return f"`{found[1]}({found[2].replace(' --', ', --')})`"
-
-
-def _as_keyword(found: re.Match[str]) -> str:
-    flag, word = found.groups("")
-    keyword = f"{flag[3:]}=False" if flag.startswith("no-") else KEYWORDS.get(flag, f"{flag.replace('-', '_')}=")
-    if word == "is":
-        return f"{keyword.partition('=')[0]} is"
-    is_prose = re.fullmatch("[a-z]*|--.*", word) and word not in VALUES.get(flag, "").split()
-    if is_prose or not keyword.endswith("="):
-        return f"{keyword} {FLAG.sub(_as_keyword, word)}".rstrip()
-    key, paired, value = word.partition("=")
-    return keyword + (f'{{"{key}": {_literal(value)}}}' if paired else _literal(word))
-
-
-def _literal(word: str) -> str:
-    return word if NUMBER.fullmatch(word) or word.startswith(("'", '"')) else f'"{word}"'

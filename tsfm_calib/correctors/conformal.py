@@ -10,7 +10,7 @@ import numpy as np
 
 from tsfm_calib.core.levels import DIGITS
 from tsfm_calib.core.limits import check_count
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows
 from tsfm_calib.correctors.outliers import Winsorizing
 from tsfm_calib.runtime.jit import inline_kernel, noalloc_kernel
@@ -117,7 +117,9 @@ class CappedCorrector(StreamCorrector):
     def report(self, capped: int) -> None:
         """Tell the user if any rows were `capped`."""
         if capped:
-            self.remarks.append("Some bounds were capped to keep them finite. --explain marks their rows.")
+            self.remarks.append(
+                f"Some bounds were capped to keep them finite. {Option('explain', True)} marks their rows."
+            )
 
 
 def check_rate(rate: float) -> None:
