@@ -225,6 +225,7 @@ def test_a_record_of_version_2_shows_gross_harm_and_goes_on():
     assert live.pinball_loss == pytest.approx(of_a_state(published, model).pinball_loss)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("name", ["as good, 40 origins", "rightly widened, value at risk, 60 origins"])
 def test_few_harmless_corrections_are_accused(name):
     assert np.mean([SIMULATION["HARMLESS"][name].in_a_log(seed) for seed in range(100)]) <= 0.02
