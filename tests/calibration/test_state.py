@@ -121,7 +121,7 @@ def test_a_state_made_for_another_job_is_refused(state, change, reason):
         (lambda data: data[:-100], "cut short or damaged"),
         (lambda data: data[:5000] + b"?" + data[5001:], "cut short or damaged"),
         (lambda data: b"", "not a tsfm-calib state"),
-        (lambda data: data.replace(b"state 2", b"state 99", 1), "Upgrade"),
+        (lambda data: data.replace(b"state ", b"state 9", 1), "Upgrade"),
     ],
 )
 def test_a_damaged_state_is_refused_and_left_alone(state, damage, reason):

@@ -7,6 +7,9 @@ last      the SHA-256 of all that came before, 32 bytes
 
 From version 2, an entry of "arrays" may have a fourth item: the size of a Zstandard frame that takes the place of the
 array's bytes. That holds the first byte of every element, then the second, and so on, which compresses better.
+
+From version 3, the header has the `Corrector.revision` that wrote the corrector's arrays, and so has the mixer's. The
+format's version says how the file is laid out, and nothing about those arrays.
 """
 
 import dataclasses
@@ -34,7 +37,7 @@ from tsfm_calib.correctors.base import Corrector, Rows
 from tsfm_calib.runtime.atomic import replacing
 
 MAGIC = b"tsfm-calib state "
-VERSION = 2
+VERSION = 3
 CHECKSUM_SIZE = 32
 MOST_UNCOMPRESSED = 2**23  # bytes of all arrays. A smaller state is left as it is, and so keeps one size
 
@@ -157,7 +160,25 @@ def load_engine(
     options were `named` by the user, the others may have their former defaults.
     """
     header, arrays = read_archive(path)
-    return unpack(header, arrays, _corrector(path, header, method, named)), header["lineage"]
+    engine = unpack(header, arrays, _corrector(path, header, method, named))
+    unnumbered = header["version"]  # formats 1 and 2 store no revision: their own number served as that
+    _migrate(path, engine, header.get("revision", unnumbered))
+    if engine.mixer:
+        _migrate(path, engine.mixer, header["mixer"].get("revision", unnumbered))
+    return engine, header["lineage"]
+
+
+def _migrate(path: Path, engine: Engine, revision: int) -> None:
+    """Have the corrector convert what an earlier `revision` of it has learned."""
+    own = engine.corrector.revision
+    if revision > own:
+        raise InputError(
+            f"The state {path} was made with revision {revision} of the method {method_name(engine.corrector)}, and "
+            f"revision {own} is installed. Upgrade the package that provides it, or name a new state file."
+        )
+    if revision < own:
+        for pool in engine.pools:
+            pool.pending = pool.pending._replace(memo=pool.corrector.migrate(revision, pool.pending))
 
 
 def load_records(path: Path) -> tuple[Engine, str]:
@@ -169,6 +190,7 @@ def load_records(path: Path) -> tuple[Engine, str]:
 def pack(engine: Engine) -> tuple[Header, Arrays]:
     header = {
         "method": method_name(engine.corrector),
+        "revision": engine.corrector.revision,
         "options": _options(engine.corrector),
         "settings": _plain(_stored(engine.settings, SETTINGS_KEYS)),
         "layout": engine.layout and _stored(engine.layout, LAYOUT_KEYS),
@@ -191,12 +213,12 @@ def pack(engine: Engine) -> tuple[Header, Arrays]:
 
 
 def unpack(header: Header, arrays: Arrays, corrector: Corrector) -> Engine:
-    """The inverse of `pack`, for a header of any version."""
-    version, parts = header.get("version", VERSION), defaultdict[tuple[str, str], Arrays](dict)
+    """The inverse of `pack`, for a header of any version. What the corrector has learned stays as it was stored."""
+    parts = defaultdict[tuple[str, str], Arrays](dict)
     for key, values in arrays.items():
         owner, part, name = key.split("/", 2)
         parts[owner, part][name] = values
-    if version == 1:
+    if header.get("version") == 1:
         header = _from_version_1(header, parts)
     settings = Settings(**_fields(header["settings"], SETTINGS_KEYS))
     layout = header["layout"] and LogLayout(**_fields(header["layout"], LAYOUT_KEYS))
@@ -212,8 +234,6 @@ def unpack(header: Header, arrays: Arrays, corrector: Corrector) -> Engine:
             pool.record = LiveRecord.from_arrays(layout.levels, record)
         for key in POOL_KEYS.keys() & entry.keys():
             setattr(pool, POOL_KEYS[key], entry[key])
-        if version < VERSION:
-            pool.pending = pool.pending._replace(memo=pool.corrector.migrate(version, pool.pending))
         pools.append(pool)
     day = (layout and layout.times.day) or 1
     activity = Activity(parts["panel", "activity"]["days"], header["active_days"], day)

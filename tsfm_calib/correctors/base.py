@@ -67,6 +67,8 @@ class Corrector:
     whole_panel: ClassVar[bool] = False  # True if the panel must not be split into pools
     uses_covariates: ClassVar[bool] = False
     corrects: ClassVar[bool] = True  # False if it gives the model's own values, and so never waits for history
+    # Of what `state` and the memo hold. Raise it when that changes, and convert older ones in `migrate`.
+    revision: ClassVar[int] = 2
     # For each option that is new or has a new default, the value that states of format version 1 ran with.
     former_defaults: ClassVar[dict[str, Any]] = {}
 
@@ -115,7 +117,7 @@ class Corrector:
             self.state[name] = self.state[name][kept[kept < len(self.state[name])]]
 
     def migrate(self, version: int, pending: Rows) -> np.ndarray:
-        """Bring `state` up to date from an older format `version`. Returns the new memo of the `pending` rows."""
+        """Bring `state` up to date from `version`, an older `revision`. Returns the new memo of the `pending` rows."""
         return np.pad(pending.memo, [(0, 0), (0, max(self.memo_width - pending.memo.shape[1], 0))])
 
     def take_past(self, series: np.ndarray, ds: np.ndarray, y: np.ndarray) -> None:
