@@ -1,4 +1,3 @@
-import functools
 import gc
 import logging
 import os
@@ -12,7 +11,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tsfm_calib.core import registry
 from tsfm_calib.core.levels import DECILES, normal_scores
 
 
@@ -51,14 +49,6 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("no real data: set TSFM_CALIB_DATA to a folder with logs/, series/ and files/")
     return folder
-
-
-@pytest.fixture(scope="session", autouse=True)
-def entry_points_read_once():
-    """Each look-up reads the metadata of every installed package, and no test installs one."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(registry, "entry_points", functools.cache(registry.entry_points))
-        yield
 
 
 @pytest.fixture(autouse=True)

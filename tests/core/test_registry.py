@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from importlib.metadata import EntryPoint, EntryPoints
+from pathlib import Path
 from typing import Literal
 
 import pytest
@@ -51,6 +52,21 @@ def test_the_list_spells_every_option_of_a_method_as_the_command_takes_it():
 
 def test_another_packages_broken_entry_is_named_and_hides_nothing(monkeypatch):
     entries = EntryPoints([EntryPoint("lost", "no_such_package:Lost", METHODS.group)])
-    monkeypatch.setattr(registry, "entry_points", entries.select)
+    monkeypatch.setattr(registry, "_registered", lambda group: entries.select(group=group))
     assert "For lost: Cannot import the method lost" in catalogue()
     assert "multiqt" in catalogue()
+
+
+def test_the_installed_packages_are_read_once(monkeypatch):
+    entries = EntryPoints([EntryPoint("path", "pathlib:Path", "read.once")])
+    groups = []
+
+    def entry_points(group):
+        groups.append(group)
+        return entries
+
+    monkeypatch.setattr(registry, "entry_points", entry_points)
+    things = registry.Registry("thing", "read.once", {})
+    assert things.names() == ["path"]
+    assert things.find("path") is Path
+    assert groups == ["read.once"]

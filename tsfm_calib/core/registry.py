@@ -9,7 +9,7 @@ import typing
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.machinery import PathFinder
-from importlib.metadata import EntryPoint, PackageNotFoundError, entry_points, requires
+from importlib.metadata import EntryPoint, EntryPoints, PackageNotFoundError, entry_points, requires
 from importlib.util import find_spec
 from typing import Any
 
@@ -26,13 +26,13 @@ class Registry:
 
     def names(self) -> list[str]:
         """The built-in names, then the registered ones."""
-        return [*self.built_in, *sorted(entry_points(group=self.group).names - set(self.built_in))]
+        return [*self.built_in, *sorted(_registered(self.group).names - set(self.built_in))]
 
     def find(self, name: str) -> Any:
         """The class called `name`."""
         if name in self.built_in:
             return self.load(name, self.built_in[name])
-        for entry in entry_points(group=self.group, name=name):
+        for entry in _registered(self.group).select(name=name):
             return self.load(name, entry.value)
         raise InputError(f"There is no {self.noun} {name!r}. Choose one of: {', '.join(self.names())}.")
 
@@ -49,6 +49,12 @@ class Registry:
         """The name of a built-in class."""
         path = f"{kind.__module__}:{kind.__qualname__}"
         return next((name for name, own in self.built_in.items() if own == path), None)
+
+
+@functools.cache
+def _registered(group: str) -> EntryPoints:
+    """Read once, as that takes the metadata of every installed package."""
+    return entry_points(group=group)
 
 
 @functools.cache
