@@ -70,6 +70,7 @@ def louder(log, where):
     return log.assign(y=log["0.5"] + (log["y"] - log["0.5"]) * np.where(where, 5, 1))
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("selector", ["rules", "dcor", "tree"])
 @pytest.mark.parametrize("cause", ["weekday", "series", "size", "width", "event"])
 def test_each_selector_finds_each_kind_of_cause_and_names_it(log, selector, cause, caplog):
@@ -86,6 +87,7 @@ def test_each_selector_finds_each_kind_of_cause_and_names_it(log, selector, caus
     assert f"{cause} " in caplog.text.partition("Group 1:")[2]
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("selector", ["rules", "dcor", "tree"])
 def test_far_steps_get_their_own_residuals(selector):
     walk = np.random.default_rng(0).normal(size=(4, 309)).cumsum(axis=1)
@@ -96,6 +98,7 @@ def test_far_steps_get_their_own_residuals(selector):
     assert widths[:, -50:, 8].mean() > 1.7 * widths[:, -50:, 0].mean()
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("selector", ["dcor", "tree"])
 def test_nothing_is_selected_where_nothing_matters(log, selector):
     result = corrected(log, selector=selector)

@@ -26,6 +26,7 @@ def clustered():
     return log, np.sqrt(variance[1:]), calibrate(log, method="dualres", option={"volatility": "constant"})[500:]
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("volatility", ["linear", "mlp", Ridge(300)], ids=["linear", "mlp", "regressor"])
 def test_volatility_follows_a_garch_and_beats_a_constant(clustered, volatility):
     log, truth, flat = clustered

@@ -154,6 +154,7 @@ def test_spikes_and_skew_that_the_model_knows_of_cost_the_robust_form_little():
     assert loss(calibrate(log, method="garch", option={"robust": False})) > 1.08 * loss(log)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("model", ["chronos2", "timesfm25", "toto1", "toto2"])
 def test_electricity_prices_stay_within_five_percent_of_the_model(real_data, model):
     log = pd.read_parquet(real_data / "logs" / f"elecprice_{model}.parquet")

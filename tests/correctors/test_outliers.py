@@ -15,6 +15,7 @@ def loss(log):
     return pinball_loss(log["y"], quantiles(log), DECILES)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("method", [*WINSORIZING, "garch"])
 @pytest.mark.parametrize(("day", "value"), [(1, 1e8), (4, -1e8), (70, 1e8)])
 def test_one_absurd_outcome_costs_little(method, day, value):

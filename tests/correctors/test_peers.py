@@ -27,6 +27,7 @@ def peer(request, peers):
     return getattr(peers, f"{request.param}_aci")
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("feedback", ["origin", "step"])
 def test_a_peer_learns_from_matured_outcomes_alone(peer, feedback):
     log = make_log(2, 80, 2, levels=(0.1, 0.5, 0.9), width=0.3).sample(frac=1, random_state=0)

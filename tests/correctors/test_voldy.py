@@ -10,6 +10,7 @@ from tsfm_calib.core.levels import DECILES, normal_scores
 torch = pytest.importorskip("torch")
 
 
+@pytest.mark.simulation
 def test_the_corrector_follows_regimes_that_the_model_ignores():
     truth = np.where(np.arange(402) // 60 % 2, 3.0, 0.5)
     log = make_log(3, 400, 2, noise=truth * np.random.default_rng(0).normal(size=(3, 402)))
