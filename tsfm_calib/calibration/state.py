@@ -48,7 +48,8 @@ Arrays = dict[str, np.ndarray]
 
 
 def write_archive(path: Path, header: Header, arrays: Arrays) -> None:
-    listing, contents = list[list](), list[Any]()
+    listing = list[list]()
+    contents = list[Any]()
     compress = sum(np.asarray(values).nbytes for values in arrays.values()) > MOST_UNCOMPRESSED
     for name, given in arrays.items():
         if (values := np.asarray(given)).dtype.kind not in "biuf":
@@ -83,13 +84,15 @@ def read_archive(path: Path) -> tuple[Header, Arrays]:
     version = first_line.removeprefix(MAGIC).strip()
     if version.isdigit() and int(version) > VERSION:
         raise InputError(f"{path} has format version {int(version)}, newer than this release. Upgrade tsfm-calib.")
-    body, checksum = memoryview(rest)[:-CHECKSUM_SIZE], hashlib.sha256(first_line)
+    body = memoryview(rest)[:-CHECKSUM_SIZE]
+    checksum = hashlib.sha256(first_line)
     checksum.update(body)
     if checksum.digest() != rest[-CHECKSUM_SIZE:]:
         raise InputError(f"The state {path} is cut short or damaged: its checksum does not match. {hint}")
     try:
         offset = rest.index(b"\n") + 1
-        header, arrays = json.loads(rest[:offset]) | {"version": int(version)}, {}
+        header = json.loads(rest[:offset]) | {"version": int(version)}
+        arrays = {}
         for name, dtype, shape, *compressed in header.pop("arrays"):
             width = np.dtype(dtype).itemsize
             size = math.prod(shape) * width
@@ -224,10 +227,14 @@ def unpack(header: Header, arrays: Arrays, corrector: Corrector) -> Engine:
     layout = header["layout"] and LogLayout(**_fields(header["layout"], LAYOUT_KEYS))
     pools = []
     for number, entry in enumerate(header["pools"]):
-        pool, pending, left = Pool(corrector, settings, layout), parts[str(number), "pending"], set(entry["left"])
-        pool.corrector.ids, pool.corrector.steps = entry["ids"], entry["steps"]
+        pool = Pool(corrector, settings, layout)
+        pending = parts[str(number), "pending"]
+        left = set(entry["left"])
+        pool.corrector.ids = entry["ids"]
+        pool.corrector.steps = entry["steps"]
         pool.corrector.state.update(parts[str(number), "corrector"])
-        pool.memory, pool.waiting = parts[str(number), "memory"], pending.pop("waiting")
+        pool.memory = parts[str(number), "memory"]
+        pool.waiting = pending.pop("waiting")
         pool.pending = Rows(**_fields(pending, ROW_KEYS))
         pool.members = {name: position for position, name in enumerate(pool.ids) if position not in left}
         if record := parts[str(number), "record"]:
@@ -250,7 +257,8 @@ def _from_version_1(header: Header, parts: dict[tuple[str, str], Arrays]) -> Hea
     for number, entry in enumerate(header["pools"]):
         left = [position for position, name in enumerate(entry["ids"]) if header["homes"][name] != number]
         pools.append(entry | {"left": left, "admitted": len(entry["ids"])})
-        memory, pending = parts[str(number), "memory"], parts[str(number), "pending"]
+        memory = parts[str(number), "memory"]
+        pending = parts[str(number), "pending"]
         memory["last_target"] = np.maximum(memory["learned_until"], memory["cutoffs"].max(axis=1, initial=NEVER))
         np.maximum.at(memory["last_target"], pending["series"], pending["ds"])
     parts["panel", "activity"] = {"days": Activity().days}  # so every series' silence is counted from now on
@@ -279,7 +287,8 @@ def _job(settings: Settings, saved: Engine) -> dict[Any, Any]:
 
 
 def _corrector(path: Path, header: Header, method: Method | None, named: Collection[str] | None) -> Corrector:
-    name, options = header["method"], header["options"]
+    name = header["method"]
+    options = header["options"]
     if method is None and (
         name not in METHODS.names() or any(str(value).startswith(OBJECT) for value in options.values())
     ):
