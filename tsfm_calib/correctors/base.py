@@ -185,7 +185,8 @@ def publish(rows: Rows, i: int) -> None:
 def sort_nearly_sorted(values: np.ndarray) -> None:
     """Insertion sort in place: one pass where, as is usual, nothing crosses."""
     for k in range(1, len(values)):
-        value, place = values[k], k
+        value = values[k]
+        place = k
         while place > 0 and values[place - 1] > value:
             values[place] = values[place - 1]
             place -= 1

@@ -14,21 +14,22 @@ import numpy as np
 from tsfm_calib.core.limits import check_count
 from tsfm_calib.core.messages import InputError
 from tsfm_calib.correctors.base import EventSchedule, Rows
-from tsfm_calib.correctors.outliers import Winsorizing
+from tsfm_calib.correctors.outliers import Winsorizing, screened
 from tsfm_calib.runtime.jit import noalloc_kernel
 
 MOST_RECORDS = 24_000  # shared among the steps
 LEAST_PER_STEP = 200  # but no step is cut to fewer
 KEPT, FRESH, OUTCOMES, FITS, STEPS = range(5)  # the counters in `state["counts"]`
-SERIES, STEP = 0, 1  # the leading columns of a record
+SERIES, STEP, ERROR = range(3)  # the leading columns of a record
+RECORDED_CONTEXT = slice(3, None)  # and the rest
 TAIL = 0.1
 ANCHORS = (TAIL, 0.5, 1 - TAIL)
-LOW, MEDIAN, HIGH = -3, -2, -1  # the columns of the ANCHORS, which end `Resampling.all_levels`
-ISSUED_LOW, ISSUED_HIGH = -2, -1  # the last columns of the memo: the outer anchors as issued
+LOW, MEDIAN, HIGH = range(-3, 0)  # the columns of the ANCHORS, which end `Resampling.all_levels`
+ISSUED_LOW, ISSUED_HIGH = range(-2, 0)  # the last columns of the memo: the outer anchors as issued
 FARTHEST = 1.5  # the largest log stretch, either way
 LEAST_PER_BAND = 400  # neighbouring steps share their normalized residuals until they have this many
-VOLATILITY, UNIT, CONTEXT = 0, 1, slice(2, ISSUED_LOW)  # columns of the memo
-ERROR, RECORDED_CONTEXT = 2, slice(3, None)  # columns of a record
+VOLATILITY, UNIT = range(2)  # the leading columns of the memo
+CONTEXT = slice(2, ISSUED_LOW)  # and those in between
 
 
 @dataclass
@@ -47,7 +48,8 @@ class Resampling(Winsorizing):
         if not 0 <= self.gain <= 1:
             raise InputError(f"Option gain is {self.gain!r}: give a number from 0 to 1.")
         for option in fields(self):
-            value, choices = getattr(self, option.name), get_args(option.type)
+            value = getattr(self, option.name)
+            choices = get_args(option.type)
             if get_origin(option.type) is Literal and value not in choices:
                 raise InputError(f"Option {option.name} is {value!r}: choose one of {', '.join(choices)}.")
 
@@ -60,12 +62,14 @@ class Resampling(Winsorizing):
         raise NotImplementedError
 
     def run(self, schedule: EventSchedule) -> None:
-        super().run(self.winsorized(schedule))
+        with screened(self, schedule, robust=self.robust) as safe:
+            super().run(safe)
 
     def predict(self, rows: Rows) -> np.ndarray:
         quantiles = self.resampled(rows, self._ready(rows))
         _stretch(quantiles, rows.series, self.array("stretch", len(self.ids), 2))
-        rows.memo[:, ISSUED_LOW], rows.memo[:, ISSUED_HIGH] = quantiles[:, LOW], quantiles[:, HIGH]
+        rows.memo[:, ISSUED_LOW] = quantiles[:, LOW]
+        rows.memo[:, ISSUED_HIGH] = quantiles[:, HIGH]
         return quantiles[:, :LOW]
 
     @cached_property
@@ -83,7 +87,8 @@ class Resampling(Winsorizing):
     @property
     def serials(self) -> np.ndarray:
         """(S,) a rising number for each series. Records name it, so they stay valid when series are dropped."""
-        known, issued = len(self.state.get("serials", ())), self.array("serials_issued", 1, dtype=np.int64)
+        known = len(self.state.get("serials", ()))
+        issued = self.array("serials_issued", 1, dtype=np.int64)
         serials = self.array("serials", len(self.ids), dtype=np.int64)
         if known < len(serials):
             serials[known:] = issued + np.arange(len(serials) - known)
@@ -96,7 +101,8 @@ class Resampling(Winsorizing):
 
     def store(self, rows: Rows, values: np.ndarray, usable: np.ndarray) -> None:
         """Keep `values` (N, K) of the `usable` among rows that are being learned, and heed their misses."""
-        counts, new = self.counts, np.column_stack([self.serials[rows.series], rows.step, values])[usable]
+        counts = self.counts
+        new = np.column_stack([self.serials[rows.series], rows.step, values])[usable]
         start = counts[KEPT] + counts[FRESH]
         end = start + len(new)
         if end > len(self.array("records", 0, new.shape[1])):
@@ -110,8 +116,12 @@ class Resampling(Winsorizing):
         """Refit if it is time. Returns which rows are of a step that the fit has seen."""
         counts = self.counts
         if counts[OUTCOMES] >= self.warm_up and counts[FRESH] > self.turnover * counts[KEPT]:
-            records = self.state["records"] = self._latest(self.state["records"][: counts[KEPT] + counts[FRESH]])
-            counts[[KEPT, FRESH, FITS, STEPS]] = len(records), 0, counts[FITS] + 1, records[:, STEP].max() + 1
+            records = self._latest(self.state["records"][: counts[KEPT] + counts[FRESH]])
+            self.state["records"] = records
+            counts[KEPT] = len(records)
+            counts[FRESH] = 0
+            counts[FITS] += 1
+            counts[STEPS] = records[:, STEP].max() + 1
             self.fit(records, np.random.default_rng([self.seed, counts[FITS]]))
         return rows.step < counts[STEPS]
 
@@ -190,7 +200,8 @@ class Rescaling(Resampling):
         unit = self._unit(rows)
         errors, log_units = (recent[rows.series] for recent in self._recent())
         widening = Context.after(errors, log_units, unit, rows.delay).widening
-        rows.memo[:, VOLATILITY], rows.memo[:, UNIT] = np.nan, unit
+        rows.memo[:, VOLATILITY] = np.nan
+        rows.memo[:, UNIT] = unit
         rows.memo[:, CONTEXT] = np.column_stack([rows.delay, widening, errors])
 
         quantiles = np.full((len(unit), len(self.all_levels)), np.nan)
@@ -201,9 +212,11 @@ class Rescaling(Resampling):
         return quantiles
 
     def fit(self, records: np.ndarray, rng: np.random.Generator) -> None:
-        errors, context = records[:, ERROR], Context.of(records[:, RECORDED_CONTEXT])
+        errors = records[:, ERROR]
+        context = Context.of(records[:, RECORDED_CONTEXT])
         self.fit_volatility(context, errors, rng)
-        normalized, step = errors / self.predict_volatility(context), records[:, STEP].astype(np.int64)
+        normalized = errors / self.predict_volatility(context)
+        step = records[:, STEP].astype(np.int64)
         band = _bands(np.bincount(step))
         self.state["shape"] = np.array([self.shape(normalized[band[step] == b]) for b in range(band[-1] + 1)])[band]
 
@@ -253,7 +266,8 @@ def _stretch(quantiles: np.ndarray, series: np.ndarray, logs: np.ndarray) -> Non
     """Stretch rows (N, Q + 3), which end with the ANCHORS, about their medians. `logs` is (S, 2): below and above."""
     for i in range(len(series)):
         median = quantiles[i, MEDIAN]
-        below, above = np.expm1(logs[series[i], 0]), np.expm1(logs[series[i], 1])
+        below = np.expm1(logs[series[i], 0])
+        above = np.expm1(logs[series[i], 1])
         for k in range(quantiles.shape[1]):
             gap = quantiles[i, k] - median
             quantiles[i, k] += gap * (below if gap < 0 else above)
@@ -278,11 +292,15 @@ def _steer(rows: Rows, logs: np.ndarray, gain: float) -> None:
 
 def _bands(counts: np.ndarray) -> np.ndarray:
     """The band of each step, given the steps' numbers of residuals. A short last band joins the one before."""
-    band, number, size = np.zeros(len(counts), np.int64), 0, 0
+    band = np.zeros(len(counts), np.int64)
+    number = 0
+    size = 0
     for step, count in enumerate(counts):
-        band[step], size = number, size + count
+        band[step] = number
+        size += count
         if size >= LEAST_PER_BAND:
-            number, size = number + 1, 0
+            number += 1
+            size = 0
     return np.minimum(band, max(number - 1, 0))
 
 
@@ -290,5 +308,7 @@ def _bands(counts: np.ndarray) -> np.ndarray:
 def _push(errors: np.ndarray, units: np.ndarray, series: np.ndarray, error: np.ndarray, unit: np.ndarray) -> None:
     for i, s in enumerate(series):
         for lag in range(errors.shape[1] - 1):
-            errors[s, lag], units[s, lag] = errors[s, lag + 1], units[s, lag + 1]
-        errors[s, -1], units[s, -1] = error[i], unit[i]
+            errors[s, lag] = errors[s, lag + 1]
+            units[s, lag] = units[s, lag + 1]
+        errors[s, -1] = error[i]
+        units[s, -1] = unit[i]

@@ -1,6 +1,6 @@
 """GARCH on the model's standardized errors.
 
-From "Improving Conditional Coverage in Time-Series Foundation GarchState via Direct Volatility Modeling" by Cho and
+From "Improving Conditional Coverage in Time-Series Foundation Models via Direct Volatility Modeling" by Cho and
 Matteson.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from tsfm_calib.core.levels import normal_scores
 from tsfm_calib.core.limits import check_count
 from tsfm_calib.core.messages import abbreviate
-from tsfm_calib.correctors.base import Corrector, EventSchedule
+from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows
 from tsfm_calib.correctors.conformal import MAX_WINDOW, Streams
 from tsfm_calib.correctors.garch.fit import backcast, fit_any, fit_garch11
 from tsfm_calib.correctors.garch.recursion import (
@@ -24,6 +24,7 @@ from tsfm_calib.correctors.garch.recursion import (
     filter_variances,
     replay_until_fit,
 )
+from tsfm_calib.correctors.outliers import RECORDS, screened
 
 MAX_ORDER = 10
 DEGREES = 2 + np.geomspace(0.1, 200, 48)  # of freedom, among which the likelihood chooses
@@ -38,10 +39,11 @@ class Garch(Corrector):
     factor that its step has learned. `select` chooses the orders, up to (p, o, q), at each fit.
 
     The `robust` form survives spikes: it clips residuals sooner, gives each side of the median the model's own scale
-    on that side, and does not widen again where the model has just widened.
+    on that side, and does not widen again where the model has just widened. Its schedule is `screened`.
     """
 
     pooled = False
+    revision = 3
     former_defaults: ClassVar[dict[str, Any]] = {"robust": False}
 
     innovations: Literal["empirical", "normal", "t"] = "empirical"
@@ -72,6 +74,13 @@ class Garch(Corrector):
     def series_arrays(self) -> tuple[str, ...]:
         return Streams.series_arrays(self)
 
+    def migrate(self, version: int, pending: Rows) -> np.ndarray:
+        """Before revision 3 no largest error was kept. Take one that confines no residual which the fit allows."""
+        if {"limit", "last_scale"} <= self.state.keys():
+            most_residual = self.state["limit"].max(axis=1, keepdims=True, initial=0)
+            self.state["largest_error"] = most_residual * self.state["last_scale"] / RECORDS
+        return super().migrate(version, pending)
+
     def describe(self) -> list[str]:
         fitted = self.state.get("omega", np.zeros((0, 0))) > 0
         if not fitted.any():
@@ -83,15 +92,22 @@ class Garch(Corrector):
         return [f"Latest GARCH fit of {names}: {weights} (sums over lags, medians over models)."]
 
     def run(self, schedule: EventSchedule) -> None:
+        with screened(self, schedule, robust=self.robust) as safe:
+            self._replay(safe)
+
+    def _replay(self, schedule: EventSchedule) -> None:
         streams = Streams(self, schedule, join_steps=True)
         models = self._models(streams)
-        ahead, place = np.empty(models.terms.shape[1:]), np.zeros(3, np.int64)
+        ahead = np.empty(models.terms.shape[1:])
+        place = np.zeros(3, np.int64)
         while (row := replay_until_fit(schedule, streams.of_row, models, ahead, place)) >= 0:
             self._fit(models, streams.of_row[row], int(schedule.rows.delay[row]))
 
     def _models(self, streams: Streams) -> GarchState:
-        lags, seen = max(self.p, self.o, self.q), streams.array("seen", dtype=np.int64)
-        (low, high), scores = self._ends(), normal_scores(self.levels)
+        lags = max(self.p, self.o, self.q)
+        seen = streams.array("seen", dtype=np.int64)
+        low, high = self._ends()
+        scores = normal_scores(self.levels)
         return GarchState(
             residuals=streams.array("residuals", streams.room(seen, self.window)),
             seen=seen,
@@ -117,24 +133,29 @@ class Garch(Corrector):
 
     def _ends(self) -> tuple[int, int]:
         """The model's levels nearest to 0.1 and 0.9, as indices, if its skew is to be kept and it has both."""
-        below, above = [p for p in self.given if p < 0.5], [p for p in self.given if p > 0.5]
+        below = [p for p in self.given if p < 0.5]
+        above = [p for p in self.given if p > 0.5]
         if not (self.robust and below and above):
             return -1, -1
         levels = self.levels.tolist()
-        low, high = min(below, key=lambda p: abs(p - 0.1)), min(above, key=lambda p: abs(p - 0.9))
+        low = min(below, key=lambda p: abs(p - 0.1))
+        high = min(above, key=lambda p: abs(p - 0.9))
         return levels.index(low), levels.index(high)
 
     def _fit(self, models: GarchState, c: int, delay: int) -> None:
         """Refit stream c, whose soonest outcome is `delay` periods away."""
-        count = models.fitted_at[c] = models.seen[c]
+        count = models.seen[c]
+        models.fitted_at[c] = count
         residuals = models.residuals[c, np.arange(max(count - self.window, 0), count) % self.window]
         if not np.abs(residuals).max() > EXACT:
             models.omega[c] = 0
             return
         large = max(np.sort(np.abs(residuals))[len(residuals) * 9 // 10], 1)
-        limit = models.limit[c] = (ROBUST_OUTLIER if self.robust else OUTLIER) * large
+        limit = (ROBUST_OUTLIER if self.robust else OUTLIER) * large
+        models.limit[c] = limit
         residuals = np.clip(residuals, -limit, limit)
-        weights, terms = models.weights[c], models.terms[c]
+        weights = models.weights[c]
+        terms = models.terms[c]
         if (self.p, self.o, self.q, self.select) == (1, 0, 1, None):
             models.omega[c], weights[0, 0], weights[0, 2] = fit_garch11(residuals)
         else:
@@ -145,7 +166,8 @@ class Garch(Corrector):
         models.usual[c] = np.sqrt(np.median(variances))
         innovations = residuals / np.sqrt(variances)
         quantiles = innovation_quantiles(self.innovations, innovations, np.append(self.levels, 0.5))
-        models.centre[c], models.spread[c] = quantiles[-1], quantiles[:-1] - quantiles[-1]
+        models.centre[c] = quantiles[-1]
+        models.spread[c] = quantiles[:-1] - quantiles[-1]
         models.size[c] = max(np.abs(innovations - quantiles[-1]).mean(), OUTLIER**-2)
 
 
@@ -169,8 +191,10 @@ def _student(innovations: np.ndarray, levels: np.ndarray) -> np.ndarray:
 def _empirical(innovations: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The k-th of n values is the quantile at k / (n + 1). Beyond the first and last, the tails are exponential."""
     count = len(innovations)
-    ordered, ranks = np.sort(innovations), levels * (count + 1)
+    ordered = np.sort(innovations)
+    ranks = levels * (count + 1)
     tail = max(count // 10, 3)
-    low, high = ordered[tail] - ordered[:tail].mean(), ordered[-tail:].mean() - ordered[-tail - 1]
+    low = ordered[tail] - ordered[:tail].mean()
+    high = ordered[-tail:].mean() - ordered[-tail - 1]
     beyond = low * np.log(np.minimum(ranks, 1)) - high * np.log(np.minimum(count + 1 - ranks, 1))
     return np.interp(ranks - 1, np.arange(count), ordered) + beyond
