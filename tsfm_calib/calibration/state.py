@@ -164,7 +164,7 @@ def load_engine(
     """
     header, arrays = read_archive(path)
     engine = unpack(header, arrays, _corrector(path, header, method, named))
-    unnumbered = header["version"]  # formats 1 and 2 store no revision: their own number served as that
+    unnumbered: int = header["version"]  # formats 1 and 2 store no revision: their own number served as that
     _migrate(path, engine, header.get("revision", unnumbered))
     if engine.mixer:
         _migrate(path, engine.mixer, header["mixer"].get("revision", unnumbered))
