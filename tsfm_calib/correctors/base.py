@@ -146,7 +146,7 @@ class Corrector:
                 blind = rows.take(index)._replace(y=np.full(len(index), np.nan))
                 rows.issued[index] = self.predict(blind)
                 rows.memo[index] = blind.memo
-                _publish_each(rows, index)
+                publish_each(rows, index)
 
     def array(self, name: str, *shape: int, fill: float = 0.0, dtype: type = np.float64) -> np.ndarray:
         """The state array `name`, created or grown to at least `shape`, with new cells set to `fill`."""
@@ -195,6 +195,6 @@ def sort_nearly_sorted(values: np.ndarray) -> None:
 
 @tiered_kernel
 @noalloc_kernel
-def _publish_each(rows: Rows, index: np.ndarray) -> None:
+def publish_each(rows: Rows, index: np.ndarray) -> None:
     for i in index:
         publish(rows, i)

@@ -1,6 +1,6 @@
-"""What the regressions read. Unless it is called raw, all is in units of the model's scale.
+"""What the regressions read. Distances are in the row's unit, and are cut, so that no feature can be wild.
 
-A feature's name starts with its kind of input, by which `--explain` reports it. Their order is part of the state.
+A feature's name starts with its kind of input, by which `--explain` reports it. A state stores features by name.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,11 @@ from scipy import special
 
 from tsfm_calib.core.times import DAY
 from tsfm_calib.correctors.auto.blocks import Block
-from tsfm_calib.correctors.auto.outcomes import PHASES, YEAR, Past, positive_log
-from tsfm_calib.correctors.auto.running import NO_QUERIES, Events, Running, running_means
+from tsfm_calib.correctors.auto.outcomes import FAST, MEDIUM, SLOW, Past, positive_log
+from tsfm_calib.correctors.auto.running import Stream
+from tsfm_calib.correctors.auto.seasons import YEAR
 
-Features = dict[str, np.ndarray]  # a value for each issued row; NaN where it is unknown
+Features = dict[str, np.ndarray]  # a value for each issued row; NaN where it is unknown, which counts as 0
 
 INPUTS = {
     "constant": "a constant",
@@ -24,294 +25,231 @@ INPUTS = {
     "calendar": "the calendar",
     "panel": "the other series",
     "model": "the model's own forecast",
-}  # covariates follow, each a kind named by its column's number
+}
 CLIP = 3.0
-MEAN_SIZE = 0.8  # of a standard normal: sizes are kept as their excess over this
+WEAK = 0.4  # a factor on features that seldom matter, so that the ridge holds them back longer
+MEAN_SIZE = float(np.sqrt(2 / np.pi))  # of a standard normal
 STALE = 8.0  # periods between the latest outcome and the cutoff at which what is recent counts half
+LASTING = 5  # so many errors in a row beyond CLIP, on one side, may be a lasting shift
+FAR = 50.0  # units: where a distance that may rightly be large is cut
 AHEAD = 64  # targets of which a series remembers the last forecast
-CATEGORIES = 1021  # places among which a covariate's categories are spread
-BEND = 0.6  # standard deviations either side of its mean at which a covariate's effect may change its slope
+
+
+class Units(NamedTuple):
+    """How the unit of each issued row compares with its series' usual one."""
+
+    relative: np.ndarray  # (N,)
+    log_usual: np.ndarray  # (N,) the log of the usual unit over the mean one of the row's origin
+
+    @classmethod
+    def of(cls, block: Block) -> "Units":
+        issued = block.issued
+        mean = issued.group_means(issued.unit)
+        origins = Stream(block.state, "features/series/", issued.groups, issued.groups.just_after())
+        usual = origins.mean("unit", mean, 2 * SLOW).at
+        return cls((issued.unit / issued.spread(usual)).astype(np.float32), _by_row(block, np.log(usual / mean)))
 
 
 def location_features(block: Block, past: Past) -> Features:
     """What may tell where the outcome will fall: recent errors, recent outcomes, and those whole seasons before."""
-    learned, issued, lagged = block.learned, block.issued, past.lagged
-    mean, fresh = learned.group_means(block.error), block.error[learned.last]
-    last, (fast, slow, long_run) = issued.spread(past.last), issued.spread(past.level)
-    gap = issued.spread(np.maximum(issued.cutoff[issued.first] - past.time, 0) / lagged.unit[issued.first])
-    recency = 1 / (1 + np.nan_to_num(gap / STALE, posinf=0) ** 2)
+    learned = block.learned
+    issued = block.issued
+    series = block.streams("features").series
+    phases = Stream(block.state, series.prefix, *past.seasons.by_phase)
+    lagged = past.seasons.lagged
+    error = clipped(block.error)
+    latest = error[learned.last]
+    mean = learned.group_means(error)
+    last = issued.standardized(issued.spread(past.last), CLIP)
+    idle = np.maximum(issued.cutoff[issued.first] - past.time, 0) / past.seasons.spacing[issued.first]
+    recency = issued.spread(np.where(np.isfinite(idle), 1 / (1 + (idle / STALE) ** 2), 1).astype(np.float32))
 
-    def bias(name: str, events: Events, errors: np.ndarray, rates: tuple[float, ...], at: Events) -> np.ndarray:
-        return running_means(block.state, f"series/{name}", events, errors, rates, at, limit=CLIP).at.clip(-20, 20)
+    def bias(stream: Stream, name: str, errors: np.ndarray, rate: float) -> np.ndarray:
+        return stream.mean(name, errors, rate, zeros=np.inf).at.astype(np.float32)
 
-    def recent(raw: np.ndarray) -> np.ndarray:
-        return _clipped(raw * issued.per_scale) * recency
+    def above(values: np.ndarray) -> np.ndarray:
+        return issued.standardized(values, CLIP) * recency
 
-    def above(raw: np.ndarray) -> np.ndarray:
-        return recent(raw - issued.point)
+    def in_units(distances: np.ndarray) -> np.ndarray:
+        return clipped((distances * issued.per_unit).astype(np.float32)) * recency
 
-    biases = bias("bias", learned.groups, mean, (0.5, 0.15, 0.03), issued.groups)
-    fresh_biases = bias("fresh_bias", learned.groups, fresh, (1, 0.4, 0.1), issued.groups)
-    ends = issued.quantiles[:, 0] + issued.quantiles[:, -1]
+    # Step groups share their fits, but the error of a step ahead says far more of the next period than of later ones.
+    last_error = _by_row(block, series.last("error", latest / learned.delay[learned.last]).at) / issued.delay
     return {
         **_annual_cycle(block, past),
-        **_numbered("errors/bias", issued.spread(biases) * recency),
-        **_numbered("errors/fresh_bias", issued.spread(fresh_biases) * recency),
-        "panel/bias": _of_others(block, "bias", _clipped(fresh), (0.7,))[0] * recency,
-        "outcomes/last": above(last),
-        "outcomes/fast_level": above(fast),
-        "outcomes/slow_level": 0.5 * above(slow),
-        "outcomes/change": recent(issued.spread(past.change)),
-        "errors/step_bias": _clipped(bias("step_bias", learned.by_step, block.error, (0.05,), issued.by_step)[0])
-        * recency,
-        "model/skew": issued.standardized(ends / 2).clip(-1, 1),
+        "errors/last": last_error * recency,
+        "errors/recent_bias": issued.spread(bias(series, "recent_bias", mean, FAST)) * recency,
+        "errors/bias": issued.spread(bias(series, "bias", mean, MEDIUM)) * recency,
+        "errors/step_bias": bias(_by_step(block), "step_bias", error, MEDIUM) * recency,
+        "errors/lasting": _lasting_shift(block, past) * recency,
+        "panel/bias": _of_others(block, "bias", latest) * recency,
+        "outcomes/last": last * recency,
+        "outcomes/near_last": last.clip(-WEAK, WEAK) / WEAK * recency,  # a random walk's model departs little from it
+        "outcomes/recent_level": above(issued.spread(past.recent_level)),
+        "outcomes/level": WEAK * above(issued.spread(past.level)),
+        "outcomes/long_run_level": WEAK * above(issued.spread(past.long_run_level)),
+        "outcomes/change": in_units(issued.spread(past.change)),
+        "season/bias": bias(phases, "phase_bias", mean, FAST / 2) * recency,
         "season/last": above(lagged.season),
-        "season/last_and_drift": above(lagged.season + last - lagged.latest_season),
-        "season/last_three": above((lagged.season + lagged.two_seasons + lagged.three_seasons) / 3),
-        "season/long": above(lagged.long_season),
-        "season/long_and_drift": above(lagged.long_season + last - lagged.latest_long_season),
-        "season/bias": _clipped(bias("phase_bias", past.phases[0], mean, (0.15,), past.phases[1])[0]) * recency,
-        **_numbered("model/revision", _path_errors(block) if block.step_feedback else _revision(block, past)),
-        "outcomes/long_run_level": 0.3 * above(long_run),
-        "season/fast_profile": 0.5 * above(slow + past.profile[0]),
-        "season/slow_profile": 0.5 * above(slow + past.profile[1]),
-        "season/year": 0.3 * above(lagged.year),
-        "season/year_and_drift": 0.3 * above(lagged.year + fast - lagged.latest_year),
-        "season/year_dip": 0.3 * recent(lagged.year_dip),
-        "season/date_dip": 0.3 * recent(lagged.date_dip),
-        "calendar/annual_level": 0.5 * _clipped(issued.standardized(past.annual_level + past.profile[1])),
-        "errors/next_bias": _fading(block, "next_bias", _clipped(fresh), 1.0) * recency,
+        "season/last_three": above(lagged.three_seasons),
+        "season/last_and_drift": above(lagged.season_and_drift),
+        "season/long_and_drift": above(lagged.long_season_and_drift),
+        "season/profile": WEAK * above(issued.spread(past.level) + past.profile),
+        "season/year": WEAK * above(lagged.year),
+        "season/year_dip": WEAK * in_units(lagged.year_dip),
+        "calendar/annual_level": WEAK * issued.standardized(past.annual_level + past.profile, CLIP),
+        "model/skew": ((issued.shape[0] + issued.shape[-1]) / 2).clip(-1, 1),
+        "model/revision": _path_error(block) if block.corrector.feedback == "step" else _revision(block, past),
     }
 
 
-def scale_features(block: Block, past: Past, located: Features, location: np.ndarray, residual: np.ndarray) -> Features:
-    """What may tell how far the outcome will fall from its `location`, given the learned rows' `residual`."""
-    learned, issued, state = block.learned, block.issued, block.state
-    size = np.minimum(np.abs(residual), 2 * CLIP) - MEAN_SIZE
-    mean, fresh = learned.group_means(size), size[learned.last]
-    raw = np.minimum(np.abs(residual[learned.last]), 50) * learned.scale[learned.last]
-    raw_sizes = running_means(
-        state, "series/raw_size", learned.groups, raw, (0.3, 0.08, 0.01), issued.groups, prior=0
-    ).at
-    log_scale, rates = np.log(issued.scale), (0.2, 0.02)
-    widths = running_means(state, "series/log_scale", issued.by_step, log_scale, rates, NO_QUERIES, prior=0).before
+def scale_features(
+    block: Block, past: Past, units: Units, located: Features, location: np.ndarray, residual: np.ndarray
+) -> Features:
+    """What may tell how far the outcome will fall from its `location`, given each learned row's absolute `residual`."""
+    learned = block.learned
+    issued = block.issued
+    series = block.streams("features").series
+    size = np.minimum(residual, 2 * CLIP) - MEAN_SIZE
+    mean = learned.group_means(size)
+    latest = np.minimum(size[learned.last], CLIP) / learned.delay[learned.last]
+    raw = np.minimum(residual[learned.last], FAR) * learned.unit[learned.last]
+    log_unit = np.log(issued.unit)
 
-    def sizes(
-        name: str, events: Events, values: np.ndarray, rates: tuple[float, ...], at: Events, prior: float = np.inf
-    ) -> np.ndarray:
-        return _log_size(running_means(state, f"series/{name}", events, values, rates, at, prior=prior).at)
+    def log_size(stream: Stream, name: str, values: np.ndarray, rate: float, zeros: float = np.inf) -> np.ndarray:
+        return smooth_log(stream.mean(name, values, rate, zeros=zeros).at.astype(np.float32))
 
-    def ratios(raw: np.ndarray) -> np.ndarray:
-        return _clipped(issued.spread(positive_log(raw / MEAN_SIZE)) - log_scale)
+    def log_ratio(sizes: np.ndarray) -> np.ndarray:
+        return clipped((issued.spread(positive_log(sizes / MEAN_SIZE)) - log_unit).astype(np.float32))
 
-    annual = np.where(block.corrector.dated, mean, np.nan)
+    phases = Stream(block.state, series.prefix, *past.seasons.by_phase)
+    year_parts = Stream(block.state, series.prefix, *past.by_time_of_year)
     return {
         **_annual_cycle(block, past),
-        **_numbered(
-            "errors/size", issued.spread(sizes("size", learned.groups, mean, (0.5, 0.15, 0.03), issued.groups))
+        "errors/recent_size": issued.spread(log_size(series, "recent_size", mean, FAST)),
+        "errors/size": issued.spread(log_size(series, "size", mean, MEDIUM)),
+        "errors/step_size": log_size(_by_step(block), "step_size", size, MEDIUM),
+        "errors/last_size": _by_row(block, series.mean("last_size", latest, 2 * FAST, zeros=np.inf).at) / issued.delay,
+        "errors/raw_size": log_ratio(series.mean("raw_size", raw, FAST).at),
+        "panel/size": smooth_log(_of_others(block, "size", size[learned.last])),
+        "outcomes/recent_move": log_ratio(past.recent_move),
+        "outcomes/move": log_ratio(past.move),
+        "season/size": log_size(phases, "phase_size", mean, MEDIUM),
+        "season/distance": WEAK * np.abs(located["season/last"]),
+        "calendar/annual_size": log_size(
+            year_parts, "annual_size", np.where(block.corrector.dated, mean, np.nan), SLOW, zeros=1 / MEDIUM
         ),
-        **_numbered(
-            "errors/fresh_size", issued.spread(sizes("fresh_size", learned.groups, fresh, (0.5, 0.15), issued.groups))
-        ),
-        **_numbered("panel/size", _log_size(_of_others(block, "size", fresh, (0.5, 0.1)))),
-        "outcomes/turbulence": issued.spread(0.3 * past.turbulence),
-        **_numbered("errors/raw_size", ratios(raw_sizes)),
-        **_numbered("outcomes/move", ratios(past.move)),
-        **_numbered("model/usual_width", _clipped((1 - np.array(rates))[:, None] * (widths - log_scale))),
-        "errors/step_size": sizes("step_size", learned.by_step, size, (0.05,), issued.by_step)[0],
-        "season/size": sizes("phase_size", past.phases[0], mean, (0.08,), past.phases[1])[0],
-        "season/distance": 0.3 * np.abs(located["season/last"]),
+        "model/usual_width": clipped(units.log_usual),
         "model/shift_size": np.minimum(np.abs(location), CLIP),
-        "model/revision_size": 0.3 * np.abs(located["model/revision_0"]),
-        "calendar/annual_size": sizes("annual_size", past.year_parts[0], annual, (0.02,), past.year_parts[1], 10)[0],
-        "season/year_dip_size": np.abs(located["season/year_dip"]),
-        "season/date_dip_size": np.abs(located["season/date_dip"]),
-        "errors/next_size": _fading(block, "next_size", fresh.clip(None, 2.0), 0.6),
     }
-
-
-def _fading(block: Block, name: str, fresh: np.ndarray, rate: float) -> np.ndarray:
-    """The running mean of a value of each outcome's last forecast, over that one's delay and the issued row's.
-
-    Bands share their fits, but the error of a step ahead says far more of the next period than of later ones.
-    """
-    learned, issued = block.learned, block.issued
-    values = fresh / learned.delay[learned.last]
-    (at,) = running_means(block.state, f"series/{name}", learned.groups, values, (rate,), issued.groups).at
-    return issued.spread(at) / issued.delay
 
 
 def mass_features(block: Block, past: Past, position: np.ndarray) -> Features:
     """What may tell whether the outcome will fall on its series' point mass, which is at `position`."""
-    issued, mass = block.issued, past.mass
-    value, count, shares = issued.spread(mass.value), issued.spread(past.seen), issued.spread(mass.share)
-    gap, known = np.fmin(issued.spread(mass.gap) * issued.per_scale, 1e3), count / (count + 2)
-    seasons = [np.where(np.isnan(y), shares[-1], y == value) for y in past.lagged[:3]]
+    issued = block.issued
+    share = issued.spread(past.mass.share)
+    known = issued.spread(past.seen / (past.seen + 2))
+    gap = np.fmin(issued.spread(past.mass.gap) * issued.per_unit, FAR)
+    earlier = past.seasons.lagged.season
+    below = special.ndtr(position)
     return {
-        "constant/one": np.ones(len(issued)),
-        "constant/known": known,
-        **_numbered("outcomes/on_mass", known * shares),
-        "season/on_mass": known * np.where(np.isnan(mass.phase_share), shares[-1], mass.phase_share),
-        "season/last_on_mass": known * seasons[0],
-        "season/three_on_mass": known * sum(seasons) / 3,
-        "model/below_mass": special.ndtr(position),
-        "model/near_mass": special.ndtr(position + gap / 2) - special.ndtr(position),
-        "model/levels_on_mass": (issued.quantiles <= value[:, None]).mean(axis=1),
+        "constant/one": np.ones(len(issued), np.float32),
+        "outcomes/recent_share": known * issued.spread(past.mass.recent_share),
+        "outcomes/share": known * share,
+        "season/share": known * np.where(np.isnan(past.mass.phase_share), share, past.mass.phase_share),
+        "season/last_on_mass": known * np.where(np.isnan(earlier), share, earlier == issued.spread(past.mass.value)),
+        "model/below_mass": below,
+        "model/near_mass": special.ndtr(position + gap / 2) - below,
     }
 
 
-def context_features(block: Block, past: Past, relative_width: np.ndarray) -> Features:
+def context_features(block: Block, past: Past, units: Units) -> Features:
     """What only trees can use: the step, the calendar, and where the forecast lies in its series' range."""
-    issued, zone = block.issued, block.corrector.time_zone
+    issued = block.issued
     context = {
-        "model/step": issued.step / 8,
-        "model/width": relative_width,
-        "model/height": (issued.point - issued.spread(past.level[2])) / issued.spread(past.move[2]),
-        "outcomes/trend": issued.spread((past.level[0] - past.level[1]) / past.move[2]),
-        "outcomes/count": issued.spread(np.minimum(past.seen, 30)),
-        "season/phase": past.phases[1].key % PHASES / 8,
+        "model/step": issued.step,
+        "model/width": units.relative,
+        "model/height": (issued.point - issued.spread(past.level)) / issued.spread(past.move),
+        "outcomes/trend": _by_row(block, (past.recent_level - past.level) / past.move),
+        "season/phase": past.seasons.phase,
     }
     if block.corrector.dated:
         local = issued.ds
-        if zone:
+        if zone := block.corrector.time_zone:
             local = pd.DatetimeIndex(local.view("M8[us]"), tz="UTC").tz_convert(zone).tz_localize(None).asi8
-        days, years = local // DAY, local / YEAR
-        context["calendar/time_of_day"], context["calendar/weekday"] = local / DAY - days, (days + 3) % 7
+        days = local // DAY
+        years = local / YEAR
+        context["calendar/time_of_day"] = local / DAY - days
+        context["calendar/weekday"] = (days + 3) % 7  # 1970 began on a Thursday
         context["calendar/time_of_year"] = years - np.floor(years)
     return context
 
 
-class CovariateFeatures(NamedTuple):
-    location: Features
-    scale: Features
-    context: Features
+def clipped(values: np.ndarray) -> np.ndarray:
+    return values.clip(-CLIP, CLIP)
 
 
-def covariate_features(block: Block, relative_width: np.ndarray) -> CovariateFeatures:
-    """The features of the user's covariates. A number has those of a category too, in case it is a whole one."""
-    learned, issued, result = block.learned, block.issued, CovariateFeatures({}, {}, {})
-    for column, covariate in enumerate(block.corrector.exogenous):
-        seen, coming = (block.rows.features[index, column] for index in (learned.index[learned.last], issued.index))
-        errors = _clipped(learned.group_means(block.error))
-        as_category = _category_features(block, column, seen, coming, errors)
-        seen, coming = (np.where(np.isfinite(v) & (not covariate.categorical), v, np.nan) for v in (seen, coming))
-        as_number = _number_features(block, column, seen, coming, errors, relative_width)
-        for features, one, other in zip(result, as_category, as_number, strict=True):
-            features |= {f"{column}/{name}": values for name, values in (one | other).items()}
-    return result
+def smooth_log(excess: np.ndarray) -> np.ndarray:
+    """Close to log(1 + excess / MEAN_SIZE), by its Padé approximant, and finite for a size of zero."""
+    return excess / (MEAN_SIZE + excess / 2)
 
 
-def _number_features(
-    block: Block, column: int, seen: np.ndarray, coming: np.ndarray, errors: np.ndarray, relative_width: np.ndarray
-) -> CovariateFeatures:
-    """From a covariate's values `seen` at outcomes that had these `errors`, and those `coming` at the issued rows.
-
-    The model has seen the effect of recent values in the outcomes. So most features are departures from those.
-    """
-    learned, issued = block.learned, block.issued
-
-    def own(name: str, values: np.ndarray, *rates: float, prior: float = 0) -> Running:
-        name = f"series/covariate_{column}_{name}"
-        return running_means(block.state, name, learned.groups, values, rates, issued.events, prior=prior)
-
-    def pooled(name: str, values: np.ndarray) -> Running:
-        name, means = f"pool/covariate_{column}_{name}", learned.time_means(values)
-        return running_means(block.state, name, learned.times, means, (0.002,), issued.times, prior=0)
-
-    def scores(deviation: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return np.sign(deviation) * np.fmin(np.abs(deviation) / np.sqrt(variance), 4)
-
-    def bent(z: np.ndarray) -> np.ndarray:
-        return np.tile([z, np.maximum(z - BEND, 0), np.maximum(-z - BEND, 0)], (2, 1))
-
-    mean = pooled("mean", seen)
-    centre = np.where(np.isnan(mean.before[0]), learned.time_means(seen), mean.before[0])
-    variance = pooled("variance", (seen - centre.take(learned.group_time)) ** 2)
-    in_pool = scores(coming - mean.at[0].take(issued.time), variance.at[0].take(issued.time))
-
-    mean = own("mean", seen, 0.002)
-    variance = own("variance", (seen - mean.before[0]) ** 2, 0.002)
-    seen, coming = scores(seen - mean.before[0], variance.before[0]), scores(coming - mean.at[0], variance.at[0])
-    recent = own("recent", bent(seen), *[0.6] * 3, *[0.1] * 3).at
-    change = (bent(coming) - recent) / relative_width.clip(0.3, 3)  # an effect is more of a narrow forecast's scale
-    by_own_slope = _clipped(own("slope", seen * errors, 0.01, prior=20).at[0] * coming)
-    return CovariateFeatures(
-        {"value": coming, "in_pool": in_pool, "own_slope": by_own_slope, **_numbered("change", change)},
-        {
-            "value": 0.5 * coming,
-            "in_pool": 0.5 * in_pool,
-            "distance": 0.5 * np.abs(coming),
-            "change": np.abs(change[0]),
-        },
-        {"recent": recent[0]},
-    )
+def _by_row(block: Block, by_origin: np.ndarray) -> np.ndarray:
+    return block.issued.spread(by_origin.astype(np.float32))
 
 
-def _category_features(
-    block: Block, column: int, seen: np.ndarray, coming: np.ndarray, errors: np.ndarray
-) -> CovariateFeatures:
-    """The pool's mean error, and its size, in each category. Empty cells are one category, and fractions another."""
-    learned, issued, width = block.learned, block.issued, CATEGORIES + 2
-
-    def places(values: np.ndarray) -> np.ndarray:
-        whole = np.isfinite(values) & (values == np.rint(values))
-        return np.where(whole, 2 + np.mod(values, CATEGORIES), np.isnan(values)).astype(np.int64)
-
-    cells, cell = np.unique(learned.group_time * width + places(seen), return_inverse=True)
-    known, errors = np.bincount(cell, np.isfinite(errors)), np.nan_to_num(errors)
-    means = np.stack([np.bincount(cell, errors) / known, np.bincount(cell, np.abs(errors)) / known - MEAN_SIZE])
-    events = Events(learned.times.moment[cells // width], cells % width, (width,))
-    asked = Events(issued.moment, places(coming), (width,))
-    effects = running_means(block.state, f"pool/covariate_{column}_effect", events, means, (0.02, 0.02), asked, prior=1)
-    name = f"series/covariate_{column}_effect"
-    recent = running_means(block.state, name, learned.groups, effects.before[0, cell], (0.6,), issued.events).at[0]
-    return CovariateFeatures({"effect": effects.at[0], "recent_effect": recent}, {"size": _log_size(effects.at[1])}, {})
+def _by_step(block: Block) -> Stream:
+    events = (rows.events.within(rows.step, block.corrector.steps) for rows in (block.learned, block.issued))
+    return Stream(block.state, "features/series/", *events)
 
 
 def _annual_cycle(block: Block, past: Past) -> Features:
     angle = 2 * np.pi * past.time / YEAR
-    sine, cosine = block.issued.spread(0.3 * block.corrector.dated * np.stack([np.sin(angle), np.cos(angle)]))
-    return {"constant/one": np.ones(len(block.issued)), "calendar/sine": sine, "calendar/cosine": cosine}
+    sine, cosine = _by_row(block, WEAK * block.corrector.dated * np.array([np.sin(angle), np.cos(angle)]))
+    return {"constant/one": np.ones(len(block.issued), np.float32), "calendar/sine": sine, "calendar/cosine": cosine}
 
 
-def _of_others(block: Block, name: str, values: np.ndarray, rates: tuple[float, ...]) -> np.ndarray:
-    """Moving means over the whole pool of the outcomes' `values`. They are zero for a series that is alone."""
-    learned, issued = block.learned, block.issued
+def _of_others(block: Block, name: str, values: np.ndarray) -> np.ndarray:
+    """A moving mean over the whole pool of a value of each outcome. It is zero for a series that is alone."""
+    learned = block.learned
     means = (1 - 1 / np.bincount(learned.group_time)) * learned.time_means(values)
-    return running_means(block.state, f"pool/{name}", learned.times, means, rates, issued.times).at.take(
-        issued.time, axis=1
-    )
+    running = block.streams("features").pool.mean(name, means, 2 * FAST, zeros=np.inf)
+    return running.at.astype(np.float32).take(block.issued.time)
+
+
+def _lasting_shift(block: Block, past: Past) -> np.ndarray:
+    """The least of the last errors, and of the last outcome's distance from the median, if all are far on one side.
+
+    It is zero in ordinary times. So its coefficient has no past to outweigh, and is learned as soon as it pays.
+    """
+    learned = block.learned
+    issued = block.issued
+    series = block.streams("features").series
+    errors = block.y - learned.point[learned.last]
+    latest = []
+    for lag in range(LASTING):
+        errors, at = series.last(f"raw_error_{lag}", errors)
+        latest.append(at)
+    distance = issued.spread(past.last) - issued.point
+    rise = np.minimum(issued.spread(np.min(latest, axis=0)), distance) * issued.per_unit
+    fall = np.maximum(issued.spread(np.max(latest, axis=0)), distance) * issued.per_unit
+    return np.where(rise > CLIP, rise, np.where(fall < -CLIP, fall, 0)).astype(np.float32)
 
 
 def _revision(block: Block, past: Past) -> np.ndarray:
-    """How far the model has moved since its last forecast of this target. A row of zeros stands for a second value."""
+    """How far the model has moved since its last forecast of this target."""
     issued = block.issued
-    events, values = issued.events.within(past.target % AHEAD, AHEAD), np.stack([issued.point, issued.ds])
-    point, ds = running_means(block.state, "series/ahead", events, values, (1, 1), NO_QUERIES, prior=0).before
-    return np.stack([_clipped(np.where(ds == issued.ds, issued.standardized(point), 0.0)), np.zeros(len(issued))])
+    slot = np.nan_to_num(issued.ds / past.seasons.spacing + 0.25, posinf=0, neginf=0).astype(np.int64) % AHEAD
+    forecasts = Stream(block.state, "features/series/", issued.events.within(slot, AHEAD))
+    point, ds = forecasts.last("forecast", np.array([issued.point, issued.ds])).before
+    return np.where(ds == issued.ds, issued.standardized(point, CLIP), 0)
 
 
-def _path_errors(block: Block) -> np.ndarray:
-    """With step feedback, the errors of this forecast's previous two steps."""
-    learned, issued = block.learned, block.issued
-    values, errors = np.stack([learned.spread(block.y) - learned.point, learned.cutoff]), []
-    for back in (1, 2):
-        asked = issued.events.within(np.maximum(issued.step - back, 0), block.corrector.steps)
-        error, cutoff = running_means(
-            block.state, f"series/path_{back}", learned.by_step, values, (1, 1), asked, prior=0
-        ).at
-        errors.append(np.where(cutoff == issued.cutoff, error, 0.0) * issued.per_scale)
-    return np.clip(errors, -2 * CLIP, 2 * CLIP)
-
-
-def _numbered(name: str, values: np.ndarray) -> Features:
-    return {f"{name}_{number}": row for number, row in enumerate(values)}
-
-
-def _clipped(values: np.ndarray) -> np.ndarray:
-    return values.clip(-CLIP, CLIP)
-
-
-def _log_size(size: np.ndarray) -> np.ndarray:
-    """Close to the log of a mean size over the usual one, and cheaper."""
-    return size / (MEAN_SIZE + 0.1 + 0.4 * size)
+def _path_error(block: Block) -> np.ndarray:
+    """With step feedback, the error of this forecast's previous step."""
+    learned = block.learned
+    issued = block.issued
+    previous = issued.events.within(np.maximum(issued.step - 1, 0), block.corrector.steps)
+    values = np.array([learned.spread(block.y) - learned.point, learned.cutoff])
+    error, cutoff = _by_step(block)._replace(queries=previous).last("path_error", values).at
+    return np.where(cutoff == issued.cutoff, error * issued.per_unit, 0).clip(-2 * CLIP, 2 * CLIP)

@@ -34,89 +34,118 @@ NO_QUERIES = Events(np.zeros(0, np.int64), np.zeros(0, np.int64), ())
 
 
 class Running(NamedTuple):
-    """C running statistics."""
+    """A running statistic. It has a leading axis if the values had one."""
 
-    before: np.ndarray  # (C, E) just before each event
-    at: np.ndarray  # (C, M) at each query
+    before: np.ndarray  # (..., E) just before each event
+    at: np.ndarray  # (..., M) at each query
 
 
-def running_means(
-    state: State,
-    name: str,
-    events: Events,
-    values: np.ndarray,
-    rates: tuple[float, ...],
-    at: Events,
-    *,
-    prior: float = np.inf,
-    limit: float = np.inf,
-) -> Running:
-    """Exponential moving means of `values`, (E,) or (C, E), by key, at C `rates`. A NaN is passed over.
+class Stream(NamedTuple):
+    """Statistics of values that come with `events`, as they stand at `queries`. Values are (E,) or (C, E).
 
-    A rate is at least 1 / (count + `prior`): so the mean starts from zero by default, and with `prior=0` from the first
-    value, before which it is NaN. A rate of 1 gives the last value, and of -1 the least. An outlier is cut at `limit`
-    beyond both zero and the mean, so that a lasting change of any size is still reached.
+    Each is stored in `state` as `prefix` and its own name. An event whose first value is NaN is passed over.
     """
-    means = grown(state, name, *events.shape, len(rates) + 1).reshape(-1, len(rates) + 1)
-    result = Running(np.empty((len(rates), len(events.key))), np.empty((len(rates), len(at.key))))
-    table = np.ascontiguousarray(np.atleast_2d(values), float)
-    _smooth(*events[:2], table, *at[:2], means, np.array(rates, float), float(prior), float(limit), *result)
-    return result
+
+    state: State
+    prefix: str
+    events: Events
+    queries: Events = NO_QUERIES
+
+    def mean(self, name: str, values: np.ndarray, rate: float, *, zeros: float = 0) -> Running:
+        """The moving mean m += max(rate, 1 / (count + zeros)) (value - m), as if so many `zeros` had come first.
+
+        With none, it is NaN before the first value.
+        """
+        return self._scan(name, values, _MEAN, rate, zeros)
+
+    def last(self, name: str, values: np.ndarray) -> Running:
+        """The latest value, or NaN."""
+        return self._scan(name, values, _LAST)
+
+    def lowest(self, name: str, values: np.ndarray) -> Running:
+        """The lowest value so far, or NaN."""
+        return self._scan(name, values, _LOWEST)
+
+    def highest(self, name: str, values: np.ndarray) -> Running:
+        """The highest value so far, or NaN."""
+        return self._scan(name, values, _HIGHEST)
+
+    def sum(
+        self,
+        name: str,
+        values: np.ndarray,
+        *,
+        kept: np.ndarray | float = 1.0,
+        least: float = -np.inf,
+        most: float = np.inf,
+    ) -> Running:
+        """The sum s = clip(kept s + value, least, most), from 0. It takes no NaN."""
+        table, sums, result = self._arrays(name, values, counts=False)
+        factors = np.full(len(self.events.key), kept, float)
+        _accumulate(*self.events[:2], table, *self.queries[:2], sums, factors, float(least), float(most), *result)
+        return _shaped_like(values, result)
+
+    def count(self, name: str) -> Running:
+        """The number of events."""
+        return self.sum(name, np.ones(len(self.events.key)))
+
+    def _scan(self, name: str, values: np.ndarray, rule: int, rate: float = 0, zeros: float = 0) -> Running:
+        table, stored, result = self._arrays(name, values, counts=True)
+        _scan(*self.events[:2], table, *self.queries[:2], stored, rule, float(rate), float(zeros), *result)
+        return _shaped_like(values, result)
+
+    def _arrays(self, name: str, values: np.ndarray, counts: bool) -> tuple[np.ndarray, np.ndarray, Running]:
+        """The values (C, E); the statistics (keys, C), then a column of `counts`; and room for the result."""
+        table = np.ascontiguousarray(np.atleast_2d(values), float)
+        width = len(table) + counts
+        stored = grown(self.state, self.prefix + name, *self.events.shape, width).reshape(-1, width)
+        return table, stored, Running(np.empty(table.shape), np.empty((len(table), len(self.queries.key))))
 
 
-def running_sums(
-    state: State,
-    name: str,
-    events: Events,
-    values: np.ndarray,
-    at: Events,
-    *,
-    kept: np.ndarray | float = 1.0,
-    bounds: tuple[float, float] = (-np.inf, np.inf),
-) -> Running:
-    """Sums of `values`, (E,) or (C, E), by key. An event multiplies its sums by `kept`, adds, and applies `bounds`."""
-    table = np.ascontiguousarray(np.atleast_2d(values), float)
-    sums = grown(state, name, *events.shape, len(table)).reshape(-1, len(table))
-    result = Running(np.empty(table.shape), np.empty((len(table), len(at.key))))
-    factors = np.full(len(events.key), kept)
-    _accumulate(*events[:2], table, *at[:2], sums, factors, float(bounds[0]), float(bounds[1]), *result)
-    return result
+def _shaped_like(values: np.ndarray, result: Running) -> Running:
+    return result if values.ndim > 1 else Running(result.before[0], result.at[0])
+
+
+_MEAN, _LAST, _LOWEST, _HIGHEST = range(4)
 
 
 @tiered_kernel
 @noalloc_kernel
-def _smooth(
+def _scan(
     moment: np.ndarray,
     key: np.ndarray,
     values: np.ndarray,
     asked_moment: np.ndarray,
     asked_key: np.ndarray,
-    means: np.ndarray,
-    rates: np.ndarray,
-    prior: float,
-    limit: float,
+    stored: np.ndarray,
+    rule: int,
+    rate: float,
+    zeros: float,
     before: np.ndarray,
     at: np.ndarray,
 ) -> None:
-    j, width, single = 0, len(rates), len(values) == 1
+    width = len(values)
+    j = 0
     for i in range(len(asked_key) + 1):
         while j < len(key) and (i == len(asked_key) or moment[j] < asked_moment[i]):
             k = key[j]
-            count, known = means[k, width], values[0, j] == values[0, j]
+            count = stored[k, width] + zeros
             for c in range(width):
-                mean, value = means[k, c], values[0 if single else c, j]
-                before[c, j] = mean if count + prior > 0 else np.nan
-                if known and rates[c] < 0:
-                    means[k, c] = value if count == 0 or value < mean else mean
-                elif known:
-                    rate = max(rates[c], 1 / (count + 1 + prior))
-                    value = min(max(value, min(mean, 0.0) - limit), max(mean, 0.0) + limit)
-                    means[k, c] = value if rate == 1 else mean + rate * (value - mean)
-            means[k, width] += 1.0 if known else 0.0
+                before[c, j] = stored[k, c] if count > 0 else np.nan
+            if values[0, j] == values[0, j]:
+                for c in range(width):
+                    old = stored[k, c]
+                    new = values[c, j]
+                    if count > 0 and rule == _MEAN:
+                        new = old + max(rate, 1 / (count + 1)) * (new - old)
+                    elif count > 0 and rule != _LAST:
+                        new = min(old, new) if rule == _LOWEST else max(old, new)
+                    stored[k, c] = new
+                stored[k, width] += 1
             j += 1
         if i < len(asked_key):
             for c in range(width):
-                at[c, i] = means[asked_key[i], c] if means[asked_key[i], width] + prior > 0 else np.nan
+                at[c, i] = stored[asked_key[i], c] if stored[asked_key[i], width] + zeros > 0 else np.nan
 
 
 @tiered_kernel

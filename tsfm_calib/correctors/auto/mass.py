@@ -1,0 +1,60 @@
+"""The point mass: the chance that an outcome takes its series' lowest value, as sales do at zero."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from tsfm_calib.correctors.auto.blocks import Block
+from tsfm_calib.correctors.auto.examples import Examples
+from tsfm_calib.correctors.auto.features import Features, mass_features
+from tsfm_calib.correctors.auto.losses import Huber
+from tsfm_calib.correctors.auto.outcomes import SLOW, Past
+from tsfm_calib.correctors.auto.regression import OnlineRegression
+
+
+class MassAt(NamedTuple):
+    """(N,) each, NaN for a row without a mass."""
+
+    value: np.ndarray
+    chance: np.ndarray
+
+
+@dataclass(frozen=True)
+class PointMass:
+    """Quantiles at levels below the chance p of the value v are v, and no other is below it. A regression gives p.
+
+    A row has a mass if its series often takes the value, or the pool often has zeros, and if the model allows for it.
+    So a model that foresees a change is not overruled: the value must lie at most `below` units under its lowest
+    quantile, and at most `above` units over its median, unless the model has gone as low before, and been wrong.
+    """
+
+    regression: OnlineRegression = field(default_factory=lambda: OnlineRegression("mass", Huber(1), ridge=1))
+    least_share: float = 0.05
+    below: float = 1.0
+    above: float = 0.5
+
+    def predict(self, block: Block, examples: Examples, past: Past, covariates: Features, context: Features) -> MassAt:
+        learned = block.learned
+        issued = block.issued
+        series, pool, _ = block.streams("mass")
+        zeros = pool.mean("zeros", learned.time_means(block.y == 0), SLOW).at
+        lowest_median = series.lowest("median", np.minimum.reduceat(learned.point, learned.first)).at
+        frequent = np.fmax(past.mass.share, zeros.take(issued.group_time)) > self.least_share
+        if not (frequent.any() or "mass/steps/gram" in block.state):  # most pools never have a mass
+            nothing = np.full(len(issued), np.nan, np.float32)
+            block.keep("mass_position", nothing)
+            return MassAt(nothing, nothing)
+
+        value = issued.spread(np.where(frequent, past.mass.value, np.nan))
+        position = issued.standardized(value)
+        no_rise = position >= np.minimum(issued.shape[0], -1) - self.below
+        no_fall = np.fmin(position, issued.standardized(issued.spread(lowest_median))) <= self.above
+        allowed = no_rise & no_fall
+        position[~allowed] = np.nan
+
+        expected = block.carry("mass_position", position)
+        on_mass = np.where(np.isnan(expected), np.nan, block.error == expected)
+        features = mass_features(block, past, position) | covariates
+        chance = self.regression.predict(block, examples, features, context, on_mass)
+        return MassAt(np.where(allowed, value, np.nan), np.where(allowed, chance, np.nan))
