@@ -18,7 +18,7 @@ from tsfm_calib.correctors.auto.features import INPUTS
 from tsfm_calib.correctors.auto.outcomes import recall_past
 from tsfm_calib.correctors.auto.running import NO_QUERIES, Events, Stream
 from tsfm_calib.correctors.auto.stages import Stages
-from tsfm_calib.correctors.base import Corrector, EventSchedule, grown
+from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows, grown
 
 LONGEST_PAST = 1100  # outcomes that a new series takes from before its first origin: three years of days
 LEAST_SHOWN = 0.03  # the share of influence from which `describe` names an input
@@ -71,6 +71,12 @@ class Auto(Corrector):
     @property
     def series_arrays(self) -> tuple[str, ...]:
         return tuple(name for name in self.state if "/series/" in name)
+
+    def migrate(self, version: int, pending: Rows) -> np.ndarray:
+        from tsfm_calib.correctors.auto.migration import convert
+
+        self.state, memo = convert(self, version, pending)
+        return memo
 
     def take_past(self, series: np.ndarray, ds: np.ndarray, y: np.ndarray) -> None:
         recent = np.flatnonzero(np.searchsorted(series, series, side="right") - np.arange(len(y)) <= LONGEST_PAST)
