@@ -1,6 +1,7 @@
 """Several models as one calibrated forecast."""
 
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,13 @@ from scipy.optimize import minimize_scalar
 from synthetic import coverage, make_log, quantiles
 from tsfm_calib import Calibrator, InputError, audit, calibrate
 from tsfm_calib.calibration import pieces
+from tsfm_calib.calibration.state import load_engine, read_archive, write_archive
 from tsfm_calib.core import limits
 from tsfm_calib.core.levels import DECILES, KEYS, normal_scores
 from tsfm_calib.metrics import pinball_loss
 
 NAMES = [str(level) for level in DECILES]
+VERSION_2 = Path(__file__).parents[1] / "fixtures" / "version-2"
 
 
 def model(log, noise=0.0, shift=0.0, seed=1, where=True):
@@ -89,6 +92,39 @@ def test_a_model_of_zeros_gains_nothing_from_the_nights(truth):
 def test_a_wide_panel_drops_a_useless_model_within_a_few_origins():
     truth = make_log(300, 6, 1, width=1)
     assert loss(mixture([truth, make_log(300, 6, 1, width=10)]), 0.6) < 1.01 * loss(truth, 0.6)
+
+
+def fair_and_poor(series, horizon):
+    truth = make_log(series, 100, horizon, width=1)
+    return [model(truth, 0.5), model(truth, 0.9, seed=2)]
+
+
+def near_copies(log, count):
+    """Of the one series of `log`. They differ by a hundredth of the outcomes' noise."""
+    day = (log["ds"] - log["ds"].min()).dt.days.to_numpy()
+    noise = 0.01 * np.random.default_rng(3).normal(size=(count, day.max() + 1))
+    return pd.concat([log.assign(unique_id=f"s{k}", y=log["y"] + noise[k, day]) for k in range(count)])
+
+
+def origins_until_moved(logs):
+    moved = mixture(logs).groupby("cutoff")["weight_model1"].mean().sub(0.5).abs() > 0.1
+    assert moved.any()
+    return moved.to_numpy().argmax()
+
+
+@pytest.mark.parametrize("horizon", [1, 4])
+def test_near_copies_move_the_weights_no_sooner_than_one_series_and_independent_series_do(horizon):
+    one = fair_and_poor(1, horizon)
+    alone = origins_until_moved(one)
+    assert origins_until_moved([near_copies(log, 30) for log in one]) >= alone
+    assert origins_until_moved(fair_and_poor(30, horizon)) < alone / 2
+
+
+def test_forecasts_that_repeat_one_another_count_once():
+    """Every step makes the same forecast of a target time."""
+    once = fair_and_poor(1, 1)
+    repeated = [pd.concat(log.assign(cutoff=log["ds"] - pd.Timedelta(days=k)) for k in range(1, 9)) for log in once]
+    assert origins_until_moved(repeated) >= origins_until_moved(once)
 
 
 @pytest.mark.parametrize("by", ["series", "step"])
@@ -274,6 +310,29 @@ def test_a_state_matches_new_names_by_position_or_refuses_them(truth, caplog):
         calibrator.update(truth[~early])
     result = calibrator.update({"a-tuesday": truth[~early], "b-tuesday": model(truth, 5.0)[~early]})
     assert result["weight_a-monday"].min() > 0.9 and "in that order" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("lead", "expected"),
+    [(0, [0.5] * 12), (30, [0.489, 0.583] * 5 + [0.33, 0.405])],
+    ids=["as stored", "on the edge of chance"],
+)
+def test_a_version_2_state_goes_on_with_the_weights_that_it_had(lead, expected, tmp_path):
+    """The `expected` weights are those of revision 2. As stored, the models are level; so one is given a `lead`."""
+    state = tmp_path / "state"
+    header, arrays = read_archive(VERSION_2 / "combined.state")
+    arrays["mixer/0/corrector/panel_slope"] += [-lead, lead]
+    write_archive(state, header | {"revision": 2, "mixer": header["mixer"] | {"revision": 2}}, arrays)
+    log = pd.read_parquet(VERSION_2 / "log.parquet")
+    a = log[log["cutoff"].rank(method="dense") == 121]
+    b = a.assign(**{name: a[name] + 1 for name in ("0.1", "0.5", "0.9")})
+    result = calibrate({"a": a, "b": b}, state=state, explain=True)
+    np.testing.assert_allclose(result["weight_a"], expected, atol=0.01)
+
+    calibrate({"a": a, "b": b}, state=tmp_path / "new")
+    converted, new = (load_engine(path)[0].mixer.pools[0] for path in (state, tmp_path / "new"))
+    assert converted.corrector.state.keys() == new.corrector.state.keys()
+    assert converted.pending.memo.shape[1] == new.pending.memo.shape[1]
 
 
 def test_a_second_model_can_join_the_state_of_one(truth):

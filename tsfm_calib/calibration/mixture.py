@@ -7,32 +7,36 @@ mixture m that was issued. With d = (the models' quantiles at level p) - m, in u
     loss(w) = sum over p of ([y < m] - p) d.w + density(p) (d.w)^2 / 2.
 
 The panel leaves equal weights, and a step or a series leaves the panel's, only as far as its own sum shows a gain
-beyond chance. Chance is judged by the scatter of the slopes, summed over each target time because series err together.
+beyond chance. In each sum a row counts as so much of an independent outcome as `Evidence` says, the rule of `auto`.
 A model that is absent counts as equal to the mixture, so nothing is learned for or against it.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from tsfm_calib.calibration.mixture_migration import from_revision_2
 from tsfm_calib.core.levels import normal_scores
 from tsfm_calib.core.messages import printable
 from tsfm_calib.core.tables import WEIGHT
+from tsfm_calib.correctors.auto.blocks import RowSet, Timeline
+from tsfm_calib.correctors.auto.evidence import Evidence
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows, publish
 from tsfm_calib.runtime.jit import inline_kernel, noalloc_kernel
 
 MEMORY = 1000  # target times
 RIDGE = 5.0  # pulls weights towards those that they start from
-PANEL_CHANCE, OWN_CHANCE = 1.0, 3.0  # squared standard errors of a gain, for each model, before weights move
+PANEL_CHANCE = 1.0  # squared standard errors of a gain, for each model, before the panel's weights move
+OWN_CHANCE = 3.0  # likewise, before those of a step or a series do
 LEAST_VARIANCE = 0.01  # of a gain: a few outcomes may agree by chance
 MOST_IMPORTANT = 5.0  # no row counts as more than so many of its series' usual size
 MOST_TYPICAL = 10.0  # no series counts for the panel or a step as more than so many typical ones
 MOST_INFLATED = 10.0  # the variance of a gain, at most, as a multiple of what its curvature implies
 RATE = 0.1  # of the running mean of what is typical
-LEAST_ERRORS, ERROR_MEMORY = 5, 50  # the outcomes behind the spread of a point forecast, at least and at most
+LEAST_ERRORS = 5  # the outcomes behind the spread of a point forecast, at least
+ERROR_MEMORY = 50  # and at most
 OUTLIER = 30.0  # an error counts as at most so many times the mean of those before it
-ORIGIN = -1  # the column of the memo, after the weights, that numbers a row's origin within its series
 TYPICAL, LOG_SUM, COUNT = range(3)  # the log of a typical series' curvature, and its terms at the latest target time
 
 
@@ -41,8 +45,7 @@ class Loss(NamedTuple):
 
     curvature: np.ndarray  # (K, M, M)
     slope: np.ndarray  # (K, M)
-    scatter: np.ndarray  # (K, M, M) the covariance of `slope`, from all target times but the latest
-    latest: np.ndarray  # (K, M) what that one adds to it, before the outer product
+    scatter: np.ndarray  # (K, M, M) the covariance of `slope`
     target: np.ndarray  # (K,) the latest target time
     weights: np.ndarray  # (K, M) not saved
     solved: np.ndarray  # (K,) for which tick and set of models they hold; not saved
@@ -58,8 +61,14 @@ class _State(NamedTuple):
     least_error: np.ndarray  # (S,) running mean of the least absolute error of any model
     size: np.ndarray  # (S,) running mean of the trace of a row's curvature
     outcomes: np.ndarray  # (S,) the number in these means
-    origins: np.ndarray  # (S,) their number so far
-    cutoff: np.ndarray  # (S,) the latest
+
+
+class _Worth(NamedTuple):
+    """What each of the L rows to learn counts as in the three sums, in independent outcomes."""
+
+    panel: np.ndarray  # (L,)
+    step: np.ndarray  # (L,)
+    series: np.ndarray  # (L,)
 
 
 class _Row(NamedTuple):
@@ -89,6 +98,9 @@ class Mixture(Corrector):
     models: tuple[str, ...] = ()
     width: int = 0
 
+    revision: ClassVar[int] = 3
+    evidence: ClassVar[Evidence] = Evidence()
+
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(member_column(m, k) for m in range(len(self.models)) for k in range(self.width))
@@ -98,28 +110,32 @@ class Mixture(Corrector):
         return tuple(WEIGHT + name for name in self.models)
 
     @property
-    def memo_width(self) -> int:
-        return len(self.models) + 1
-
-    @property
     def series_arrays(self) -> tuple[str, ...]:
-        return tuple(name for name in self.state if not name.startswith(("panel_", "step_")))
+        return tuple(name for name in self.state if not name.startswith(("panel_", "step_", "evidence/pool/")))
 
     def admit(self, models: tuple[str, ...], pending: Rows) -> Rows:
         """Add `models`. Returns the `pending` rows, from which they are absent."""
         self.models += models
         features = np.pad(pending.features, [(0, 0), (0, len(models) * self.width)], constant_values=np.nan)
-        return pending._replace(features=features, memo=np.insert(pending.memo, [ORIGIN] * len(models), 0, axis=1))
+        memo = np.pad(pending.memo, [(0, 0), (0, len(models))])
+        return pending._replace(features=features, memo=memo)
+
+    def migrate(self, version: int, pending: Rows) -> np.ndarray:
+        return from_revision_2(self.state, pending.memo)
 
     def describe(self) -> list[str]:
         count = len(self.models)
         panel = self._loss("panel", 1)
-        _solve(panel, 0, np.full(count, 1 / count), np.ones(count, bool), PANEL_CHANCE, 1)
+        equal = np.full(count, 1 / count)
+        present = np.ones(count, bool)
+        _solve(panel, 0, equal, present, PANEL_CHANCE, 1)
         weights = (f"{printable(name)} {w:.2f}" for name, w in zip(self.models, panel.weights[0], strict=True))
         return [f"The panel's latest weights of the models: {', '.join(weights)}."]
 
     def run(self, schedule: EventSchedule) -> None:
-        series, count, scores = len(self.ids), len(self.models), normal_scores(self.levels)
+        series = len(self.ids)
+        count = len(self.models)
+        scores = normal_scores(self.levels)
         state = _State(
             panel=self._loss("panel", 1),
             steps=self._loss("step", self.steps),
@@ -130,8 +146,6 @@ class Mixture(Corrector):
             least_error=self.array("least_error", series),
             size=self.array("size", series),
             outcomes=self.array("outcomes", series, dtype=np.int64),
-            origins=self.array("origins", series, dtype=np.int64),
-            cutoff=self.array("cutoff", series, dtype=np.int64),
         )
         row = _Row(
             levels=self.levels,
@@ -145,7 +159,17 @@ class Mixture(Corrector):
             curvature=np.zeros((count, count)),
             slope=np.zeros(count),
         )
-        _replay(schedule, state, row)
+        _replay(schedule, self._worth(schedule), state, row)
+
+    def _worth(self, schedule: EventSchedule) -> _Worth:
+        """Dependence is measured on the errors of the plain average, which are known before any weights are."""
+        rows = schedule.rows
+        with np.errstate(all="ignore"):  # NaN stands for what is unknown
+            learned = RowSet(self, rows, schedule.learn, Timeline(schedule).learn)
+            weights = self.evidence.weigh(self.state, learned, learned.standardized(rows.y.take(learned.index)))
+        pooled = weights.own * weights.independence.take(learned.time)
+        # In the sum of one step, a forecast has its outcome to itself.
+        return _Worth(panel=pooled, step=pooled * learned.spread(learned.count), series=weights.own)
 
     def _loss(self, scope: str, size: int) -> Loss:
         count = len(self.models)
@@ -153,7 +177,6 @@ class Mixture(Corrector):
             curvature=self.array(f"{scope}_curvature", size, count, count),
             slope=self.array(f"{scope}_slope", size, count),
             scatter=self.array(f"{scope}_scatter", size, count, count),
-            latest=self.array(f"{scope}_latest", size, count),
             target=self.array(f"{scope}_target", size, dtype=np.int64),
             weights=np.zeros((size, count)),
             solved=np.zeros(size, np.int64),
@@ -161,12 +184,14 @@ class Mixture(Corrector):
 
 
 @noalloc_kernel
-def _replay(schedule: EventSchedule, state: _State, row: _Row) -> None:
-    rows, stamp = schedule.rows, 0
+def _replay(schedule: EventSchedule, worth: _Worth, state: _State, row: _Row) -> None:
+    rows = schedule.rows
+    stamp = 0  # changes whenever the weights may
     for tick in schedule.ticks:
-        for i in schedule.learn[tick[0] : tick[1]]:
+        for place in range(tick[0], tick[1]):
+            i = schedule.learn[place]
             _read_members(rows, i, state, row)
-            _learn(rows, i, state, row)
+            _learn(rows, i, worth, place, state, row)
         stamp += 1
         for i in schedule.issue[tick[2] : tick[3]]:
             stamp += _read_members(rows, i, state, row)
@@ -175,9 +200,6 @@ def _replay(schedule: EventSchedule, state: _State, row: _Row) -> None:
             for k in range(len(row.mixed)):
                 rows.issued[i, k] = row.mixed[k]
             publish(rows, i)
-            s = rows.series[i]
-            state.origins[s] += rows.cutoff[i] != state.cutoff[s]
-            state.cutoff[s], rows.memo[i, ORIGIN] = rows.cutoff[i], state.origins[s]
 
 
 @inline_kernel
@@ -204,7 +226,8 @@ def _mix(row: _Row, weights: np.ndarray, scale: float) -> None:
     Until it has some, it borrows the shape of the others' mixture, or else the `scale` of the plain average's errors.
     """
     count, width = row.members.shape
-    shape, total = row.mixed, 0.0
+    shape = row.mixed
+    total = 0.0
     for k in range(width):
         shape[k] = 0.0
     for m in range(count):
@@ -236,37 +259,40 @@ def _mix(row: _Row, weights: np.ndarray, scale: float) -> None:
 
 
 @inline_kernel
-def _learn(rows: Rows, i: int, state: _State, row: _Row) -> None:
-    s, step, ds, scale = rows.series[i], rows.step[i], rows.ds[i], rows.scale[i]
-    _mix(row, rows.memo[i], scale)
+def _learn(rows: Rows, i: int, worth: _Worth, place: int, state: _State, row: _Row) -> None:
+    """Add the loss of row `i`, which has this `place` among the rows to learn."""
+    s = rows.series[i]
+    ds = rows.ds[i]
+    _mix(row, rows.memo[i], rows.scale[i])
     usual = state.least_error[s]
     _record_errors(rows, i, state, row)
-    size = _approximate(row, rows.memo[i], rows.y[i], scale, usual)
+    size = _approximate(row, rows.memo[i], y=rows.y[i], scale=rows.scale[i], usual=usual)
     if 0 < size < np.inf:
         state.size[s] += (size - state.size[s]) / min(state.outcomes[s], MEMORY)
-        share = _share(state.typical, state.size[s], ds != state.panel.target[0])
-        # Errors say less than their number suggests where origins overlap, and so do the steps of one origin.
-        overlap = state.origins[s] - rows.memo[i, ORIGIN] + 1
-        weight = 1 / np.sqrt(overlap * rows.delay[i])
-        _add(state.panel, 0, row, ds, share, weight)
-        _add(state.steps, step, row, ds, share, 1 / overlap)
-        _add(state.series, s, row, ds, 1.0, weight)
+        share = _share(state.typical, state.size[s], new_target=ds != state.panel.target[0])
+        _add(state.panel, 0, row, ds, share=share, worth=worth.panel[place])
+        _add(state.steps, rows.step[i], row, ds, share=share, worth=worth.step[place])
+        _add(state.series, s, row, ds, share=1.0, worth=worth.series[place])
 
 
 @inline_kernel
 def _record_errors(rows: Rows, i: int, state: _State, row: _Row) -> None:
     """Update the running means with the errors at the level nearest to 0.5."""
-    s, step, middle, least = rows.series[i], rows.step[i], 0, np.inf
+    s = rows.series[i]
+    step = rows.step[i]
+    middle = 0
     for k in range(len(row.scores)):
         middle = k if abs(row.scores[k]) < abs(row.scores[middle]) else middle
+    least = np.inf
     for m in range(len(row.present)):
         if row.present[m]:
             error = abs(rows.y[i] - row.members[m, middle])
-            least, state.errors_seen[s, step, m] = min(least, error), state.errors_seen[s, step, m] + 1
+            least = min(least, error)
+            state.errors_seen[s, step, m] += 1
             rate = 1 / min(state.errors_seen[s, step, m], ERROR_MEMORY)
             state.error[s, step, m] = _running_mean(state.error[s, step, m], error, rate)
     state.outcomes[s] += 1
-    state.least_error[s] = _running_mean(state.least_error[s], least, 1 / min(state.outcomes[s], MEMORY))
+    state.least_error[s] = _running_mean(state.least_error[s], least, rate=1 / min(state.outcomes[s], MEMORY))
 
 
 @inline_kernel
@@ -278,7 +304,8 @@ def _running_mean(mean: float, value: float, rate: float) -> float:
 def _approximate(row: _Row, weights: np.ndarray, y: float, scale: float, usual: float) -> float:
     """Fill in the slope and curvature of the row's loss, in units of the `usual` error. Returns the latter's trace."""
     count, width = row.members.shape
-    disagreement = implied = size = 0.0
+    disagreement = 0.0
+    implied = 0.0
     for m in range(count):
         implied += weights[m] * row.scales[m]
         row.slope[m] = 0.0
@@ -301,6 +328,7 @@ def _approximate(row: _Row, weights: np.ndarray, y: float, scale: float, usual: 
             row.slope[m] += (below - row.levels[k]) * change
             for other in range(count):
                 row.curvature[m, other] += density * change * (row.members[other, k] / spread)
+    size = 0.0
     for m in range(count):
         size += row.curvature[m, m]
     return size
@@ -309,50 +337,50 @@ def _approximate(row: _Row, weights: np.ndarray, y: float, scale: float, usual: 
 @inline_kernel
 def _share(typical: np.ndarray, size: float, new_target: bool) -> float:
     """How much a series counts beyond itself. In full, a model that is far off on one would be dropped from all."""
-    if np.isnan(typical[COUNT]):
-        typical[LOG_SUM] = typical[COUNT] = 0
-    elif new_target:
+    first = np.isnan(typical[COUNT])
+    if new_target and not first:
         mean = typical[LOG_SUM] / typical[COUNT]
         typical[TYPICAL] = mean if np.isnan(typical[TYPICAL]) else (1 - RATE) * typical[TYPICAL] + RATE * mean
-        typical[LOG_SUM] = typical[COUNT] = 0
+    if new_target or first:
+        typical[LOG_SUM] = 0
+        typical[COUNT] = 0
     typical[LOG_SUM] += np.log(size)
     typical[COUNT] += 1
     return 1.0 if np.isnan(typical[TYPICAL]) else min(MOST_TYPICAL * np.exp(typical[TYPICAL]) / size, 1.0)
 
 
 @inline_kernel
-def _add(loss: Loss, at: int, row: _Row, ds: int, share: float, weight: float) -> None:
-    """Add a `share` of the row's loss, which has the `weight` of so much of an independent outcome."""
-    count, kept = len(row.slope), 1 - 1 / MEMORY
-    curvature, slope, scatter, latest = loss.curvature[at], loss.slope[at], loss.scatter[at], loss.latest[at]
-    if ds != loss.target[at]:
-        loss.target[at] = ds
-        for a in range(count):
-            for b in range(count):
-                curvature[a, b] *= kept
-                scatter[a, b] = kept**2 * (scatter[a, b] + latest[a] * latest[b])
-        for a in range(count):
-            slope[a], latest[a] = kept * slope[a], 0.0
+def _add(loss: Loss, at: int, row: _Row, ds: int, share: float, worth: float) -> None:
+    """Add a `share` of the row's loss, which is `worth` so much of an independent outcome."""
+    count = len(row.slope)
+    kept = 1.0 if ds == loss.target[at] else 1 - 1 / MEMORY
+    loss.target[at] = ds
+    slope = loss.slope[at]
+    curvature = loss.curvature[at]
+    scatter = loss.scatter[at]
     for a in range(count):
-        slope[a] += share * weight * row.slope[a]
-        latest[a] += share * np.sqrt(weight) * row.slope[a]
+        slope[a] = kept * slope[a] + worth * share * row.slope[a]
         for b in range(count):
-            curvature[a, b] += share * weight * row.curvature[a, b]
+            curvature[a, b] = kept * curvature[a, b] + worth * share * row.curvature[a, b]
+            scatter[a, b] = kept**2 * scatter[a, b] + worth * share**2 * row.slope[a] * row.slope[b]
 
 
 @inline_kernel
 def _weigh(rows: Rows, i: int, state: _State, row: _Row, stamp: int) -> None:
     """Put the row's weights in its memo: its series', moved as its step moves the panel's."""
-    count, present, total = len(row.present), 0, 0.0
+    count = len(row.present)
+    present = 0
     for m in range(count):
         present += row.present[m]
     for m in range(count):
         row.equal[m] = row.present[m] / present
-    h, s = rows.step[i], rows.series[i]
-    panel, step, series = state.panel.weights[0], state.steps.weights[h], state.series.weights[s]
-    _solve(state.panel, 0, row.equal, row.present, PANEL_CHANCE, stamp)
-    _solve(state.steps, h, panel, row.present, OWN_CHANCE, stamp)
-    _solve(state.series, s, panel, row.present, OWN_CHANCE, stamp)
+    panel = state.panel.weights[0]
+    step = state.steps.weights[rows.step[i]]
+    series = state.series.weights[rows.series[i]]
+    _solve(state.panel, 0, start=row.equal, present=row.present, chance=PANEL_CHANCE, stamp=stamp)
+    _solve(state.steps, rows.step[i], start=panel, present=row.present, chance=OWN_CHANCE, stamp=stamp)
+    _solve(state.series, rows.series[i], start=panel, present=row.present, chance=OWN_CHANCE, stamp=stamp)
+    total = 0.0
     for m in range(count):
         # A step cannot bring back a model that the series has dropped.
         share = series[m] / panel[m] if series[m] < panel[m] else 1.0
@@ -365,13 +393,26 @@ def _weigh(rows: Rows, i: int, state: _State, row: _Row, stamp: int) -> None:
 @noalloc_kernel
 def _solve(loss: Loss, at: int, start: np.ndarray, present: np.ndarray, chance: float, stamp: int) -> None:
     """Set the weights of the `present` models: from `start` towards the best, as far as the gain exceeds chance."""
-    weights, curvature, slope, count = loss.weights[at], loss.curvature[at], loss.slope[at], len(start)
     if loss.solved[at] == stamp:
         return
     loss.solved[at] = stamp
+    weights = loss.weights[at]
+    _minimize(loss, at, start, present)
+    left = _left_to_chance(loss, at, start, present, chance)
+    for m in range(len(weights)):
+        weights[m] = (1 - left) * weights[m] + left * start[m]
+
+
+@noalloc_kernel
+def _minimize(loss: Loss, at: int, start: np.ndarray, present: np.ndarray) -> None:
+    """Set the weights to the best. Weight passes between two models at a time, which keeps the sum at 1."""
+    count = len(start)
+    weights = loss.weights[at]
+    slope = loss.slope[at]
+    curvature = loss.curvature[at]
     for m in range(count):
         weights[m] = start[m]
-    for _ in range(100):  # weight passes between two models at a time, which keeps the sum at 1
+    for _ in range(100):
         moved = 0.0
         for a in range(count):
             for b in range(a):
@@ -381,20 +422,30 @@ def _solve(loss: Loss, at: int, start: np.ndarray, present: np.ndarray, chance: 
                         rise += (curvature[a, m] - curvature[b, m]) * weights[m]
                     bend = max(curvature[a, a] + curvature[b, b] - 2 * curvature[a, b], 0.0) + 2 * RIDGE
                     change = min(max(-rise / bend, -weights[a]), weights[b])
-                    weights[a], weights[b], moved = weights[a] + change, weights[b] - change, moved + abs(change)
+                    weights[a] += change
+                    weights[b] -= change
+                    moved += abs(change)
         if moved < 1e-9:
             break
-    gain = variance = implied = needed = 0.0
+
+
+@noalloc_kernel
+def _left_to_chance(loss: Loss, at: int, start: np.ndarray, present: np.ndarray, chance: float) -> float:
+    """The share of the way from `start` to the best weights that is not gone: 1 until the gain exceeds chance."""
+    count = len(start)
+    best = loss.weights[at]
+    gain = 0.0
+    variance = 0.0
+    implied = 0.0
+    needed = 0.0
     for a in range(count):
         needed += chance * present[a]
-        gain += slope[a] * (start[a] - weights[a])
+        gain += loss.slope[at, a] * (start[a] - best[a])
         for b in range(count):
-            gain += curvature[a, b] * (start[a] * start[b] - weights[a] * weights[b]) / 2
-            scatter = loss.scatter[at, a, b] + loss.latest[at, a] * loss.latest[at, b]
-            move = (start[a] - weights[a]) * (start[b] - weights[b])
-            variance, implied = variance + scatter * move, implied + curvature[a, b] * move
+            gain += loss.curvature[at, a, b] * (start[a] * start[b] - best[a] * best[b]) / 2
+            move = (start[a] - best[a]) * (start[b] - best[b])
+            variance += loss.scatter[at, a, b] * move
+            implied += loss.curvature[at, a, b] * move
     # By chance alone, twice the gain is about one standard error for each model.
     needed *= max(min(variance, MOST_INFLATED * implied), 0.0) + LEAST_VARIANCE
-    left = (needed / (2 * gain) ** 2) ** 2 if 2 * gain > np.sqrt(needed) else 1.0
-    for m in range(count):
-        weights[m] = (1 - left) * weights[m] + left * start[m]
+    return (needed / (2 * gain) ** 2) ** 2 if 2 * gain > np.sqrt(needed) else 1.0
