@@ -33,7 +33,7 @@ def notes(caplog):
 
 def test_a_short_history_of_heavy_tails_gets_one_note_with_the_outcomes_that_it_would_take(notes):
     noise = np.random.default_rng(0).standard_t(3, size=(20, 31))
-    calibrate(make_log(series=20, origins=30, horizon=1, width=1.28, noise=noise), level=[90, 99])
+    calibrate(make_log(series=20, origins=30, horizon=1, width=1.28, noise=noise), method=Together, level=[90, 99])
     (said,) = notes()
     assert "the levels 0.005, 0.995, which the model does not give" in said
     assert "about 2,000 independent outcomes, and there are at most 580" in said
@@ -61,6 +61,15 @@ def test_steps_and_overlapping_forecasts_are_no_more_evidence(notes):
     calibrate(log, method=Together, level=95)
     calibrate(log[9::10], method=Together, level=95)
     assert [said.rsplit(" ", 1)[1] for said in notes()] == ["300.", "30."]
+
+
+def test_under_auto_near_copies_count_as_one_series_and_independent_series_add_up(notes):
+    apart = np.random.default_rng(0).normal(size=(40, 101))
+    calibrate(make_log(series=40, origins=100, horizon=1, noise=apart), level=99)
+    assert notes() == []
+    calibrate(make_log(series=40, origins=100, horizon=1, noise=apart[0] + 0.01 * apart), level=99)
+    (said,) = notes()
+    assert said.endswith("there are at most 99.")
 
 
 def test_series_that_learn_apart_count_apart_in_one_note(notes):

@@ -15,13 +15,15 @@ from tsfm_calib.core.levels import DIGITS, level_name
 from tsfm_calib.core.messages import Kind, abbreviate, note
 
 FEWEST_BEYOND = 10  # outcomes that are due beyond a level. So many pin its miss rate down to a third, as 1 / sqrt(10)
+AUTO_EVIDENCE = "experts/pool/evidence"  # the array of auto's state that sums its outcomes as `Evidence` counts them
 
 
 def independent_outcomes(pool: Pool, corrected: np.ndarray) -> list[int]:
     """The most independent outcomes that the quantiles of the `corrected` (S,) series rest on.
 
     That is one number if the pool's series learn together, and else one for each. The steps of a forecast share their
-    luck, so an origin counts once; and less if even its first step overlaps those of other origins.
+    luck, so an origin counts once; and less if even its first step overlaps those of other origins. Only `auto`
+    measures how far series move together, and its count stands where that is lower.
     """
     if not corrected.any():
         return []
@@ -29,8 +31,10 @@ def independent_outcomes(pool: Pool, corrected: np.ndarray) -> list[int]:
     still_open = np.count_nonzero(history.cutoffs >= history.learned_until[:, None], axis=1)
     matured = history.origins - still_open
     overlap = pool.pending.delay.min() if len(pool.pending.delay) else 1
-    outcomes = np.array([matured.sum()]) if pool.corrector.pooled else matured[corrected]
-    return (outcomes // overlap).tolist()
+    if not pool.corrector.pooled:
+        return (matured[corrected] // overlap).tolist()
+    measured = pool.corrector.state.get(AUTO_EVIDENCE, np.array(np.inf)).item()
+    return [round(min(matured.sum() // overlap, measured))]
 
 
 def tell_unproven_levels(layout: LogLayout, outcomes: list[int], *, pooled: bool) -> None:
