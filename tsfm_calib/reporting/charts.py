@@ -78,7 +78,7 @@ def rolling(ax: Axes, sides: Sides) -> None:
 
 
 def bands(ax: Axes, result: AuditResult, series: str, colour: str) -> None:
-    """A series' outcomes in their band, with the misses marked."""
+    """A series' outcomes in their interval, with the misses marked."""
     picture = result.pictures[series]
     times, y = _clock(result.config.codec, picture["ds"]), picture["y"].to_numpy()
     drawn = picture[["y", "lower", "upper"]].to_numpy()
@@ -320,7 +320,7 @@ def audit_drawings(result: AuditResult, before: AuditResult | None) -> list[Draw
     mixture = "The share of each model in the combined forecast at each origin, as a mean over series and steps."
     return [
         Gallery(
-            "Outcomes and bands",
+            "Outcomes and intervals",
             f"The latest forecast of each period, around the worst stretch{worst}{earlier}. The "
             f"{result.config.band.name} is shaded, and red dots are misses.",
             pictures,
@@ -329,7 +329,7 @@ def audit_drawings(result: AuditResult, before: AuditResult | None) -> list[Draw
         _one_chart(
             "Rolling coverage",
             f"Coverage of all forecasts for the last {counted(result.rolling_window, 'target time')}. A calibrated "
-            "forecaster stays in the grey band 95% of the time.",
+            "forecaster stays in the grey chance range 95% of the time.",
             rolling,
             sides,
         ),

@@ -33,7 +33,7 @@ def plot(
     series : id or list of ids, optional
         The series to draw. By default the first four.
     before : frame or path, optional
-        The model's own forecasts. A pandas frame that `forecast` returned brings their band along.
+        The model's own forecasts. A pandas frame that `forecast` returned brings their interval along.
     out : path, optional
         Also save the picture, as .png, .svg or .pdf.
     **reading
