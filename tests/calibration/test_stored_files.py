@@ -2,6 +2,8 @@
 
 Each state learned the first `SAVED_AT` origins of `log.parquet`; `expected.parquet` holds what it made of the rest.
 There is none of `voldy`, as no network's weights are kept here. The rest of its state is laid out as `dualres`'s is.
+
+`auto` has changed since versions 1 and 2. tests/correctors/test_auto_migration.py says how near those states must stay.
 """
 
 import shutil
@@ -14,11 +16,16 @@ import pytest
 from synthetic import quantiles
 from tsfm_calib import Calibrator, audit, calibrate, forecast
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "version-1"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FOLDER = FIXTURES / "version-1"
 SAVED_AT = 120
-STATES = ["auto", "auto-step", "native", "garch", "aci", "cqr", "pid", "multiqt", "dualres", "backtest"]
-VERSION_2 = FOLDER.with_name("version-2")  # the pooled methods' states are compressed, as large ones are
-COMMANDS = {name: {"method": name} for name in STATES if name != "auto-step"} | {
+UNCHANGED = ["native", "garch", "aci", "cqr", "pid", "multiqt", "dualres", "backtest"]
+STATES = ["auto", "auto-step", *UNCHANGED]
+
+# From version 2 on, the folders are laid out alike. The pooled methods' states are compressed, as large ones are.
+VERSIONS = [2]
+AUTO_UNCHANGED_SINCE = 3
+COMMANDS = {name: {"method": name} for name in ["auto", *UNCHANGED]} | {
     "auto-step": {"feedback": "step"},
     "covariates": {"covariates": "event", "holidays": "US"},
     "combined": {},
@@ -29,9 +36,8 @@ def expected(name, folder=FOLDER):
     return quantiles(pd.read_parquet(folder / "expected.parquet").query("state == @name"))
 
 
-@pytest.mark.parametrize("name", STATES[2:])
+@pytest.mark.parametrize("name", UNCHANGED)
 def test_a_state_resumes_with_all_that_it_learned(name):
-    """`auto` has changed since, and the tests of that method hold its states against what they gave then."""
     log = pd.read_parquet(FOLDER / "log.parquet")
     later = log[log["cutoff"].rank(method="dense") > SAVED_AT]
     result = Calibrator.load(FOLDER / f"{name}.state").update(later)
@@ -50,31 +56,35 @@ def test_a_state_resumes_under_the_command_that_made_it_and_is_saved_as_the_late
         np.testing.assert_array_equal(quantiles(day), quantiles(unsaved.update(log[origin.between(*span)])))
 
 
-def test_a_state_of_forecast_resumes(tmp_path):
-    """It holds an `auto`, which has changed since: the intervals are about 3 wide, and the same within a twentieth."""
-    state = shutil.copy(FOLDER / "forecast.state", tmp_path)
-    series = pd.read_parquet(FOLDER / "log.parquet").drop_duplicates(["unique_id", "ds"])[["unique_id", "ds", "y"]]
-    result = forecast(series, horizon=2, model="seasonal-naive", state=state)
-    assert result["calibrated"].all()
-    np.testing.assert_allclose(quantiles(result[["0.1", "0.5", "0.9"]]), expected("forecast"), atol=0.15)
-
-
+@pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("name", COMMANDS)
-def test_a_version_2_state_resumes_with_all_that_it_learned_and_its_live_record(name, tmp_path):
-    log, state = pd.read_parquet(VERSION_2 / "log.parquet"), shutil.copy(VERSION_2 / f"{name}.state", tmp_path)
+def test_a_later_state_resumes_with_all_that_it_learned_and_its_live_record(name, version, tmp_path):
+    folder = FIXTURES / f"version-{version}"
+    log = pd.read_parquet(folder / "log.parquet")
+    state = shutil.copy(folder / f"{name}.state", tmp_path)
     later = log[log["cutoff"].rank(method="dense") > SAVED_AT]
     if name == "combined":
         later = {"a": later, "b": later.assign(**{level: later[level] + 1 for level in ("0.1", "0.5", "0.9")})}
     result = calibrate(later, state=state, **COMMANDS[name])
-    np.testing.assert_allclose(quantiles(result), expected(name, VERSION_2), atol=1e-3)
     assert audit(state=state).by_step["n"].sum() == len(log)
+    if name in UNCHANGED or version >= AUTO_UNCHANGED_SINCE:
+        np.testing.assert_allclose(quantiles(result), expected(name, folder), atol=1e-3)
 
 
-def test_a_version_2_state_of_forecast_resumes(tmp_path):
-    state = shutil.copy(VERSION_2 / "forecast.state", tmp_path)
-    series = pd.read_parquet(VERSION_2 / "log.parquet").drop_duplicates(["unique_id", "ds"])[["unique_id", "ds", "y"]]
+@pytest.mark.parametrize("version", [1, *VERSIONS])
+def test_a_state_of_forecast_resumes(version, tmp_path):
+    """It holds an `auto`. If that has changed since, the distance is small beside the correction."""
+    folder = FIXTURES / f"version-{version}"
+    state = shutil.copy(folder / "forecast.state", tmp_path)
+    series = pd.read_parquet(folder / "log.parquet").drop_duplicates(["unique_id", "ds"])[["unique_id", "ds", "y"]]
     result = forecast(series, horizon=2, model="seasonal-naive", state=state)
-    np.testing.assert_allclose(quantiles(result[["0.1", "0.5", "0.9"]]), expected("forecast", VERSION_2), atol=1e-3)
+    native = forecast(series, horizon=2, model="seasonal-naive", method="native")
+    then = expected("forecast", folder)
+    distance, correction = (np.abs(quantiles(one[["0.1", "0.5", "0.9"]]) - then) for one in (result, native))
+    assert result["calibrated"].all()
+    assert distance.mean() < 0.25 * correction.mean()
+    if version >= AUTO_UNCHANGED_SINCE:
+        assert distance.max() < 1e-3
 
 
 def test_a_calibrated_log_opens_alike_from_each_format():

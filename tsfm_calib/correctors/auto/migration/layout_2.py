@@ -10,7 +10,6 @@ AHEAD = 64  # targets of which it remembered the last forecast
 EXPERTS = ("native", "half_scaled", "half_shifted", "corrected", "reshaped")
 EXPLAINED = 7  # columns of the memo
 SEASONS = (4, 7, 12, 24, 48, 52, 96, 288)  # tried on integer times
-RIDGES = {"location": 5.0, "scale": 10.0, "mass": 1.0}
 
 # The features of each regression, in their order. A colon gives the number of a feature's moving means.
 FEATURES = {

@@ -161,7 +161,7 @@ def _combination(sources: Sources, old_names: list[str]) -> np.ndarray:
 
 
 def _sums(regression: OnlineRegression, old: State, combination: np.ndarray) -> State:
-    """The sums grow with the ridge, so that it holds the fit back no more than it did."""
+    """X'WX and X'Wr of each step group. The trees are the first feature."""
     name = regression.name
     sums = old[f"{name}/gram"]  # (step groups, 1 + F, F): r'WU, then U'WU
     combination = combination[:, : sums.shape[2]]
@@ -175,6 +175,4 @@ def _sums(regression: OnlineRegression, old: State, combination: np.ndarray) -> 
         of_constant = sums[:, 1, 0]
         gram[:, 0, 0] = regression.boosting.weight**2 * curvature * of_constant / of_constant.sum()
         moments[:, 0] = gram[:, 0, 0] * share / regression.boosting.weight
-
-    growth = regression.ridge / layout_2.RIDGES[name]
-    return {f"{name}/steps/gram": growth * gram, f"{name}/steps/moments": growth * moments}
+    return {f"{name}/steps/gram": gram, f"{name}/steps/moments": moments}

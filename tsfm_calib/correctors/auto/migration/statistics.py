@@ -3,7 +3,7 @@
 import numpy as np
 
 from tsfm_calib.correctors.auto import Auto
-from tsfm_calib.correctors.auto.features import CLIP
+from tsfm_calib.correctors.auto.features import CLIP, LASTING
 from tsfm_calib.correctors.auto.migration import layout_2
 from tsfm_calib.correctors.auto.migration.regressions import covariate_kinds
 from tsfm_calib.correctors.auto.outcomes import positive_log
@@ -23,11 +23,9 @@ RENAMED = {
     "outcomes/series/mass_gap": "series/mass_gap",
     "outcomes/series/phase_mass_share": "series/phase_mass",
     "features/series/unit": "series/width",
-    "features/series/last_error": "series/next_bias",
+    "features/series/error": "series/next_bias",
     "features/series/step_bias": "series/step_bias",
     "features/series/phase_bias": "series/phase_bias",
-    "features/series/forecast": "series/ahead",
-    "features/series/path_error": "series/path_1",
     "features/series/last_size": "series/next_size",
     "features/series/step_size": "series/step_size",
     "features/series/phase_size": "series/phase_size",
@@ -42,6 +40,10 @@ RENAMED = {
     "experts/steps/noise": "band/noise",
     "experts/pool/evidence": "pool/tracked",
 }
+BY_FEEDBACK = {
+    "origin": {"features/series/forecast": "series/ahead"},
+    "step": {"features/series/path_error": "series/path_1"},
+}
 # An old array held means at several rates. These are the columns whose rate is nearest today's.
 AT_NEAREST_RATE = {
     "outcomes/series/clean": ("series/level", [0]),
@@ -54,14 +56,17 @@ AT_NEAREST_RATE = {
     "outcomes/series/below_mass": ("series/mass_share", [0]),
     "outcomes/series/recent_mass_share": ("series/mass_share", [2]),
     "outcomes/series/mass_share": ("series/mass_share", [4]),
-    "features/series/recent_bias": ("series/bias", [1]),
-    "features/series/bias": ("series/bias", [2]),
-    "features/series/recent_size": ("series/size", [1]),
-    "features/series/size": ("series/size", [2]),
     "features/series/raw_size": ("series/raw_size", [0]),
     "features/pool/size": ("pool/size", [0]),
     "evidence/series/error": ("series/fresh_bias", [0]),
     "evidence/series/bias": ("series/bias", [2]),
+}
+# Today's rate lies between two old ones. These are the weights of the old columns, as in the regressions' features.
+BLENDED = {
+    "features/series/recent_bias": ("series/bias", [0.5, 0.5, 0]),
+    "features/series/bias": ("series/bias", [0, 0.2, 0.8]),
+    "features/series/recent_size": ("series/size", [0.5, 0.5, 0]),
+    "features/series/size": ("series/size", [0, 0.2, 0.8]),
 }
 # The old means of errors could follow a lasting shift beyond CLIP.
 CUT = (
@@ -72,32 +77,35 @@ CUT = (
     "evidence/series/error",
     "evidence/series/bias",
 )
-OF_COVARIATE = (
-    "pool/effect",
-    "pool/mean",
-    "pool/variance",
-    "series/effect",
-    "series/mean",
-    "series/variance",
-    "series/slope",
-)
+OF_CATEGORY = ("pool/effect", "series/effect")
+OF_NUMBER = ("pool/mean", "pool/variance", "series/mean", "series/variance", "series/slope")
 
 
 def convert_statistics(auto: Auto, old: State) -> State:
     """An old array is missing if its stage never ran, and is short if series have come since it last did."""
-    renamed = dict(RENAMED)
+    renamed = RENAMED | BY_FEEDBACK[auto.feedback]
     at_nearest_rate = dict(AT_NEAREST_RATE)
     for column, kind in enumerate(covariate_kinds(auto)):
-        renamed |= {f"{kind}/{name}": name.replace("/", f"/covariate_{column}_") for name in OF_COVARIATE}
-        at_nearest_rate[f"{kind}/series/last"] = f"series/covariate_{column}_recent", [0, 1, 2]
-        at_nearest_rate[f"{kind}/series/recent"] = f"series/covariate_{column}_recent", [3, 4, 5]
+        names = list(OF_CATEGORY)
+        if not auto.exogenous[column].categorical:
+            names += OF_NUMBER
+            at_nearest_rate[f"{kind}/series/last"] = f"series/covariate_{column}_recent", [0, 1, 2]
+            at_nearest_rate[f"{kind}/series/recent"] = f"series/covariate_{column}_recent", [3, 4, 5]
+        renamed |= {f"{kind}/{name}": name.replace("/", f"/covariate_{column}_") for name in names}
 
     state = {new: old[name].copy() for new, name in renamed.items() if name in old}
     for new, (name, columns) in at_nearest_rate.items():
         if name in old:
             state[new] = old[name].take([*columns, -1], axis=-1)
+    for new, (name, weights) in BLENDED.items():
+        if name in old:
+            state[new] = _counted((old[name][:, :-1] * weights).sum(axis=1), old[name][:, -1])
     for name in state.keys() & CUT:
         state[name][..., 0] = state[name][..., 0].clip(-CLIP, CLIP)
+    for lag in range(LASTING):
+        if f"series/error_{lag}" in old:  # it was standardized
+            errors, counts = old[f"series/error_{lag}"].T
+            state[f"features/series/raw_error_{lag}"] = _counted(errors * old["series/width"][:, 0], counts)
     if "series/clock" in old:
         state["outcomes/series/clock"] = _clocks(old["series/clock"])
         state |= _from_known_outcomes(old)
