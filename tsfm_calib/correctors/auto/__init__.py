@@ -60,7 +60,7 @@ class Auto(Corrector):
             ("dormant_size", np.float64),
             *((name, np.float32) for name in singles),
             ("corrected", np.float32, (len(self.levels),)),
-            ("grown_up", np.bool_),
+            ("new", np.bool_),
         ]
         return np.dtype(fields, align=True)
 

@@ -17,12 +17,16 @@ class Dormancy:
     Its size is the geometric mean of its series' positive outcomes, or of the pool's if it has had none. A row is
     dormant if the pool has had zeros, the series' last outcome is zero or unknown, and all the model's quantiles are
     within `negligible` x size of zero. Over the pool's dormant rows, p is the share whose outcome was positive, and r
-    the mean of those outcomes over their sizes. Series with fewer than `young` outcomes count apart from the others.
+    the mean of those outcomes over their sizes, each cut at `CLIP`.
+
+    Newcomers count apart from the others: series with fewer than `young` outcomes, in a pool that has seen more than
+    that before them. Their p starts from `new_chance` and their r from 1, as the model has had nothing to go by.
     """
 
     negligible: float = 1e-3
     young: int = 7
-    doubt: float = 10  # target times with no positive outcome that p starts from
+    new_chance: float = 0.25
+    doubt: float = 10  # the weight of where p starts from, in target times
 
     def least(self, block: Block, past: Past) -> tuple[np.ndarray, np.ndarray]:
         """The D dormant rows among those issued, and their least quantiles (Q, D), in the data's units."""
@@ -37,18 +41,21 @@ class Dormancy:
         size = issued.spread(np.where(idle, np.exp(np.where(np.isnan(own), shared, own)), np.nan))
         size[np.maximum(-issued.quantiles[0], issued.quantiles[-1]) > self.negligible * size] = np.nan
         dormant = np.flatnonzero(size > 0)
-        grown_up = issued.spread(past.seen >= self.young)
+        targets = pool.count("targets").at.take(issued.group_time)
+        new = issued.spread((past.seen < self.young) & (targets > past.seen + self.young))
 
         block.keep("dormant_size", size)
-        block.keep("grown_up", grown_up)
+        block.keep("new", new)
         memo = block.memo[block.slot[learned.last]]
         matured = np.flatnonzero(memo["dormant_size"] > 0)
         ratio = (block.y[matured] / memo["dormant_size"][matured]).clip(0, CLIP)
-        cells, cell = np.unique(2 * learned.group_time[matured] + memo["grown_up"][matured], return_inverse=True)
+        cells, cell = np.unique(2 * learned.group_time[matured] + memo["new"][matured], return_inverse=True)
         outcomes = Events(learned.times.moment[cells // 2], cells % 2, (2,))
-        rows = Events(issued.moment[dormant], grown_up[dormant].astype(np.int64), (2,))
+        rows = Events(issued.moment[dormant], new[dormant].astype(np.int64), (2,))
         means = np.array([np.bincount(cell, values) / np.bincount(cell) for values in (ratio > 0, ratio)])
-        chance, mean = Stream(block.state, pool.prefix, outcomes, rows).mean("woken", means, SLOW, zeros=self.doubt).at
+        woken = Stream(block.state, pool.prefix, outcomes, rows)
+        moved = woken.mean("woken", means - self.new_chance * outcomes.key, SLOW, zeros=self.doubt).at
+        chance, mean = moved + self.new_chance * rows.key
 
         tail = size[dormant] * mean / chance * np.log(chance / (1 - block.corrector.levels[:, None]))
         highest = pool.highest("highest", learned.time_highest(block.y)).at.take(issued.time[dormant])

@@ -20,6 +20,7 @@ FARTHEST = 4.0  # the normal score beyond which it grows no heavier
 class Prediction(NamedTuple):
     """What is known of N rows at Q levels, in their units and from their medians."""
 
+    levels: np.ndarray  # (Q, 1)
     model: np.ndarray  # (Q, N) the model's quantiles, with heavy tails beyond the levels that it gave
     heavy: np.ndarray  # (Q, 1) a heavy-tailed shape with the 80% interval of a standard normal
     location: np.ndarray  # (N,)
@@ -31,11 +32,14 @@ class Prediction(NamedTuple):
         low, high, decile = normal_scores([min(*corrector.given, 0.1), max(*corrector.given, 0.9), 0.9])
         stretch = _heaviness(scores) / _heaviness(scores.clip(low, high))
         heavy = scores * _heaviness(scores) / _heaviness(decile)
-        return cls(shape * stretch.astype(np.float32), heavy.astype(np.float32), location, scale)
+        return cls(
+            corrector.levels[:, None], shape * stretch.astype(np.float32), heavy.astype(np.float32), location, scale
+        )
 
 
 Expert = Callable[[Prediction], np.ndarray]  # gives (Q, N)
 
+# Each has a column in `Auto.explains`, and so in the stored memos: to add one to a release, raise `Auto.revision`.
 EXPERTS: dict[str, Expert] = {
     "native": lambda p: p.model,
     "half_scaled": lambda p: np.sqrt(p.scale) * p.model,

@@ -46,7 +46,7 @@ class Units(NamedTuple):
         issued = block.issued
         mean = issued.group_means(issued.unit)
         origins = Stream(block.state, "features/series/", issued.groups, issued.groups.just_after())
-        usual = origins.mean("unit", mean, 2 * SLOW).at
+        usual = origins.mean("unit", mean, MEDIUM).at
         return cls((issued.unit / issued.spread(usual)).astype(np.float32), _by_row(block, np.log(usual / mean)))
 
 

@@ -13,21 +13,20 @@ class Guard:
     """The cumulative sum test of Page's "Continuous Inspection Schemes", on the correction's lead in pinball loss:
 
         S = clip(S + evidence x lead, -(credit + ramp + slack), 0)
-        weight = clip(1 + (S + credit) / ramp, 0, 1) x min(widest / relative unit, 1)
+        weight = clip(1 + (S + credit) / ramp, 0, 1)
 
     A series has two sums: of each outcome's latest forecast, which tells of a change soonest, and of its oldest. The
     lower one counts. As they are bounded, a few clear losses switch the correction off, and a few clear wins switch it
-    on again, however long the past. A forecast far wider than its series' usual has more at stake than they tested.
+    on again, however long the past.
 
-    A lead is in the row's unit, or in its predicted scale where that is smaller. A right model loses 0.3 an outcome.
+    A lead is in units of the predicted scale, in which a right forecast loses 0.3 an outcome.
     """
 
-    credit: float = 0.75
-    ramp: float = 0.6
+    credit: float = 0.65
+    ramp: float = 0.8
     slack: float = 0.7
     most_lead: float = 1.0  # of one outcome
-    least_scale: float = 0.3
-    widest: float = 2.0
+    least_scale: float = 0.5
 
     def weigh(
         self, block: Block, weights: Weights, corrected: np.ndarray, scale: np.ndarray, relative_unit: np.ndarray
@@ -36,15 +35,14 @@ class Guard:
         learned = block.learned
         block.keep("corrected", corrected.T)
         # A forecast that is narrow for its series, as at night, adds as little to the series' loss.
-        block.keep("stake", np.fmin(relative_unit, 1) / scale.clip(self.least_scale, 1))
+        block.keep("stake", np.fmin(relative_unit, 1) / np.maximum(scale, self.least_scale))
         series = block.streams("guard").series
         least = -(self.credit + self.ramp + self.slack)
         sums = []
         for name, at in (("latest", learned.last), ("oldest", learned.first)):
             lead = _lead(block, at).clip(-self.most_lead, self.most_lead)
             sums.append(series.sum(name, weights.own[at] * learned.count * lead, least=least, most=0).at)
-        weight = block.issued.spread((1 + (np.minimum(*sums) + self.credit) / self.ramp).clip(0, 1))
-        return weight * (self.widest / np.fmax(relative_unit, self.widest))
+        return block.issued.spread((1 + (np.minimum(*sums) + self.credit) / self.ramp).clip(0, 1))
 
 
 def _lead(block: Block, at: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class LogScale:
     That is a gamma regression of sqrt|e|, which heavy tails disturb far less than one of e squared.
     """
 
-    most: float = 3.0  # of r
+    most: float = 4.0  # of r
 
     def step(self, response: np.ndarray, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return 2 * (self._root(response, predicted) - 1), np.ones(len(response))

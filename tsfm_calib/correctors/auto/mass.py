@@ -25,14 +25,14 @@ class PointMass:
     """Quantiles at levels below the chance p of the value v are v, and no other is below it. A regression gives p.
 
     A row has a mass if its series often takes the value, or the pool often has zeros, and if the model allows for it.
-    So a model that foresees a change is not overruled: the value must lie at most `below` units under its lowest
-    quantile, and at most `above` units over its median, unless the model has gone as low before, and been wrong.
+    So a model that foresees a change is not overruled. Its lowest quantile must be no farther above the value than it
+    has been for an outcome that then took the value. Its median must be no lower than the value, or than it has been
+    before. Both hold within a `tolerance`, in units.
     """
 
     regression: OnlineRegression = field(default_factory=lambda: OnlineRegression("mass", Huber(1), ridge=1))
     least_share: float = 0.05
-    below: float = 1.0
-    above: float = 0.5
+    tolerance: float = 0.5
 
     def predict(self, block: Block, examples: Examples, past: Past, covariates: Features, context: Features) -> MassAt:
         learned = block.learned
@@ -40,16 +40,20 @@ class PointMass:
         series, pool, _ = block.streams("mass")
         zeros = pool.mean("zeros", learned.time_means(block.y == 0), SLOW).at
         lowest_median = series.lowest("median", np.minimum.reduceat(learned.point, learned.first)).at
+        at_lowest = ~(block.y > series.lowest("outcome", block.y).before)
+        lowest_quantile = block.rows.quantiles[learned.index[learned.last], 0]
+        overshoot = series.highest("overshoot", np.where(at_lowest, lowest_quantile - block.y, np.nan)).at
         frequent = np.fmax(past.mass.share, zeros.take(issued.group_time)) > self.least_share
         if not (frequent.any() or "mass/steps/gram" in block.state):  # most pools never have a mass
+            pool.count("targets")  # the regression's clock, which must not depend on when it first runs
             nothing = np.full(len(issued), np.nan, np.float32)
             block.keep("mass_position", nothing)
             return MassAt(nothing, nothing)
 
         value = issued.spread(np.where(frequent, past.mass.value, np.nan))
         position = issued.standardized(value)
-        no_rise = position >= np.minimum(issued.shape[0], -1) - self.below
-        no_fall = np.fmin(position, issued.standardized(issued.spread(lowest_median))) <= self.above
+        no_rise = issued.shape[0] - issued.standardized(value + issued.spread(np.fmax(overshoot, 0))) <= self.tolerance
+        no_fall = np.fmin(position, issued.standardized(issued.spread(lowest_median))) <= self.tolerance
         allowed = no_rise & no_fall
         position[~allowed] = np.nan
 

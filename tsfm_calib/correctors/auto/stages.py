@@ -27,10 +27,11 @@ class Stages:
     """One setting for all data. docs/methods/auto.md has the formula that they make up."""
 
     warm_up: int = 10  # rows of a step group that must have matured before any is corrected
+    widest: float = 2.0  # the location's unit is at most so many of its series' usual ones
     evidence: Evidence = field(default_factory=Evidence)
     sampling: Sampling = field(default_factory=Sampling)
     location: OnlineRegression = field(default_factory=lambda: OnlineRegression("location", Huber(0.6), ridge=10))
-    scale: OnlineRegression = field(default_factory=lambda: OnlineRegression("scale", LogScale(), ridge=15))
+    scale: OnlineRegression = field(default_factory=lambda: OnlineRegression("scale", LogScale(), ridge=25))
     mass: PointMass = field(default_factory=PointMass)
     experts: ExpertMixture = field(default_factory=ExpertMixture)
     tracking: Tracking = field(default_factory=Tracking)
@@ -94,6 +95,8 @@ class Stages:
         covariates = covariate_features(block, units.relative)
         context = features.context_features(block, past, units) | covariates.context
         location = self.location.predict(block, examples, located | covariates.location, context, block.error)
+        # A forecast far wider than usual has more at stake than the regression has been tested on.
+        location *= self.widest / np.fmax(units.relative, self.widest)
 
         residual = np.abs(block.error - block.carry("location", location))
         scaled = features.scale_features(block, past, units, located, location, residual)

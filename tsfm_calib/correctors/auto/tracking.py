@@ -49,7 +49,7 @@ class Tracking:
         - z x sum of evidence x (sum of z x surplus) / (sum of z^2 f) / (span x max(1, the sum of that evidence)).
     """
 
-    memory: float = 600  # independent outcomes
+    memory: float = 400  # independent outcomes
     span: float = 80  # the least memory in target times, and the width's in outcomes too
 
     def adjust(
@@ -70,7 +70,8 @@ class Tracking:
         residuals = (block.error[picked, None] - kept) / examples.carry("tracking/pending/scale", scale[None])
 
         in_cell = learned.cell_sums(examples.weight, picked).take(learned.cell[picked])
-        in_pool = examples.stands_for * weights.own[picked] * weights.independence[time]
+        alike = learned.spread(learned.group_means(weights.own))  # so that the width serves all steps equally
+        in_pool = examples.stands_for * alike[picked] * weights.independence[time]
         matured = _Matured(
             time=time,
             step_group=learned.step_group[picked],
