@@ -149,6 +149,7 @@ class Series:
         self.last_error = nan
         self.medians = {}  # by day: the model's latest
         self.lowest_median = inf
+        self.overshoot = 0.0  # of the model's lowest quantile, at outcomes that were the lowest so far
         self.mass = 0.0
         self.gap = inf
         self.means = Means()
@@ -166,6 +167,8 @@ class Series:
     def learn(self, day, rows):
         """From the forecasts of one outcome, oldest first."""
         y = rows[0].y
+        if y <= min(self.y, default=inf):
+            self.overshoot = max(self.overshoot, rows[-1].quantiles[0] - y)
         on_mass = self._learn_mass(y)
         self._learn_outcome(day, y)
         self.means.add(("mass share", self.phase(day)), on_mass, MEDIUM)
@@ -228,7 +231,7 @@ class Series:
 
     def see_origin(self, rows):
         mean = fmean(row.unit for row in rows)
-        self.means.add("unit", mean, 2 * SLOW)
+        self.means.add("unit", mean, MEDIUM)
         for row in rows:
             row.relative_unit = row.unit / self.means["unit"]
             row.log_usual = log(self.means["unit"] / mean)
@@ -325,8 +328,8 @@ class Series:
         position = row.standardized(self.mass)
         frequent = self.means["mass share"] > p.least_share or pool_zeros > p.least_share
         unbroken = self.from_zero["below mass"] <= MEDIUM / 2
-        no_rise = position >= min(row.shape[0], -1) - p.below
-        no_fall = min(position, row.standardized(self.lowest_median)) <= p.above
+        no_rise = row.shape[0] - row.standardized(self.mass + self.overshoot) <= p.tolerance
+        no_fall = min(position, row.standardized(self.lowest_median)) <= p.tolerance
         return self.mass if frequent and unbroken and no_rise and no_fall else nan
 
     def mass_features(self, row):
@@ -468,6 +471,7 @@ class Tracking:
         p = self.p
         ends = 0, len(LEVELS) - 1
         in_pool = sum(row.pool for row in rows)
+        alike = {series: fmean(row.pool for row in own) for series, own in grouped(rows, "series").items()}
         moves = defaultdict(float)
         widening = 0.0
         for g, members in grouped(rows, "group").items():
@@ -478,7 +482,7 @@ class Tracking:
                     surplus = clip(0.5 + (self.offsets[g, k] - distance) / RAMP, 0, 1) - LEVELS[k]
                     moves[g, k] -= row.by_step * surplus / (NORMAL.pdf(SCORES[k]) * max(p.memory, p.span * in_group))
                     if k in ends:
-                        widening -= row.pool * SCORES[k] * surplus
+                        widening -= alike[row.series] * SCORES[k] * surplus
         widening /= sum(SCORES[k] ** 2 * NORMAL.pdf(SCORES[k]) for k in ends) * p.span * max(1, in_pool)
         for g, k in self.offsets:
             self.offsets[g, k] += moves[g, k] + widening * SCORES[k]
@@ -496,7 +500,7 @@ class Guard:
         p = self.p
         for which, row in (("oldest", rows[0]), ("latest", rows[-1])):
             if row.calibrated:
-                stake = min(row.relative_unit, 1) / clip(row.scale, p.least_scale, 1)
+                stake = min(row.relative_unit, 1) / max(row.scale, p.least_scale)
                 lead = cut(stake * (row.loss(row.shape) - row.loss(row.corrected)), p.most_lead)
                 total = self.sums[series, which] + row.evidence * lead
                 self.sums[series, which] = clip(total, -(p.credit + p.ramp + p.slack), 0)
@@ -504,7 +508,7 @@ class Guard:
     def weight(self, row):
         p = self.p
         lowest = min(self.sums[row.series, "oldest"], self.sums[row.series, "latest"])
-        return clip(1 + (lowest + p.credit) / p.ramp, 0, 1) * min(p.widest / row.relative_unit, 1)
+        return clip(1 + (lowest + p.credit) / p.ramp, 0, 1)
 
 
 def within_envelope(p, row, outcomes, quantiles):
@@ -565,7 +569,7 @@ class PlainAuto:
         """In the row's unit, from its median."""
         row.calibrated = self.matured[row.group] >= self.p.warm_up
         located = series.location_features(row, self.panel)
-        row.location = self.location.predict(row, located)
+        row.location = self.location.predict(row, located) * min(self.p.widest / row.relative_unit, 1)
         row.scale = exp(cut(self.scale.predict(row, series.scale_features(row, self.panel, located)), MOST_LOG))
         row.mass = series.mass_value(row, self.p.mass, self.pool["zeros"])
         chance = 0 if isnan(row.mass) else self.mass.predict(row, series.mass_features(row))

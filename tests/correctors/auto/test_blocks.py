@@ -45,3 +45,11 @@ def test_the_names_and_the_order_of_the_series_do_not_matter():
     renamed = log.assign(unique_id=log["unique_id"].map(dict(zip(log["unique_id"].unique(), "hcafdgbe", strict=True))))
     result = calibrate(renamed[::-1], method=CROWDED)[::-1]
     np.testing.assert_allclose(quantiles(result), quantiles(calibrate(log, method=CROWDED)), atol=1e-4)
+
+
+def test_a_point_mass_that_begins_in_a_later_update_is_learned_as_in_one_run(tmp_path):
+    log = sales(zeros_from=20)
+    late = log["cutoff"] > "2020-01-15"
+    calibrate(log[~late], state=tmp_path / "state")
+    resumed = calibrate(log[late], state=tmp_path / "state")
+    np.testing.assert_allclose(quantiles(resumed), quantiles(calibrate(log)[late]), atol=1e-4)

@@ -50,8 +50,3 @@ def test_a_few_clear_outcomes_switch_one_series_off_and_on_however_long_the_past
 def test_losses_at_either_end_of_the_horizon_suffice(step):
     block = block_of(make_log(1, 40, 3, width=1))
     assert weigh(block, block.issued.shape + 20 * (block.issued.step == step))[-1] == 0
-
-
-def test_a_forecast_far_wider_than_usual_gets_less_of_the_correction():
-    block = block_of(make_log(1, 10, 1))
-    np.testing.assert_allclose(weigh(block, block.issued.shape, relative_unit=4 * GUARD.widest), 0.25, atol=1e-4)

@@ -69,8 +69,8 @@ def test_a_sum_forgets_and_stays_within_its_bounds():
 
 def test_only_a_query_just_after_a_moment_sees_its_events():
     events = Events(np.array([5, 5]), np.array([0, 0]), (1,))
-    assert Stream({}, "", events, events).count("count").at.tolist() == [0, 0]
-    assert Stream({}, "", events, events.just_after()).count("count").at.tolist() == [2, 2]
+    assert Stream({}, "", events, events).tally("count").at.tolist() == [0, 0]
+    assert Stream({}, "", events, events.just_after()).tally("count").at.tolist() == [2, 2]
 
 
 def test_a_state_carries_a_statistic_from_one_block_to_the_next():

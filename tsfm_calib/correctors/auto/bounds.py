@@ -26,12 +26,12 @@ class Envelope:
         issued = block.issued
         lowest = issued.spread(past.lowest)
         highest = issued.spread(past.highest)
-        at = np.flatnonzero(~((quantiles.min(axis=0) >= lowest) & (quantiles.max(axis=0) <= highest)))
-        model = issued.quantiles[:, at]
-        distance = self.of_range * np.nan_to_num(highest[at] - lowest[at])
-        distance += self.of_width * (model[-1] - model[0]) / np.sqrt(issued.spread(past.seen)[at] + 1)
-        least = np.fmin(model, lowest[at]) - distance
-        most = np.fmax(model, highest[at]) + distance
+        distance = self.of_range * issued.spread(np.nan_to_num(past.highest - past.lowest))
+        distance += self.of_width * (issued.quantiles[-1] - issued.quantiles[0]) / issued.spread(np.sqrt(past.seen + 1))
+        within = (quantiles.min(axis=0) >= lowest - distance) & (quantiles.max(axis=0) <= highest + distance)
+        at = np.flatnonzero(~within)  # few
+        least = np.fmin(issued.quantiles[:, at], lowest[at]) - distance[at]
+        most = np.fmax(issued.quantiles[:, at], highest[at]) + distance[at]
         quantiles[:, at] = quantiles[:, at].clip(least, most)
 
 

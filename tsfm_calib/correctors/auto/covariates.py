@@ -16,7 +16,7 @@ CATEGORIES = 1021  # places among which a covariate's categories are spread
 LONG_RUN = 0.002  # the rate of a covariate's own mean and variance
 BEND = 0.6  # standard deviations either side of its mean at which a covariate's effect may change its slope
 MOST_IN_FULL = 12  # with more covariates, each has only its plainest features: a fit's cost grows with their square
-MOST = 200
+MOST = 500
 PLAINEST = ("effect", "value")
 COVARIATE = "covariate "  # begins the kind of input
 

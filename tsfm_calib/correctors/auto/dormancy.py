@@ -41,15 +41,16 @@ class Dormancy:
         size = issued.spread(np.where(idle, np.exp(np.where(np.isnan(own), shared, own)), np.nan))
         size[np.maximum(-issued.quantiles[0], issued.quantiles[-1]) > self.negligible * size] = np.nan
         dormant = np.flatnonzero(size > 0)
-        targets = pool.count("targets").at.take(issued.group_time)
+        targets = pool.tally("targets").at.take(issued.group_time)
         new = issued.spread((past.seen < self.young) & (targets > past.seen + self.young))
 
         block.keep("dormant_size", size)
         block.keep("new", new)
-        memo = block.memo[block.slot[learned.last]]
-        matured = np.flatnonzero(memo["dormant_size"] > 0)
-        ratio = (block.y[matured] / memo["dormant_size"][matured]).clip(0, CLIP)
-        cells, cell = np.unique(2 * learned.group_time[matured] + memo["new"][matured], return_inverse=True)
+        slot = block.slot[learned.last]
+        matured = np.flatnonzero(block.memo["dormant_size"][slot] > 0)
+        memo = block.memo[slot[matured]]
+        ratio = (block.y[matured] / memo["dormant_size"]).clip(0, CLIP)
+        cells, cell = np.unique(2 * learned.group_time[matured] + memo["new"], return_inverse=True)
         outcomes = Events(learned.times.moment[cells // 2], cells % 2, (2,))
         rows = Events(issued.moment[dormant], new[dormant].astype(np.int64), (2,))
         means = np.array([np.bincount(cell, values) / np.bincount(cell) for values in (ratio > 0, ratio)])

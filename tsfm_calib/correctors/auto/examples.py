@@ -38,7 +38,7 @@ class Examples:
     def __init__(self, block: Block, sampling: Sampling, weights: Weights, recent_error: np.ndarray) -> None:
         issued = block.issued
         self._state = state = block.state
-        origins = Stream(state, "examples/series/", issued.groups).count("origins").before
+        origins = Stream(state, "examples/series/", issued.groups).tally("origins").before
         by_origin, by_step, by_error = IRRATIONALS
         draw = issued.spread(by_origin * origins + by_error * np.rint(997.0 * recent_error)) + by_step * issued.step
         chance = sampling.chance(block)

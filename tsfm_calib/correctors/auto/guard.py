@@ -49,8 +49,8 @@ def _lead(block: Block, at: np.ndarray) -> np.ndarray:
     """The model's loss less the correction's, times the stake, for the learned rows `at`. It is 0 if there was none."""
     rows = block.rows
     index = block.learned.index[at]
-    memo = block.memo[block.slot[at]]
+    slot = block.slot[at]
     model = rows.quantiles[index].clip(rows.lower[index, None], rows.upper[index, None])
     model = (model - block.learned.point[at, None]) * block.learned.per_unit[at, None]
-    lead = block.pinball(model, at) - block.pinball(memo["corrected"], at)
-    return np.where(rows.calibrated[index], np.nan_to_num(lead * memo["stake"]), 0)
+    lead = block.pinball(model, at) - block.pinball(block.memo["corrected"][slot], at)
+    return np.where(rows.calibrated[index], np.nan_to_num(lead * block.memo["stake"][slot]), 0)

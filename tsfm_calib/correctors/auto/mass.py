@@ -45,7 +45,7 @@ class PointMass:
         overshoot = series.highest("overshoot", np.where(at_lowest, lowest_quantile - block.y, np.nan)).at
         frequent = np.fmax(past.mass.share, zeros.take(issued.group_time)) > self.least_share
         if not (frequent.any() or "mass/steps/gram" in block.state):  # most pools never have a mass
-            pool.count("targets")  # the regression's clock, which must not depend on when it first runs
+            pool.tally("targets")  # the regression's clock, which must not depend on when it first runs
             nothing = np.full(len(issued), np.nan, np.float32)
             block.keep("mass_position", nothing)
             return MassAt(nothing, nothing)

@@ -47,7 +47,7 @@ class Past(NamedTuple):
 
 def recall_past(series: Stream, time: np.ndarray, y: np.ndarray, rows: Events, ds: np.ndarray, dated: bool) -> Past:
     """Take in the outcomes `y` at `time`, and say what was known at the origins of `rows`, which aim at `ds`."""
-    seen = series.count("count")
+    seen = series.tally("count")
     (previous, _), (last, last_time) = series.last("last", np.array([y, time]))
     earlier, before_last = series.last("previous", previous)
 

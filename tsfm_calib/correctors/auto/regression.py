@@ -15,6 +15,7 @@ from tsfm_calib.correctors.base import grown
 from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 TREES = "trees/sum"  # the first feature
+WIDE = 100  # features, beyond which a system is solved less often
 
 
 class _Batch(NamedTuple):
@@ -62,9 +63,7 @@ class OnlineRegression:
         features = {name: values for name, values in features.items() if not name.startswith(self.without)}
         context = {name: values for name, values in context.items() if not name.startswith(self.without)}
         self.rename(state, [TREES, *features], list(context))
-        x = np.empty((1 + len(features) + len(context), len(block.issued)), np.float32)
-        for row, values in zip(x, [0, *features.values(), *context.values()], strict=True):
-            row[:] = values
+        x = np.array([np.zeros(len(block.issued)), *features.values(), *context.values()], np.float32)
         _zero_unknown(x.ravel())
         x[0] = self._trees(state).predict(x)
 
@@ -74,7 +73,7 @@ class OnlineRegression:
         sample = Sample(
             examples.carry(f"{self.name}/pending/x", x)[known], response[known], block.learned.step_group[picked]
         )
-        targets = block.streams(self.name).pool.count("targets")
+        targets = block.streams(self.name).pool.tally("targets")
         self.boosting.remember(state, self.name, sample, targets.before[block.learned.time[picked]])
 
         width = 1 + len(features)
@@ -169,9 +168,10 @@ class OnlineRegression:
         trace = np.append(0, batch.weight * (batch.x**2).sum(axis=1)).cumsum()
         trace_at_tick = trace[arrived]
         refitted = np.zeros(len(arrived), np.int64)
+        share = min(self.refit * max(width / WIDE, 1) ** 2, 0.5)
         start = 0
         while True:
-            needed = trace[start] + self.refit * np.trace(gram, axis1=1, axis2=2).sum()
+            needed = trace[start] + share * np.trace(gram, axis1=1, axis2=2).sum()
             tick = np.searchsorted(trace_at_tick, needed, side="right")
             if tick == len(arrived):
                 break
@@ -206,8 +206,9 @@ class OnlineRegression:
         return (coefficients[sample.step_group] * sample.x[:, : coefficients.shape[1]]).sum(axis=1)
 
     def _trees(self, state: State) -> Trees:
-        stored = [state.get(f"{self.name}/trees/{part}") for part in Trees._fields]
-        return Trees.none() if stored[0] is None else Trees(*stored)
+        if f"{self.name}/trees/leaf" not in state:
+            return Trees.none()
+        return Trees(*(state[f"{self.name}/trees/{part}"] for part in Trees._fields))
 
 
 @tiered_kernel

@@ -85,7 +85,7 @@ class Stream(NamedTuple):
         _accumulate(*self.events[:2], table, *self.queries[:2], sums, factors, float(least), float(most), *result)
         return _shaped_like(values, result)
 
-    def count(self, name: str) -> Running:
+    def tally(self, name: str) -> Running:
         """The number of events."""
         return self.sum(name, np.ones(len(self.events.key)))
 

@@ -50,7 +50,7 @@ class Tracking:
     """
 
     memory: float = 400  # independent outcomes
-    span: float = 80  # the least memory in target times, and the width's in outcomes too
+    span: float = 100  # the least memory in target times, and the width's in outcomes too
 
     def adjust(
         self,

@@ -61,7 +61,7 @@ class Boosting:
 
     most: int = 80  # trees
     rate: float = 0.15
-    feature_share: float = 0.5  # that one tree may ask about
+    feature_share: float = 0.35  # that one tree may ask about
     shrinkage: float = 40.0  # examples of no effect that each leaf starts with
     held_out: float = 0.3
     patience: int = 8  # trees that may bring nothing before the trial ends
