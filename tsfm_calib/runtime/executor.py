@@ -70,7 +70,7 @@ class Executor:
         try:
             while True:
                 sent.extend(
-                    self._submit(_reporting, shared, _Envelope(task)) for task in islice(tasks, ahead - len(sent))
+                    self._submit(_reporting, shared, _SentTask(task)) for task in islice(tasks, ahead - len(sent))
                 )
                 if not sent:
                     return
@@ -192,7 +192,7 @@ def _connected(scheduler: Any, stack: ExitStack) -> Any:
         ) from None
 
 
-class _Envelope:
+class _SentTask:
     """A task as it is sent. This keeps Dask from looking into one that is a tuple or a list."""
 
     def __init__(self, task: Any) -> None:
@@ -200,7 +200,7 @@ class _Envelope:
         self.names_flags = names_flags()
 
 
-def _reporting(function: Callable[[Any], Any], envelope: _Envelope) -> tuple[Any, list[Note], Exception | None]:
+def _reporting(function: Callable[[Any], Any], envelope: _SentTask) -> tuple[Any, list[Note], Exception | None]:
     """Run a task on a worker. Its notes and its refusal are for the user, who is at the driver."""
     notes = []
 

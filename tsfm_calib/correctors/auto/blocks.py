@@ -143,7 +143,7 @@ class RowSet:
         return np.bincount(self.cell[picked], values, len(self.cells.key))
 
 
-class Streams(NamedTuple):
+class StageStreams(NamedTuple):
     """One stage's running statistics: they take values of the learned rows, and are read at the issued ones."""
 
     series: Stream  # by group
@@ -175,8 +175,8 @@ class Block:
         self._memo_rows = rows.memo.take(np.append(issued.index, learned.index[earlier]), axis=0)
         self.memo = self._memo_rows.view(memo)[:, 0]
 
-    def streams(self, stage: str) -> Streams:
-        return Streams(
+    def streams(self, stage: str) -> StageStreams:
+        return StageStreams(
             Stream(self.state, f"{stage}/series/", self.learned.groups, self.issued.groups),
             Stream(self.state, f"{stage}/pool/", self.learned.times, self.issued.times),
             Stream(self.state, f"{stage}/steps/", self.learned.cells, self.issued.cells),

@@ -9,7 +9,7 @@ MEAN_ROOT = 0.822  # E sqrt|z| for a standard normal z
 MOST_LOG = 5.0  # bound on the log of a learned factor
 
 
-class Loss(Protocol):
+class RegressionLoss(Protocol):
     def step(self, response: np.ndarray, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(N,) each: the working residual, and its weight."""
 

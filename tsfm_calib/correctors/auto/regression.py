@@ -8,7 +8,7 @@ import numpy as np
 from tsfm_calib.correctors.auto.blocks import LARGEST, Block
 from tsfm_calib.correctors.auto.examples import Examples
 from tsfm_calib.correctors.auto.features import Features
-from tsfm_calib.correctors.auto.losses import Loss
+from tsfm_calib.correctors.auto.losses import RegressionLoss
 from tsfm_calib.correctors.auto.running import State
 from tsfm_calib.correctors.auto.trees import Boosting, Sample, Trees
 from tsfm_calib.correctors.base import grown
@@ -18,7 +18,7 @@ TREES = "trees/sum"  # the first feature
 WIDE = 100  # features, beyond which a system is solved less often
 
 
-class _Batch(NamedTuple):
+class _Unfitted(NamedTuple):
     """K examples that the fit has not taken in yet."""
 
     x: np.ndarray  # (K, F)
@@ -26,8 +26,8 @@ class _Batch(NamedTuple):
     weight: np.ndarray
     step_group: np.ndarray
 
-    def take(self, part: slice | np.ndarray) -> "_Batch":
-        return _Batch(*(values[part] for values in self))
+    def take(self, part: slice | np.ndarray) -> "_Unfitted":
+        return _Unfitted(*(values[part] for values in self))
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class OnlineRegression:
     """
 
     name: str
-    loss: Loss
+    loss: RegressionLoss
     ridge: float  # in independent outcomes
     sharing: float = 0.7
     refit: float = 0.03
@@ -77,7 +77,7 @@ class OnlineRegression:
         self.boosting.remember(state, self.name, sample, targets.before[block.learned.time[picked]])
 
         width = 1 + len(features)
-        batch = _Batch(sample.x[:, :width], sample.response, examples.weight[known], sample.step_group)
+        batch = _Unfitted(sample.x[:, :width], sample.response, examples.weight[known], sample.step_group)
         arrived = np.searchsorted(block.learned.moment[picked], block.issued.times.moment)
         coefficients, fit = self._follow(state, batch, arrived, targets.at, block.issued.step_groups)
         which = fit.take(block.issued.time) * block.issued.step_groups + block.issued.step_group
@@ -150,7 +150,7 @@ class OnlineRegression:
         return np.linalg.solve(matrix, (shares @ moments)[..., None])[..., 0]
 
     def _follow(
-        self, state: State, new: _Batch, arrived: np.ndarray, targets: np.ndarray, groups: int
+        self, state: State, new: _Unfitted, arrived: np.ndarray, targets: np.ndarray, groups: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Take in `new` examples, of which so many have `arrived` by each of T ticks, after so many `targets`.
 
@@ -162,7 +162,7 @@ class OnlineRegression:
         fits = [grown(state, f"{self.name}/steps/coefficients", groups, width)]
         fitted_at = grown(state, f"{self.name}/pool/fitted_at", 1)
         waiting = [state.get(f"{self.name}/batch/{part}", values[:0]) for part, values in new._asdict().items()]
-        batch = _Batch(*map(np.concatenate, zip(waiting, new, strict=True)))
+        batch = _Unfitted(*map(np.concatenate, zip(waiting, new, strict=True)))
 
         arrived = arrived + len(waiting[0])
         trace = np.append(0, batch.weight * (batch.x**2).sum(axis=1)).cumsum()
@@ -183,7 +183,7 @@ class OnlineRegression:
         state |= {f"{self.name}/batch/{part}": values[start:].copy() for part, values in batch._asdict().items()}
         return np.array(fits), refitted.cumsum()
 
-    def _take_in(self, state: State, batch: _Batch, elapsed: float) -> None:
+    def _take_in(self, state: State, batch: _Unfitted, elapsed: float) -> None:
         """Add a batch to the sums, `elapsed` target times after the last, and solve them."""
         gram, moments, coefficients = (
             state[f"{self.name}/steps/{part}"] for part in ("gram", "moments", "coefficients")

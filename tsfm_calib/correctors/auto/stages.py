@@ -119,5 +119,5 @@ def _explain(block: Block, quantiles: np.ndarray, model: np.ndarray, shares: np.
     width = model[-1] - model[0]
     middle = np.abs(block.corrector.levels - 0.5).argmin()
     multiplier = np.where(width > 0, (quantiles[-1] - quantiles[0]) / width, 1)
-    shares[0] = 1 - sum(shares[1:])
+    shares[0] = np.maximum(1 - sum(shares[1:]), 0)
     block.keep("explained", np.array([multiplier, quantiles[middle] - model[middle], *shares]).T)

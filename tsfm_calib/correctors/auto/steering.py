@@ -16,7 +16,7 @@ from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 MEMO = ("low", "high", "factor")
 
 
-class _Outcomes(NamedTuple):
+class _Misses(NamedTuple):
     """(rows learned,) each."""
 
     moment: np.ndarray
@@ -54,7 +54,7 @@ class Steering:
         centre = np.nan_to_num(sum(then) / 2)
         needed = np.fmax(*((block.error - centre) / (end - centre) for end in then))
         evidence = weights.own * block.rows.calibrated.take(learned.index)
-        outcomes = _Outcomes(learned.moment, learned.series, block.slot, evidence, needed.astype(float))
+        outcomes = _Misses(learned.moment, learned.series, block.slot, evidence, needed.astype(float))
         factors = block.memo["factor"].astype(float)
         excess = grown(block.state, "steering/series/excess", *issued.events.shape)
         _steer(outcomes, issued.events, excess, factors, self.gain * strength, self.leak, float(nominal))
@@ -67,7 +67,7 @@ class Steering:
 @tiered_kernel
 @noalloc_kernel
 def _steer(
-    outcomes: _Outcomes, rows: Events, excess: np.ndarray, factors: np.ndarray, gain: float, leak: float, nominal: float
+    outcomes: _Misses, rows: Events, excess: np.ndarray, factors: np.ndarray, gain: float, leak: float, nominal: float
 ) -> None:
     """Fill in the `factors` of the issued `rows`, which come first among those of all memos."""
     j = 0

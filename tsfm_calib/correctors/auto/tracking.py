@@ -16,7 +16,7 @@ RAMP = 0.1  # scales over which an outcome passes from below a quantile to above
 LEAST_DENSITY = 0.01
 
 
-class _Matured(NamedTuple):
+class _Residuals(NamedTuple):
     """K examples."""
 
     time: np.ndarray
@@ -72,7 +72,7 @@ class Tracking:
         in_cell = learned.cell_sums(examples.weight, picked).take(learned.cell[picked])
         alike = learned.spread(learned.group_means(weights.own))  # so that the width serves all steps equally
         in_pool = examples.stands_for * alike[picked] * weights.independence[time]
-        matured = _Matured(
+        matured = _Residuals(
             time=time,
             step_group=learned.step_group[picked],
             residuals=residuals,
@@ -102,7 +102,7 @@ def _levels(levels: np.ndarray) -> _Levels:
 
 @tiered_kernel
 @noalloc_kernel
-def _track(matured: _Matured, levels: _Levels, path: np.ndarray) -> None:
+def _track(matured: _Residuals, levels: _Levels, path: np.ndarray) -> None:
     """Fill in `path` (times + 1, step groups, Q), the offsets before each time, from the first."""
     groups, count = path.shape[1:]
     j = 0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.correctors.auto.losses import Loss
+from tsfm_calib.correctors.auto.losses import RegressionLoss
 from tsfm_calib.correctors.auto.running import State
 from tsfm_calib.correctors.base import grown
 from tsfm_calib.runtime.jit import kernel, noalloc_kernel
@@ -114,7 +114,7 @@ class Boosting:
         x = state[f"{name}/sample/x"][order].astype(np.float32)
         return Sample(x, response[order].astype(float), step_group[order].astype(int))
 
-    def fit(self, sample: Sample, start: np.ndarray, loss: Loss) -> Trees:
+    def fit(self, sample: Sample, start: np.ndarray, loss: RegressionLoss) -> Trees:
         """Trees that lower the `loss` of the predictions `start` (K,). There are none unless they help."""
         edges = _edges(sample.x)
         bins = np.array([np.searchsorted(*pair) for pair in zip(edges, sample.x.T, strict=True)], np.uint8)
@@ -128,7 +128,7 @@ class Boosting:
         )
 
     def _boost(
-        self, bins: np.ndarray, response: np.ndarray, start: np.ndarray, loss: Loss, fitted: int, most: int
+        self, bins: np.ndarray, response: np.ndarray, start: np.ndarray, loss: RegressionLoss, fitted: int, most: int
     ) -> tuple[Trees, list[float]]:
         """Fit trees on `bins` (F, K) to the first `fitted` examples. Also returns the others' loss before each tree."""
         trees = Trees.none(most)
