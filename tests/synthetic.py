@@ -34,3 +34,18 @@ def quantiles(log):
 def coverage(log, lower="0.1", upper="0.9"):
     known = log.dropna(subset="y")
     return known["y"].between(known[lower], known[upper]).mean()
+
+
+def normal_log(y, centre=100.0, scale=10.0, horizon=1):
+    """Outcomes (series, times) under normal forecasts, whose centre and scale broadcast to that shape."""
+    log = make_log(len(y), y.shape[1] - horizon, horizon)
+    where = log["unique_id"].str[1:].astype(int), (log["ds"] - log["cutoff"].min()).dt.days
+    centre, scale = (np.broadcast_to(part, y.shape)[where][:, None] for part in (centre, scale))
+    log[log.columns[4:]] = centre + scale * normal_scores(DECILES)
+    return log.assign(y=y[where])
+
+
+def pinball(log):
+    levels = np.array(list(quantile_columns(log.columns)))
+    error = log[["y"]].to_numpy() - quantiles(log)
+    return np.maximum(levels * error, (levels - 1) * error).mean()

@@ -65,7 +65,14 @@ def _is_record(value: Any) -> bool:
 
 
 def _record_parts(record: Any) -> list[Any]:
-    return [record._fields, record._field_defaults, getattr(record, "__annotations__", {})]
+    """numba's index names the class, and cannot be read once that is renamed or moved."""
+    return [
+        record.__module__,
+        record.__qualname__,
+        record._fields,
+        record._field_defaults,
+        getattr(record, "__annotations__", {}),
+    ]
 
 
 def _kernel_parts(kernel: Any) -> list[Any]:

@@ -19,7 +19,7 @@ from tsfm_calib.calibration.state import load_engine, read_archive, write_archiv
 from tsfm_calib.core.tables import quantile_columns
 from tsfm_calib.correctors.auto.seasons import CANDIDATES, MISFIT
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 COMMANDS = {
     "version-1/auto": {},
     "version-1/auto-step": {"feedback": "step"},
