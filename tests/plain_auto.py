@@ -470,8 +470,8 @@ class Tracking:
     def learn(self, rows):
         p = self.p
         ends = 0, len(LEVELS) - 1
-        in_pool = sum(row.pool for row in rows)
         alike = {series: fmean(row.pool for row in own) for series, own in grouped(rows, "series").items()}
+        in_pool = sum(alike[row.series] for row in rows if row.counts)
         moves = defaultdict(float)
         widening = 0.0
         for g, members in grouped(rows, "group").items():
@@ -481,7 +481,7 @@ class Tracking:
                     distance = (row.error - half(quantile)) / half(row.scale)
                     surplus = clip(0.5 + (self.offsets[g, k] - distance) / RAMP, 0, 1) - LEVELS[k]
                     moves[g, k] -= row.by_step * surplus / (NORMAL.pdf(SCORES[k]) * max(p.memory, p.span * in_group))
-                    if k in ends:
+                    if k in ends and row.counts:
                         widening -= alike[row.series] * SCORES[k] * surplus
         widening /= sum(SCORES[k] ** 2 * NORMAL.pdf(SCORES[k]) for k in ends) * p.span * max(1, in_pool)
         for g, k in self.offsets:
@@ -540,6 +540,9 @@ class PlainAuto:
         """From all forecasts of one day, oldest first."""
         outcomes = grouped(rows, "series")
         self.evidence.weigh(outcomes)
+        for row in rows:
+            row.counts = not row.stuck and abs(row.error) <= FAR
+            row.by_step *= row.counts
         self.matured.update(row.group for row in rows)
         for series, forecasts in outcomes.items():
             self.series[series].learn(day, forecasts)
@@ -568,6 +571,7 @@ class PlainAuto:
     def correct(self, row, series):
         """In the row's unit, from its median."""
         row.calibrated = self.matured[row.group] >= self.p.warm_up
+        row.stuck = len(series.y) > 2 and len(set(series.y)) == 1
         located = series.location_features(row, self.panel)
         row.location = self.location.predict(row, located) * min(self.p.widest / row.relative_unit, 1)
         row.scale = exp(cut(self.scale.predict(row, series.scale_features(row, self.panel, located)), MOST_LOG))

@@ -75,6 +75,7 @@ def stamp_with(write, tmp_path, monkeypatch):
         ("IN_HELPER = 3.0", "IN_HELPER = 3.5"),
         ("4.0]", "4.5]"),
         ("(5.0,", "(5.5,"),
+        ("Bounds", "Limits"),
         ("x + IN_HELPER", "x - IN_HELPER"),
         ("low: float\n    high: float", "high: float\n    low: float"),
     ],

@@ -1,5 +1,7 @@
 """That `auto` does no harm: the bound on every quantile, and logs on which a correction is tempted to go wrong."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,12 +79,14 @@ def test_every_quantile_is_near_the_models_own_or_the_outcomes_seen(log, steerin
     assert ((least - rounding <= published) & (published <= most + rounding)).all()
 
 
-def test_the_envelope_holds_back_a_correction_that_would_go_beyond_it():
-    """The model has long been 20 times too narrow. Then it widens 100-fold, which calls for no such factor."""
-    scale = np.where(np.arange(300) < 290, 0.5, 50.0)
-    log = normal_log(np.random.default_rng(0).normal(100, 10, (1, 300)), scale=scale)
-    wide = day(log, "ds") >= 290
-    assert calibrate(log)["0.9"][wide].max() < 1.5 * log["0.9"][wide].max()
+def test_the_envelope_alone_holds_back_an_absurd_expert():
+    experts = replace(Auto.stages.experts, experts={"absurd": lambda prediction: 1000 * prediction.model})
+    stages = replace(Auto.stages, experts=experts, guard=replace(Auto.stages.guard, credit=1e9))
+    log = normal_log(np.random.default_rng(0).normal(100, 10, (1, 66)))
+    last = calibrate(log, method=type("Variant", (Auto,), {"stages": stages}), floor=False).iloc[-1]
+    seen = log["y"][:-1]
+    distance = ENVELOPE.of_range * np.ptp(seen) + ENVELOPE.of_width * 20 * normal_scores([0.9])[0] / np.sqrt(65)
+    assert (last["0.1"], last["0.9"]) == pytest.approx((seen.min() - distance, seen.max() + distance))
 
 
 def test_a_launch_after_a_vanishing_width_stays_near_the_model():
@@ -143,7 +147,7 @@ def test_near_copies_of_one_series_teach_no_more_than_it_does():
         z = (quantiles(calibrate(normal_log(y, horizon=3))) - 100) / 10
         expected = stats.norm.pdf(z) + z * (stats.norm.cdf(z) - DECILES)
         ratios.append(expected.mean() / stats.norm.pdf(normal_scores(DECILES)).mean())
-    assert max(ratios) < 1.005
+    assert np.mean(ratios) < 1.004
 
 
 def test_a_promotion_that_the_model_foresees_is_left_to_it():

@@ -6,6 +6,7 @@ import numpy as np
 
 from tsfm_calib.correctors.auto.blocks import LARGEST, Block
 from tsfm_calib.correctors.auto.evidence import Weights
+from tsfm_calib.correctors.auto.features import FAR
 from tsfm_calib.correctors.auto.running import State, Stream
 from tsfm_calib.correctors.base import grown
 
@@ -59,6 +60,16 @@ class Examples:
         state[NUMBERS] = pending[self._kept]
         self.stands_for = self.carry("examples/pending/stands_for", 1 / chance[None])[:, 0]  # so many rows
         self.weight = weights.by_step[self.picked] * self.stands_for
+
+    def ignore_collapsed(self, block: Block, stuck: np.ndarray) -> None:
+        """Give no weight to examples whose unit means nothing, as their errors would mislead the other rows.
+
+        Those are the rows that were issued for a `stuck` series, and those whose error is over `FAR` units.
+        """
+        collapsed = self.carry("examples/pending/stuck", stuck[None])[:, 0] > 0
+        collapsed |= np.abs(block.error[self.picked]) > FAR
+        self.stands_for[collapsed] = 0
+        self.weight[collapsed] = 0
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """From (C, rows issued) to (C, chosen)."""

@@ -44,6 +44,11 @@ class Past(NamedTuple):
     by_time_of_year: tuple[Events, Events]  # the outcomes and the rows
     mass: Mass
 
+    @property
+    def stuck(self) -> np.ndarray:
+        """(G,) whether there have been several outcomes, and all alike. Nothing then vouches for the model's width."""
+        return (self.seen > 2) & (self.highest == self.lowest)
+
 
 def recall_past(series: Stream, time: np.ndarray, y: np.ndarray, rows: Events, ds: np.ndarray, dated: bool) -> Past:
     """Take in the outcomes `y` at `time`, and say what was known at the origins of `rows`, which aim at `ds`."""

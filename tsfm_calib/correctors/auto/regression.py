@@ -68,7 +68,7 @@ class OnlineRegression:
         x[0] = self._trees(state).predict(x)
 
         response = response[examples.picked].astype(float)
-        known = np.isfinite(response)
+        known = np.isfinite(response) & (examples.weight > 0)
         picked = examples.picked[known]
         sample = Sample(
             examples.carry(f"{self.name}/pending/x", x)[known], response[known], block.learned.step_group[picked]

@@ -59,6 +59,7 @@ class Stages:
         # In each row's unit, from the model's median.
         located = features.location_features(block, past)
         examples = Examples(block, self.sampling, weights, located["errors/recent_bias"][issued.first])
+        examples.ignore_collapsed(block, issued.spread(past.stuck))
         units = features.Units.of(block)
         location, scale, mass = self._regress(block, examples, past, located, units)
         prediction = Prediction.of(corrector, issued.shape, location, scale)

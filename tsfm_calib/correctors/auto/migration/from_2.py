@@ -57,6 +57,7 @@ def from_revision_2(auto: Auto, old: State, pending: Rows) -> tuple[State, np.nd
     memo["example"][at] = old_memo["example"][at]
     memo["stake"][at] /= scale.clip(auto.stages.guard.least_scale, 1)
     state[NUMBERS] = old["pending/number"][examples]
+    state["examples/pending/stuck"] = np.zeros((len(examples), 1), np.float16)
     state["examples/pending/stands_for"] = old["pending/stands_for"][examples]
     state |= _examples(auto, old, pending.take(at), old_memo[at], scale)
     return state, layout_2.as_floats(memo)
