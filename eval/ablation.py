@@ -15,7 +15,11 @@ from tsfm_calib import calibrate
 from tsfm_calib.correctors.auto import Auto
 from tsfm_calib.correctors.auto.experts import EXPERTS
 
-OFFICIAL = {group: GROUPS[group] for group in ("TimesFM", "launches", "step 1", "step 22", "prices")}
+OFFICIAL = {
+    "TimesFM": [f"timesfm25_{name}" for name in ("bike", "colorado", "nyiso", "no2", "traffic", "etth2")],
+    "launches": ["bolt_m5_launches"],
+    **{group: GROUPS[group] for group in ("step 1", "step 22", "prices")},
+}
 NEVER = 1e12
 STAGES = Auto.stages
 

@@ -31,8 +31,6 @@ WARM_UP, REFRESH_STRIDE = 0.3, 16
 PAPER = [f"fracast_{name}" for name in ("bike", "colorado", "nyiso", "no2")]
 MODELS = ("chronos2", "timesfm25", "moirai2_small")
 GROUPS = {
-    "TimesFM": [f"timesfm25_{name}" for name in ("bike", "colorado", "nyiso", "no2", "traffic", "etth2")],
-    "launches": ["bolt_m5_launches"],
     "daily": [*PAPER, "fracast_sp500"],
     **{f"step {step}": [f"commodities_{model}_h{step}" for model in MODELS] for step in (1, 5, 22)},
     "prices": [f"elecprice_{model}" for model in ("chronos2", "timesfm25", "toto1", "toto2")],
