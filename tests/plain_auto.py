@@ -254,7 +254,7 @@ class Series:
         if len(self.raw_errors) < LASTING:
             return 0
         distances = [distance / row.unit for distance in (*self.raw_errors[-LASTING:], self.last - row.median)]
-        return min(distances, key=abs) if min(distances) > CLIP or max(distances) < -CLIP else 0
+        return cut(min(distances, key=abs), FAR) if min(distances) > CLIP or max(distances) < -CLIP else 0
 
     def location_features(self, row, panel):
         def above(value):

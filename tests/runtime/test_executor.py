@@ -48,7 +48,7 @@ def test_a_workers_refusal_keeps_its_kind_and_speaks_as_the_driver_does(client, 
 
 
 def test_a_worker_that_serves_a_command_words_a_scripts_task_for_python():
-    task = executor._Envelope("level")
+    task = executor._SentTask("level")
     with naming_flags():
         assert executor._reporting(lambda keyword: str(Option(keyword)), task)[0] == "level="
 

@@ -62,10 +62,10 @@ class ExpertMixture:
 
     experts: Mapping[str, Expert] = field(default_factory=EXPERTS.copy)
     most_lead: float = 2.0  # of one example, so that no one outcome decides
-    floor: float = 0.01
+    floor: float = 0.2  # so that tiny leads are not taken for significant ones
     memory: float = 1000  # independent outcomes
     span: float = 5  # the least memory, in target times
-    trust: float = 5.0  # standard errors
+    trust: float = 5.5  # standard errors
     doubt: float = 50  # independent outcomes
 
     def mix(

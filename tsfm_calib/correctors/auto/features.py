@@ -233,7 +233,7 @@ def _lasting_shift(block: Block, past: Past) -> np.ndarray:
     distance = issued.spread(past.last) - issued.point
     rise = np.minimum(issued.spread(np.min(latest, axis=0)), distance) * issued.per_unit
     fall = np.maximum(issued.spread(np.max(latest, axis=0)), distance) * issued.per_unit
-    return np.where(rise > CLIP, rise, np.where(fall < -CLIP, fall, 0)).astype(np.float32)
+    return np.where(rise > CLIP, rise, np.where(fall < -CLIP, fall, 0)).clip(-FAR, FAR).astype(np.float32)
 
 
 def _revision(block: Block, past: Past) -> np.ndarray:

@@ -26,7 +26,7 @@ class Guard:
     ramp: float = 0.8
     slack: float = 0.7
     most_lead: float = 1.0  # of one outcome
-    least_scale: float = 0.5
+    least_scale: float = 0.55
 
     def weigh(
         self, block: Block, weights: Weights, corrected: np.ndarray, scale: np.ndarray, relative_unit: np.ndarray

@@ -70,9 +70,8 @@ class OnlineRegression:
         response = response[examples.picked].astype(float)
         known = np.isfinite(response) & (examples.weight > 0)
         picked = examples.picked[known]
-        sample = Sample(
-            examples.carry(f"{self.name}/pending/x", x)[known], response[known], block.learned.step_group[picked]
-        )
+        matured = examples.carry(f"{self.name}/pending/x", x)
+        sample = Sample(matured[known], response[known], block.learned.step_group[picked])
         targets = block.streams(self.name).pool.tally("targets")
         self.boosting.remember(state, self.name, sample, targets.before[block.learned.time[picked]])
 
@@ -131,10 +130,13 @@ class OnlineRegression:
             padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1), values.dtype)], axis=-1)
             return np.ascontiguousarray(padded[..., [had.index(name) if name in had else -1 for name in new[:width]]])
 
-        for part in ("pending/x", "sample/x", "batch/x", "steps/coefficients", "steps/moments", "steps/gram"):
-            if (array := f"{self.name}/{part}") in state:
-                state[array] = moved(state[array], len(new) if part in ("pending/x", "sample/x") else len(features))
-        state[array] = moved(state[array].swapaxes(1, 2), len(features))
+        widths = dict.fromkeys(("pending/x", "sample/x"), len(new))
+        widths |= dict.fromkeys(("batch/x", "steps/coefficients", "steps/moments", "steps/gram"), len(features))
+        for part, width in widths.items():
+            if f"{self.name}/{part}" in state:
+                state[f"{self.name}/{part}"] = moved(state[f"{self.name}/{part}"], width)
+        gram = f"{self.name}/steps/gram"
+        state[gram] = moved(state[gram].swapaxes(1, 2), len(features))  # its other axis
         self.solve(state)
         self.fit_trees(state)
 

@@ -30,7 +30,7 @@ class Stages:
     widest: float = 2.0  # the location's unit is at most so many of its series' usual ones
     evidence: Evidence = field(default_factory=Evidence)
     sampling: Sampling = field(default_factory=Sampling)
-    location: OnlineRegression = field(default_factory=lambda: OnlineRegression("location", Huber(0.7), ridge=10))
+    location: OnlineRegression = field(default_factory=lambda: OnlineRegression("location", Huber(0.7), ridge=15))
     scale: OnlineRegression = field(default_factory=lambda: OnlineRegression("scale", LogScale(), ridge=20))
     mass: PointMass = field(default_factory=PointMass)
     experts: ExpertMixture = field(default_factory=ExpertMixture)

@@ -87,6 +87,7 @@ class Boosting:
             return
         x = offered.x.astype(np.float16)
         labels = np.column_stack([target, offered.step_group, offered.response.astype(np.float16)]).astype(np.float32)
+        # Adding zero turns a minus zero into a plain one.
         bits = np.column_stack([(labels + 0).view(np.uint32).astype(np.uint64), (x + np.float16(0)).view(np.uint16)])
         draw = bits @ np.cumprod(np.full(bits.shape[1], 0x9E3779B97F4A7C15, np.uint64))
         priority = 1 + target / self.recency - np.log((draw + 1.0) / 2.0**64)
