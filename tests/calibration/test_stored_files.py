@@ -23,7 +23,7 @@ UNCHANGED = ["native", "garch", "aci", "cqr", "pid", "multiqt", "dualres", "back
 STATES = ["auto", "auto-step", *UNCHANGED]
 
 # From version 2 on, the folders are laid out alike. The pooled methods' states are compressed, as large ones are.
-VERSIONS = [2]
+VERSIONS = [2, 3]
 AUTO_UNCHANGED_SINCE = 3
 COMMANDS = {name: {"method": name} for name in ["auto", *UNCHANGED]} | {
     "auto-step": {"feedback": "step"},
