@@ -205,3 +205,9 @@ def test_a_forecast_far_wider_than_usual_stays_near_the_model():
     shift = calibrate(log, explain=True, floor=False)["shift"] / scale
     assert shift[-100:-1].mean() == pytest.approx(1, abs=0.2)
     assert 0 < shift[storm] < 0.25
+
+
+def test_tails_beyond_the_models_shorten_where_errors_have_none():
+    noise = np.random.default_rng(0).uniform(-1.6, 1.6, (1, 1516))
+    result = calibrate(make_log(1, 1500, 16, noise=noise, width=1.0), level=95, floor=False)
+    assert coverage(result[origin(result) > 1000], "0.025", "0.975") == pytest.approx(0.95, abs=0.025)

@@ -29,9 +29,8 @@ class Prediction(NamedTuple):
     @classmethod
     def of(cls, corrector: Corrector, shape: np.ndarray, location: np.ndarray, scale: np.ndarray) -> "Prediction":
         scores = normal_scores(corrector.levels)[:, None]
-        low, high, decile = normal_scores([min(*corrector.given, 0.1), max(*corrector.given, 0.9), 0.9])
-        stretch = _heaviness(scores) / _heaviness(scores.clip(low, high))
-        heavy = scores * _heaviness(scores) / _heaviness(decile)
+        stretch = _heaviness(scores) / _heaviness(scores.clip(*given_range(corrector)))
+        heavy = scores * _heaviness(scores) / _heaviness(normal_scores([0.9]))
         return cls(
             corrector.levels[:, None], shape * stretch.astype(np.float32), heavy.astype(np.float32), location, scale
         )
@@ -100,6 +99,11 @@ class ExpertMixture:
         for share, values in zip(shares, quantiles.values(), strict=True):
             mixture += share * values
         return mixture, shares
+
+
+def given_range(corrector: Corrector) -> np.ndarray:
+    """(2,) the normal scores between which the model's shape is its own, and at least those of the deciles."""
+    return normal_scores([min(*corrector.given, 0.1), max(*corrector.given, 0.9)])
 
 
 def _heaviness(scores: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ from tsfm_calib.core.levels import normal_scores
 from tsfm_calib.correctors.auto.blocks import Block
 from tsfm_calib.correctors.auto.evidence import Weights
 from tsfm_calib.correctors.auto.examples import Examples
-from tsfm_calib.correctors.base import grown
+from tsfm_calib.correctors.auto.experts import given_range
+from tsfm_calib.correctors.base import Corrector, grown
 from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
 
 RAMP = 0.1  # scales over which an outcome passes from below a quantile to above it, so that a tie counts half
@@ -33,13 +34,15 @@ class _Levels(NamedTuple):
     score: np.ndarray
     per_density: np.ndarray
     on_width: np.ndarray  # what a surplus of outcomes below the level says of the width
+    extension: np.ndarray  # how far its score lies beyond those of the model's levels
+    on_tails: np.ndarray
 
 
 @dataclass(frozen=True)
 class Tracking:
     """Adds scale x offset to each quantile q. An outcome's surplus at a level is [(y - q) / scale < offset] - level.
 
-    After each target time the offsets take two steps of Robbins and Monro's "A Stochastic Approximation Method". With z
+    After each target time the offsets take steps of Robbins and Monro's "A Stochastic Approximation Method". With z
     the level's normal score and f the normal density there, each moves by its own step group's surplus,
 
         - sum of evidence x surplus / (f x max(memory, span x the sum of that evidence)),
@@ -47,6 +50,9 @@ class Tracking:
     and all step groups widen together, and sooner, by what the two levels nearest 0.1 and 0.9 show:
 
         - z x sum of evidence x (sum of z x surplus) / (sum of z^2 f) / (span x max(1, the sum of that evidence)).
+
+    Levels beyond the model's take a third step, for the tails: as the second, by all of them, with each one's distance
+    from the model's outermost in place of z, and `memory` in place of the first `span`.
     """
 
     memory: float = 400  # independent outcomes
@@ -82,7 +88,7 @@ class Tracking:
         offsets = grown(block.state, "tracking/steps/offsets", issued.step_groups, len(quantiles))
         path = np.empty((len(learned.times.key) + 1, *offsets.shape))
         path[0] = offsets
-        _track(matured, _levels(block.corrector.levels), path)
+        _track(matured, _levels(block.corrector, tail_rate=self.span / self.memory), path)
         offsets[:] = path[-1]
         by_cell = path[np.searchsorted(learned.times.moment, issued.times.moment)].reshape(-1, len(quantiles))
         return quantiles + scale * np.ascontiguousarray(by_cell.T, np.float32).take(issued.cell, axis=1)
@@ -93,11 +99,17 @@ def interval_ends(levels: np.ndarray) -> np.ndarray:
     return np.abs(levels - np.array([[0.1], [0.9]])).argmin(axis=1)
 
 
-def _levels(levels: np.ndarray) -> _Levels:
+def _levels(corrector: Corrector, tail_rate: float) -> _Levels:
+    levels = corrector.levels
     scores = normal_scores(levels)
     density = np.maximum(np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi), LEAST_DENSITY)
     watched = np.where(np.isin(np.arange(len(levels)), interval_ends(levels)), scores, 0)
-    return _Levels(levels, scores, 1 / density, watched / max((watched**2 * density).sum(), LEAST_DENSITY))
+    extension = scores - scores.clip(*given_range(corrector))
+
+    def newton(direction: np.ndarray) -> np.ndarray:
+        return direction / max((direction**2 * density).sum(), LEAST_DENSITY)
+
+    return _Levels(levels, scores, 1 / density, newton(watched), extension, tail_rate * newton(extension))
 
 
 @tiered_kernel
@@ -111,6 +123,7 @@ def _track(matured: _Residuals, levels: _Levels, path: np.ndarray) -> None:
             for k in range(count):
                 path[t + 1, g, k] = path[t, g, k]
         widening = 0.0
+        lengthening = 0.0
         while j < len(matured.time) and matured.time[j] == t:
             g = matured.step_group[j]
             for k in range(count):
@@ -119,7 +132,8 @@ def _track(matured: _Residuals, levels: _Levels, path: np.ndarray) -> None:
                     surplus = min(max(0.5 + (path[t, g, k] - residual) / RAMP, 0.0), 1.0) - levels.level[k]
                     path[t + 1, g, k] -= matured.gain[j] * surplus * levels.per_density[k]
                     widening -= matured.width_gain[j] * surplus * levels.on_width[k]
+                    lengthening -= matured.width_gain[j] * surplus * levels.on_tails[k]
             j += 1
         for g in range(groups):
             for k in range(count):
-                path[t + 1, g, k] += widening * levels.score[k]
+                path[t + 1, g, k] += widening * levels.score[k] + lengthening * levels.extension[k]
