@@ -22,9 +22,9 @@ class Guard:
     A lead is in units of the predicted scale, in which a right forecast loses 0.3 an outcome.
     """
 
-    credit: float = 0.65
-    ramp: float = 0.8
-    slack: float = 0.7
+    credit: float = 0.55
+    ramp: float = 0.6
+    slack: float = 1.0
     most_lead: float = 1.0  # of one outcome
     least_scale: float = 0.55
 
