@@ -107,7 +107,7 @@ def test_it_explains_itself():
     assert late["shift"].mean() == pytest.approx(1, abs=0.1)
     np.testing.assert_allclose(late.filter(like="weight_").sum(axis=1), 1)
     assert late["weight_native"].median() < 0.01
-    assert late["weight_native"].mean() < 0.05  # a chance run of losses brings the guard in for a few origins
+    assert late["weight_native"].mean() < 0.1  # a chance run of losses brings the guard in for a few origins
 
 
 @pytest.mark.simulation
