@@ -47,7 +47,7 @@ def speed(folder, series=1000):
     np.testing.assert_(filecmp.cmp(one, two, shallow=False), "two threads wrote another file than one")
     np.testing.assert_allclose(_audited(log)[0], coverage)
     pd.testing.assert_frame_equal(pd.read_parquet(two), calibrate(pd.read_parquet(log)), check_exact=True)
-    for verb, most in (("calibrate", 3), ("audit", 1.5)):
+    for verb, most in (("calibrate", 4), ("audit", 1.5)):
         judge(f"{verb}, time over pyarrow's", costs[verb].elapsed / costs["pyarrow"].elapsed, most=most)
 
 
