@@ -328,7 +328,7 @@ class Series:
         position = row.standardized(self.mass)
         frequent = self.means["mass share"] > p.least_share or pool_zeros > p.least_share
         unbroken = self.from_zero["below mass"] <= MEDIUM / 2
-        no_rise = row.shape[0] - row.standardized(self.mass + self.overshoot) <= p.tolerance
+        no_rise = row.shape[0] - position <= min(self.overshoot / row.unit, p.farthest) + p.tolerance
         no_fall = min(position, row.standardized(self.lowest_median)) <= p.tolerance
         return self.mass if frequent and unbroken and no_rise and no_fall else nan
 

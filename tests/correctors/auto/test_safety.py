@@ -118,6 +118,12 @@ def test_a_point_mass_yields_to_a_change_that_the_model_foresees(change):
     assert loss_ratio(log, day(log, "ds").between(150, 170)) < 1.03
 
 
+def test_short_outages_make_no_point_mass_under_a_model_that_is_far_from_zero():
+    y = np.random.default_rng(0).normal(100, 10, (20, 150))
+    y[:, 60:66] = y[:, 120:126] = 0
+    assert loss_ratio(normal_log(y, horizon=14)) < 1.02
+
+
 @pytest.mark.parametrize(("bias", "scale"), [(0, 3), (10, 10), (0, 30)])
 def test_a_series_leaves_what_the_panel_taught_when_its_own_outcomes_disagree(bias, scale):
     wrong = np.arange(100)[:, None] % 10 > 0

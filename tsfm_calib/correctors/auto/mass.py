@@ -26,13 +26,14 @@ class PointMass:
 
     A row has a mass if its series often takes the value, or the pool often has zeros, and if the model allows for it.
     So a model that foresees a change is not overruled. Its lowest quantile must be no farther above the value than it
-    has been for an outcome that then took the value. Its median must be no lower than the value, or than it has been
-    before. Both hold within a `tolerance`, in units.
+    has been for an outcome that then took the value, nor than `farthest`. Its median must be no lower than the value,
+    or than it has been before. Both hold within a `tolerance`, in units.
     """
 
     regression: OnlineRegression = field(default_factory=lambda: OnlineRegression("mass", Huber(1), ridge=1))
     least_share: float = 0.05
     tolerance: float = 0.5
+    farthest: float = 1.0  # units of overshoot that count: a stock-out is no sign that zero is usual
 
     def predict(self, block: Block, examples: Examples, past: Past, covariates: Features, context: Features) -> MassAt:
         learned = block.learned
@@ -52,7 +53,8 @@ class PointMass:
 
         value = issued.spread(np.where(frequent, past.mass.value, np.nan))
         position = issued.standardized(value)
-        no_rise = issued.shape[0] - issued.standardized(value + issued.spread(np.fmax(overshoot, 0))) <= self.tolerance
+        excused = np.minimum(issued.spread(np.fmax(overshoot, 0)) * issued.per_unit, self.farthest)
+        no_rise = issued.shape[0] - position <= excused + self.tolerance
         no_fall = np.fmin(position, issued.standardized(issued.spread(lowest_median))) <= self.tolerance
         allowed = no_rise & no_fall
         position[~allowed] = np.nan
