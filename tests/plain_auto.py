@@ -11,6 +11,7 @@ from statistics import NormalDist, fmean
 
 import numpy as np
 
+from tsfm_calib.correctors.auto.bounds import HALF
 from tsfm_calib.correctors.auto.experts import TAIL
 from tsfm_calib.correctors.auto.features import CLIP, FAR, LASTING, STALE, WEAK
 from tsfm_calib.correctors.auto.losses import MEAN_ROOT, MOST_LOG
@@ -596,7 +597,7 @@ class PlainAuto:
                 quantiles.append((1 - weight) * max(own, row.lower) + weight * (row.median + row.unit * corrected))
         quantiles = within_envelope(self.p.envelope, row, outcomes, quantiles)
         if all(value == round(value) for value in outcomes + row.quantiles):
-            quantiles = [round(q) for q in quantiles]
+            quantiles = [(q + HALF) // 1 for q in quantiles]
         row.published = sorted(max(q, row.lower) for q in quantiles)
 
 

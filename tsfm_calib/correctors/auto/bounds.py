@@ -7,6 +7,8 @@ import numpy as np
 from tsfm_calib.correctors.auto.blocks import Block
 from tsfm_calib.correctors.auto.outcomes import Past
 
+HALF = 0.500001  # a value half way between whole numbers goes up, whatever its last digits
+
 
 @dataclass(frozen=True)
 class Envelope:
@@ -40,4 +42,4 @@ def round_counts(block: Block, past: Past, quantiles: np.ndarray) -> None:
     if past.whole.any():
         given = block.issued.quantiles[np.isin(block.corrector.levels, block.corrector.given)]
         whole = block.issued.spread(past.whole) & (given == np.rint(given)).all(axis=0)
-        quantiles[:, whole] = np.rint(quantiles[:, whole])
+        quantiles[:, whole] = np.floor(quantiles[:, whole] + HALF)
