@@ -3,26 +3,22 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Unpack
 
 import numpy as np
 
 from tsfm_calib.backtesting.cache import CacheOption
-from tsfm_calib.backtesting.covariates import Covariates
-from tsfm_calib.backtesting.origins import BacktestOptions
-from tsfm_calib.calibration.covariates import check_dated
 from tsfm_calib.calibration.job import Job, open_job
-from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.core.keywords import FOR_SERIES, Reading, documents
 from tsfm_calib.core.levels import Numbers
 from tsfm_calib.core.messages import Option, note
-from tsfm_calib.core.registry import require_installed
 from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.forecasting.future import Outlook, audit_published, open_forecast
-from tsfm_calib.io import OutputOptions, read_series
+from tsfm_calib.forecasting.request import ForecastRequest
+from tsfm_calib.io import OutputOptions
 from tsfm_calib.io.naming import check_series_naming, like_series
-from tsfm_calib.models import DEFAULT_MODEL, find_model
-from tsfm_calib.models.spec import model_specs
+from tsfm_calib.models import DEFAULT_MODEL
 from tsfm_calib.reporting.forecasts import FanChart, check_picture, chosen_series, with_model_band
 from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
 
@@ -151,14 +147,9 @@ def forecast(
     0 2024-07-18 2024-07-19        True
     1 2024-07-18 2024-07-20        True
     """
-    options = BacktestOptions(
-        horizon=horizon,
-        stride=stride,
-        origins=origins,
-        refit=refit,
-        covariates=Covariates(covariates, estimate),
-        cache=cache,
-    )
+    request = ForecastRequest.of(SimpleNamespace(**locals()))
+    models = request.models
+    options = request.options
     output = OutputOptions(out=out, naming=naming, report=report, state=state, plot=plot, source=df)
     check_series_naming(output, df)
     if plot is not None:
@@ -168,31 +159,9 @@ def forecast(
             f"{Option('series')} picks what {Option('plot')} and {Option('report')} draw, and neither is given. All "
             "series are forecast."
         )
-    models = model_specs(model, checkpoint=checkpoint, context=context, device=device, seed=seed, option=model_option)
-    for spec in models.values():
-        if isinstance(spec.model, str):
-            require_installed(find_model(spec.model), f"The model {spec.name}")  # before the others have run
-    labels = [spec.label for spec in models.values()]
-    correction = CalibrationOptions(
-        method=method,
-        feedback=feedback,
-        level=level,
-        quantile=quantile,
-        lower=lower,
-        upper=upper,
-        floor=floor,
-        option=option,
-        seed=seed,
-        covariates=options.covariates.names,
-        holidays=holidays,
-        # Even the first steps of some models depend on the horizon.
-        model=" + ".join(f"{label} horizon={horizon}" for label in labels),
-    )
 
-    table = read_series(df, covariates=options.covariates.columns, **reading)
-    panel = options.arrange(table)
-    options.covariates.check_future(panel, horizon)
-    check_dated(holidays, table.time_kind, whose="the series'")
+    table, panel = request.read(df)
+    labels = [spec.label for spec in models.values()]
     drawn = chosen_series((one.id for one in panel.series), series)
     if labels == [DEFAULT_MODEL]:
         note(
@@ -200,7 +169,7 @@ def forecast(
             "shows them."
         )
 
-    with open_job(correction, state) as job, open_forecast(panel, models, options, job) as outlook:
+    with open_job(request.correction, state) as job, open_forecast(panel, models, options, job) as outlook:
         future = outlook.future.frame
         output.write(future)
 

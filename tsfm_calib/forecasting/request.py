@@ -1,0 +1,81 @@
+"""The keywords of `forecast` that shape its numbers, checked and sorted for those who act on them."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, Self
+
+from tsfm_calib.backtesting.covariates import Covariates
+from tsfm_calib.backtesting.origins import BacktestOptions
+from tsfm_calib.backtesting.series import SeriesPanel
+from tsfm_calib.calibration.covariates import check_dated
+from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.core.keywords import Reading
+from tsfm_calib.core.registry import require_installed
+from tsfm_calib.core.tables import SeriesTable
+from tsfm_calib.io import read_series
+from tsfm_calib.models import find_model
+from tsfm_calib.models.spec import ModelSpec, model_specs
+
+
+@dataclass(frozen=True)
+class ForecastRequest:
+    """What `forecast`, or a wrapped model, was asked for."""
+
+    models: dict[str, ModelSpec]
+    options: BacktestOptions
+    correction: CalibrationOptions
+    reading: Reading
+
+    @classmethod
+    def of(cls, given: SimpleNamespace, models: dict[str, ModelSpec] | None = None) -> Self:
+        """`given` has an attribute for each parameter of `forecast`. `models` are those of an earlier request."""
+        options = BacktestOptions(
+            horizon=given.horizon,
+            stride=given.stride,
+            origins=given.origins,
+            refit=given.refit,
+            covariates=Covariates(given.covariates, given.estimate),
+            cache=given.cache,
+        )
+        models = models or chosen_models(given)
+        correction = CalibrationOptions(
+            method=given.method,
+            feedback=given.feedback,
+            level=given.level,
+            quantile=given.quantile,
+            lower=given.lower,
+            upper=given.upper,
+            floor=given.floor,
+            option=given.option,
+            seed=given.seed,
+            covariates=options.covariates.names,
+            holidays=given.holidays,
+            # Even the first steps of some models depend on the horizon.
+            model=" + ".join(f"{spec.label} horizon={given.horizon}" for spec in models.values()),
+        )
+        return cls(models, options, correction, given.reading)
+
+    def read(self, df: Any) -> tuple[SeriesTable, SeriesPanel]:
+        """The user's series as they were read, and on their calendars."""
+        options = self.options
+        table = read_series(df, covariates=options.covariates.columns, **self.reading)
+        panel = options.arrange(table)
+        options.covariates.check_future(panel, options.horizon)
+        check_dated(self.correction.holidays, table.time_kind, whose="the series'")
+        return table, panel
+
+
+def chosen_models(given: SimpleNamespace) -> dict[str, ModelSpec]:
+    """The models that the keywords of `forecast` name. Each is known to be installed, before any has run."""
+    models = model_specs(
+        given.model,
+        checkpoint=given.checkpoint,
+        context=given.context,
+        device=given.device,
+        seed=given.seed,
+        option=given.model_option,
+    )
+    for spec in models.values():
+        if isinstance(spec.model, str):
+            require_installed(find_model(spec.model), f"The model {spec.name}")
+    return models
