@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tsfm_calib import InputError, audit, calibrate, forecast
+from tsfm_calib import InputError, audit, backtest, calibrate, forecast
 
 ListDataset = pytest.importorskip("gluonts.dataset.common").ListDataset
 split = pytest.importorskip("gluonts.dataset.split").split
@@ -84,3 +84,53 @@ def test_series_that_cannot_be_matched_are_refused(wide):
     made = list(MODEL.predict(windows(dataset(wide)).input))
     with pytest.raises(InputError, match="3 series with no item_id"):
         audit(made, actuals=[wide.to_period()[["north"]]] * 3)
+
+
+class Recording:
+    """A predictor by its members alone, which gives three levels around the last value."""
+
+    prediction_length = 3
+
+    def __init__(self):
+        self._entries = []
+
+    def predict(self, data):
+        for entry in data:
+            self._entries.append(entry)
+            array = entry["target"][-1] + np.outer([-1, 0, 2], [1, 2, 3])
+            yield forecasts.QuantileForecast(array, entry["start"] + len(entry["target"]), ["p25", "0.5", "0.95"])
+
+
+@pytest.mark.parametrize(("step", "period"), [("D", "D"), ("15min", "15min"), ("MS", "M"), ("W-MON", "W-MON")])
+def test_a_predictor_is_a_model_with_its_own_levels(step, period, sales):
+    times = pd.date_range("2024-01-01", periods=92, freq=step)
+    table = pd.DataFrame({"unique_id": "a", "ds": times, "y": [*sales, np.nan, np.nan], "price": np.arange(92.0)})
+    predictor = Recording()
+    future = forecast(table, horizon=2, model=predictor, covariates=["price"], method="native", origins=1)
+    assert [name for name in future if name.startswith("0.")] == ["0.25", "0.5", "0.95"]
+    np.testing.assert_allclose(future["0.95"], sales.iloc[-1] + np.array([2, 4]), rtol=1e-6)
+    entry = next(one for one in predictor._entries if len(one["target"]) == 90 and "feat_dynamic_real" in one)
+    assert entry["start"] == pd.Period(times[0], period)
+    np.testing.assert_array_equal(entry["feat_dynamic_real"], [[*range(92), 91]])
+
+
+def test_a_sampling_predictor_repeats_for_a_seed_and_leaves_the_generator_alone(table, sales):
+    np.random.seed(1)  # noqa: NPY002
+    logs = [backtest(table, horizon=2, model=MODEL, origins=3, seed=seed) for seed in (0, 0, 1)]
+    assert np.random.rand() == np.random.RandomState(1).rand()  # noqa: NPY002
+    assert logs[0].equals(logs[1]) and not logs[0].equals(logs[2])
+    north = logs[0][logs[0]["unique_id"] == "north"]
+    assert (north["0.1"] >= sales.min()).all() and (north["0.9"] > north["0.1"]).all()
+
+
+def test_a_predictor_of_one_sample_gives_points(table, wide):
+    from gluonts.model.seasonal_naive import SeasonalNaivePredictor
+
+    log = backtest(table, horizon=2, model=SeasonalNaivePredictor(5, season_length=7), origins=1)
+    assert "0.1" not in log
+    np.testing.assert_allclose(log["point"], wide[-9:-7].to_numpy().T.ravel(), rtol=1e-6)
+
+
+def test_a_horizon_beyond_the_predictor_is_refused(table):
+    with pytest.raises(InputError, match="forecasts 2 steps, and horizon is 3"):
+        forecast(table, horizon=3, model=MODEL)

@@ -1,16 +1,20 @@
-"""GluonTS: forecasts, data sets, and the pair (forecasts, series) from `make_evaluation_predictions`.
+"""GluonTS: predictors, forecasts, data sets, and the pair (forecasts, series) from `make_evaluation_predictions`.
 
 A forecast holds (samples or keys, steps) or (samples or keys, steps, variables). A data set holds entries.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tsfm_calib.core.keywords import Reading
-from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.levels import DECILES, quantile_columns
+from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.integrations.blocks import (
     RowBlock,
     forecast_table,
@@ -21,9 +25,14 @@ from tsfm_calib.integrations.blocks import (
     series_numbers,
     variable_id,
 )
+from tsfm_calib.integrations.wrapping import FilledWindow, Forecast, LibraryModel
 from tsfm_calib.io.detect.quantiles import sample_quantiles
 from tsfm_calib.io.libraries import CorrectedColumns, Library
 from tsfm_calib.io.table import Table
+from tsfm_calib.models.base import Window, is_instance
+from tsfm_calib.runtime.device import seeded_inference
+
+ANY_START = pd.Period("2000-01-01", "D")  # of a series whose times GluonTS has no frequency for
 
 
 class Truth(NamedTuple):
@@ -33,8 +42,60 @@ class Truth(NamedTuple):
     item_id: Any = None
 
 
+class GluonTSModel(LibraryModel):
+    """A predictor, used as it is. It gets one window a call, as some would let a window read the later ones."""
+
+    takes_covariates = True
+    takes_times = True
+
+    def __init__(self, model: Any, levels: tuple[float, ...] = DECILES) -> None:
+        super().__init__(model, levels)
+        self.identity += f" prediction_length={model.prediction_length}"
+        if hasattr(network := getattr(model, "prediction_net", None), "state_dict"):
+            weights = (part.cpu().double().numpy().tobytes() for part in network.state_dict().values())
+            self.identity += f" weights={zlib.crc32(b''.join(weights)):08x}"
+        with suppress(Exception):  # one that cannot do without its covariates is asked for `levels`
+            wave = FilledWindow(pd.Series(2 + np.sin(np.arange(256))), covariates=None, seed=0)
+            self.levels = _own_levels(self._answer(wave), self.levels)
+
+    @staticmethod
+    def wraps(model: Any) -> bool:
+        """Many that are written for GIFT-Eval have a predictor's members, but not its class."""
+        is_alike = hasattr(model, "prediction_length") and hasattr(model, "predict") and not hasattr(model, "fit")
+        return is_instance(model, "gluonts", "Predictor") or (is_alike and not isinstance(model, type))
+
+    def predict(self, windows: Sequence[Window], horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        if getattr(self.model, "lead_time", 0):
+            raise InputError("The predictor has a lead_time, so it skips the first steps. Make it with lead_time=0.")
+        if horizon > self.model.prediction_length:
+            raise InputError(
+                f"The predictor forecasts {self.model.prediction_length:,} steps, and {Option('horizon').name} is "
+                f"{horizon:,}. Shorten that, or make the predictor with a longer prediction_length."
+            )
+        return super().predict(windows, horizon)
+
+    def _forecast(self, history: FilledWindow, horizon: int) -> Forecast:
+        answer = self._answer(history)
+        quantiles = np.empty((horizon, len(self.levels)))
+        for place, level in enumerate(self.levels):
+            quantiles[:, place] = _quantile(answer, level)[:horizon]
+        only_mean = list(getattr(answer, "forecast_keys", ())) == ["mean"]
+        return (answer.mean if only_mean else _quantile(answer, 0.5))[:horizon], quantiles
+
+    def _answer(self, history: FilledWindow) -> Any:
+        entry = {"start": _start(history.y.index), "target": history.y.to_numpy(np.float32), "item_id": "0"}
+        if history.covariates is not None:
+            lacking = len(history.y) + self.model.prediction_length - len(history.covariates)
+            known = history.covariates.to_numpy(np.float32).T
+            entry["feat_dynamic_real"] = np.pad(known, [(0, 0), (0, lacking)], mode="edge")
+        with _seeded(history.seed, device=str(getattr(self.model, "device", None) or "cpu")):
+            return next(iter(self.model.predict([entry])))
+
+
 class GluonTS(Library):
     name = "GluonTS"
+    package = "gluonts"
+    wrappers = (GluonTSModel,)
     restores = True
 
     def holds_forecasts(self, source: Any) -> bool:
@@ -68,6 +129,37 @@ class GluonTS(Library):
         if _is_forecast(source):
             return _restored(source, corrected)
         return packed_like(source, [self.restore(one, corrected) for one in source])
+
+
+def _start(times: pd.Index) -> pd.Period:
+    if isinstance(times, pd.DatetimeIndex):
+        with suppress(ValueError, AttributeError):  # a frequency that periods cannot have
+            return times[:1].to_period()[0]
+    return ANY_START
+
+
+def _own_levels(forecast: Any, asked: tuple[float, ...]) -> tuple[float, ...]:
+    """The levels that a predictor really gives. GluonTS would make up any other, and one sample has no spread."""
+    if hasattr(forecast, "forecast_keys"):
+        return tuple(quantile_columns(forecast.forecast_keys))
+    return () if getattr(forecast, "num_samples", None) == 1 else asked
+
+
+def _quantile(forecast: Any, level: float) -> np.ndarray:
+    """(steps,) Of samples, it is interpolated: GluonTS would take the nearest."""
+    return np.quantile(forecast.samples, level, axis=0) if hasattr(forecast, "samples") else forecast.quantile(level)
+
+
+@contextmanager
+def _seeded(seed: int, *, device: str) -> Iterator[None]:
+    """Predictors draw from the global generators of numpy and torch. The caller's own states are put back."""
+    state = np.random.get_state()  # noqa: NPY002
+    np.random.seed(seed)  # noqa: NPY002
+    try:
+        with seeded_inference(seed, device) if "torch" in sys.modules else nullcontext():
+            yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
 
 
 def _is_forecast(thing: Any) -> bool:
@@ -109,6 +201,12 @@ def _truths(source: Any) -> list[Truth]:
     return truths
 
 
+def beginnings(truths: Sequence[Truth]) -> list[tuple[str, bytes]]:
+    """The start and the first values of each, which the windows of one series share."""
+    shared = min(len(truth.values) for truth in truths)
+    return [(str(values.index[0]), values.to_numpy()[:shared].tobytes()) for values, _ in truths]
+
+
 def _forecast_ids(forecasts: list, truths: Sequence[Truth]) -> list[str]:
     """Each forecast's item id. Those without one are numbered by series, so that windows of one series stay one."""
     if not all(map(_is_forecast, forecasts)):
@@ -119,9 +217,7 @@ def _forecast_ids(forecasts: list, truths: Sequence[Truth]) -> list[str]:
     frames = [truth.values for truth in truths]
     if len(frames) != len(starts) or any(frame.index[0] >= start for frame, start in zip(frames, starts, strict=True)):
         return list(map(str, series_numbers(starts)))
-    shared = min(map(len, frames))  # windows of one series begin with the same history
-    beginnings = [(frame.index[0], frame.to_numpy()[:shared].tobytes()) for frame in frames]
-    numbers, _ = pd.factorize(pd.Series(beginnings))
+    numbers, _ = pd.factorize(pd.Series(beginnings(truths)))
     are_windows = len(set(zip(numbers, starts, strict=True))) == len(starts)
     return list(map(str, numbers if are_windows else range(len(starts))))
 

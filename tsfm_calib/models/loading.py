@@ -78,7 +78,7 @@ def load_model(
         raise InputError("One model is run here, not several. `forecast` and `evaluate` take a list of them.")
     raise InputError(
         f"The model is of type {type(model).__name__}: give a name, a function of (history, horizon), a regressor, a "
-        "loaded Chronos, Moirai or TimesFM model, a model of statsforecast, sktime or darts, or a Forecaster."
+        "loaded Chronos, Moirai or TimesFM model, a model of statsforecast, sktime, darts or GluonTS, or a Forecaster."
     )
 
 
