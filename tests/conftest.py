@@ -4,7 +4,13 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-os.environ.setdefault("HF_HUB_OFFLINE", "1")
+# No test finds official weights by accident, nor does a process that it starts: the hub is off, and its cache is empty.
+# The fixture `hub` gives a test the user's own settings back.
+os.environ.setdefault("HF_HOME", str(Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "huggingface").expanduser()))
+os.environ.setdefault("USERS_HF_HUB_CACHE", os.environ.get("HF_HUB_CACHE") or str(Path(os.environ["HF_HOME"], "hub")))
+os.environ.setdefault("USERS_HF_HUB_OFFLINE", os.environ.get("HF_HUB_OFFLINE", "0"))
+os.environ["HF_HUB_CACHE"] = str(Path(__file__).parent / "no-such-folder")
+os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # test processes run side by side
 
 import numpy as np
@@ -54,6 +60,15 @@ def real_data():
 @pytest.fixture(autouse=True)
 def own_cache_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture
+def hub(monkeypatch):
+    """The Hugging Face hub and its cache, as they are outside the tests."""
+    constants = pytest.importorskip("huggingface_hub.constants", reason="needs the extra of a model")
+    offline = os.environ["USERS_HF_HUB_OFFLINE"].upper() in constants.ENV_VARS_TRUE_VALUES
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", offline)
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(Path(os.environ["USERS_HF_HUB_CACHE"]).expanduser()))
 
 
 @pytest.fixture

@@ -39,6 +39,7 @@ class Adapter(ABC):
     vendor_classes: ClassVar[tuple[str, ...]]  # the vendor's package, then its classes of loaded models
     batches: ClassVar[tuple[int, int]] = 64, 256  # the default batch on a CPU and on a GPU
     batches_per_call: ClassVar[int] = 1
+    locate = staticmethod(locate)  # by which a state and a cache find the weights, and need not load them
 
     def __post_init__(self) -> None:
         for name, value in ((Option("context").name, self.context), ("Option batch", self.batch)):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import shutil
 from importlib import import_module
 
 import numpy as np
@@ -181,6 +182,23 @@ def loaded(checkpoint):
         return getattr(import_module(package), kind).from_pretrained(folder, **settings)
 
     return load
+
+
+@pytest.fixture
+def publish(tmp_path, monkeypatch):
+    """Make a folder the latest commit of a hub id, in a cache of the test's own. Returns the folder of the commit."""
+    constants = pytest.importorskip("huggingface_hub.constants", reason="needs the extra of a model")
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+    commits = (digit * 40 for digit in "123456789")
+
+    def add(name, folder):
+        entry = tmp_path / "hub" / f"models--{name.replace('/', '--')}"
+        snapshot = shutil.copytree(folder, entry / "snapshots" / next(commits))
+        (entry / "refs").mkdir(exist_ok=True)
+        (entry / "refs" / "main").write_text(snapshot.name)
+        return snapshot
+
+    return add
 
 
 @pytest.fixture

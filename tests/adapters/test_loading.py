@@ -1,5 +1,7 @@
 """Finding libraries, weights and devices, and the line that says what to do when one is missing."""
 
+import errno
+import os
 import shutil
 import subprocess
 import sys
@@ -16,15 +18,6 @@ def refusal(name, **settings):
         load_model(name, **settings)
     assert "\n" not in str(caught.value)
     return str(caught.value)
-
-
-@pytest.fixture
-def hub_cache(tmp_path, monkeypatch):
-    """An empty cache of a hub that is switched off."""
-    constants = pytest.importorskip("huggingface_hub.constants")
-    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
-    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path))
-    return tmp_path
 
 
 @pytest.mark.parametrize(
@@ -50,18 +43,15 @@ def test_list_shows_licences_and_imports_no_torch():
 
 
 @pytest.mark.parametrize("name", ["chronos-2", "moirai-2", "timesfm-2.5", "timesfm-3"])
-def test_an_unreachable_hub(name, checkpoint, hub_cache):
+def test_an_unreachable_hub(name, checkpoint):
     checkpoint(name)
     assert "Cannot reach the Hugging Face hub" in refusal(name)
 
 
 @pytest.mark.parametrize("name", ["chronos-bolt", "moirai-2", "timesfm-3"])
-def test_the_default_hub_id_loads_from_the_cache(name, adapter, checkpoint, hub_cache, histories):
-    local, commit = adapter(name), "1" * 40
-    entry = hub_cache / f"models--{local.official.replace('/', '--')}"
-    shutil.copytree(checkpoint(name), entry / "snapshots" / commit)
-    (entry / "refs").mkdir()
-    (entry / "refs" / "main").write_text(commit)
+def test_the_default_hub_id_loads_from_the_cache(name, adapter, checkpoint, publish, histories):
+    local = adapter(name)
+    commit = publish(local.official, checkpoint(name)).name
     model, windows = load_model(name, device="cpu"), [Window(histories[0])]
     assert model.revision == commit
     np.testing.assert_array_equal(model.predict(windows, 3)[1], local.predict(windows, 3)[1])
@@ -76,6 +66,39 @@ def test_a_folder_that_is_missing_empty_or_damaged(name, checkpoint, tmp_path):
         shutil.copytree(sound, tmp_path, dirs_exist_ok=True)
     (tmp_path / "model.safetensors").write_bytes(b"cut short")
     assert f"Cannot load {tmp_path}" in refusal(name, checkpoint=tmp_path)
+    assert not sound or "cut short or damaged" in refusal(name, checkpoint=tmp_path)
+
+
+def test_a_download_that_stopped_halfway(checkpoint, publish):
+    (publish("amazon/chronos-2", checkpoint("chronos-2")) / "model.safetensors").unlink()
+    assert "download of amazon/chronos-2 is unfinished" in refusal("chronos-2")
+
+
+@pytest.mark.parametrize("code", [errno.EACCES, errno.ENOSPC])
+def test_a_cache_that_cannot_be_written(code, checkpoint, publish, monkeypatch):
+    def fail(*given, **named):
+        raise OSError(code, os.strerror(code), "/the/cache")
+
+    publish("amazon/chronos-2", checkpoint("chronos-2"))
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", fail)
+    assert f"{os.strerror(code)}: '/the/cache'. Set HF_HOME" in refusal("chronos-2")
+
+
+def test_a_folder_that_cannot_be_read(checkpoint, monkeypatch):
+    def fail(folder):
+        raise PermissionError(errno.EACCES, "Permission denied", str(folder))
+
+    folder = checkpoint("chronos-2")
+    monkeypatch.setattr("pathlib.Path.iterdir", fail)
+    assert f"Cannot read {folder}: Permission denied" in refusal("chronos-2", checkpoint=folder)
+
+
+def test_a_revision_is_pinned(checkpoint, publish):
+    first = publish("amazon/chronos-2", checkpoint("chronos-2")).name
+    latest = publish("amazon/chronos-2", checkpoint("chronos-2")).name
+    for revision, commit in (first, first), ("main", latest):
+        assert load_model("chronos-2", checkpoint=f"amazon/chronos-2@{revision}", device="cpu").revision == commit
+    assert "amazon/chronos-2@v9" in refusal("chronos-2", checkpoint="amazon/chronos-2@v9")
 
 
 def test_a_checkpoint_of_another_family(checkpoint):

@@ -311,6 +311,7 @@ def test_the_demo_without_its_extra(cli, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "fracast", None)
     done = cli("demo", "--out", tmp_path / "demo")
     assert done.status == 0 and "After" in done.out and "pip install fracast" in done.err
+    assert "seasonal-naive stands in for chronos-bolt and fracast" in done.err
     written = {path.name for path in (tmp_path / "demo").iterdir()}
     assert written == {"series.csv", "log.csv", "calibrated.csv", "report.html"}
 

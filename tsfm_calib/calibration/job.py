@@ -21,6 +21,7 @@ from tsfm_calib.core.registry import option_keys
 from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
 from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.io import aligned, like_input
+from tsfm_calib.models.labels import continued, for_reader, mismatch
 from tsfm_calib.runtime.atomic import check_writable, replacing, sweep
 from tsfm_calib.runtime.executor import Executor
 
@@ -203,10 +204,12 @@ def audit_state(path: str | os.PathLike[str], level: float | None, quantile: flo
 
 def _resumed(path: Path, options: CalibrationOptions) -> Job:
     job = Job.load(path, options.corrector, named=option_keys(options.option), explain=options.explain)
-    # A log does not say which model made it, and one of several, named "a + b", may join or leave.
-    saved_model = job.engine.settings.model
-    shared = set((options.model or "").split(" + ")) & set((saved_model or "").split(" + "))
-    model = options.model if options.model and not shared else saved_model
+    saved = job.engine.settings
+    # A log does not say which model made it.
+    model = continued(saved.model, options.model) if options.model else saved.model
+    if options.model and model is None:
+        raise InputError(f"The state {path} was made with {mismatch(saved.model, options.model)}")
+    job.engine = replace(job.engine, settings=replace(saved, model=model))
     check_same_job(path, job.engine, replace(options.settings, model=model))
     return job
 
@@ -215,7 +218,7 @@ def _live_audit(engine: Engine, method: str, level: float | None, quantile: floa
     from tsfm_calib.reporting.results import LiveAudit, introduced  # not wanted on the way to a forecast
 
     found = LiveAudit(engine.assess(level, quantile), partial(like_input, source=like))
-    return introduced(found, model=engine.settings.model or "", method=method)
+    return introduced(found, model=for_reader(engine.settings.model), method=method)
 
 
 def _tell_strangers(known: Collection[str], logs: Logs) -> None:

@@ -16,8 +16,10 @@ import dataclasses
 import hashlib
 import json
 import math
+import os
 from collections import defaultdict
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -188,6 +190,16 @@ def load_records(path: Path) -> tuple[Engine, str]:
     """An engine that can only be assessed, whatever corrector made the state, and the name of that."""
     header, arrays = read_archive(path)
     return unpack(header, arrays, Corrector()), header["method"]
+
+
+def saved_model(path: str | os.PathLike[str] | None) -> str | None:
+    """The labels of the models that made a state, from its header alone. What is wrong with a file is said later."""
+    if path is None or not Path(path).is_file():
+        return None
+    with suppress(OSError, ValueError, LookupError, TypeError), Path(path).open("rb") as file:
+        if file.readline(64).startswith(MAGIC):
+            return json.loads(file.readline())["settings"]["model"]
+    return None
 
 
 def pack(engine: Engine) -> tuple[Header, Arrays]:

@@ -165,7 +165,6 @@ def evaluate(out: Path, **keywords: Any) -> None:
         "fitted": switch("--fitted", "Take a trainable model's residuals from its own training data."),
     },
     *(flags.LEVELS, flags.BOUNDS, flags.SEED, flags.MODEL),
-    {"model": replace(flags.MODEL["model"], default=None, shown="fracast")},
     *(only(flags.ORIGINS, "origins", "refit"), flags.COVARIATES, flags.reading(FOR_LOGS)),
 )
 def paths(**keywords: Any) -> None:

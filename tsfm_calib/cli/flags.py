@@ -82,15 +82,16 @@ SERIES = {
     "df": argument("SERIES", "A table of series, or - for standard input."),
     "horizon": Flag(int, "Periods to forecast from each origin.", REQUIRED),
 }
+DEFAULT_MODEL = "chronos-2, or else fracast"
 MODEL = {
-    "model": Flag(str, "The model: a name from `tsfm-calib list`, or module:name.", "fracast"),
-    "checkpoint": Flag(str, "A hub id or a folder of weights.", shown="the official one"),
+    "model": Flag(str, "The model: a name from `tsfm-calib list`, or module:name.", shown=DEFAULT_MODEL),
+    "checkpoint": Flag(str, "A folder of weights, or a hub id: OWNER/NAME[@REVISION].", shown="the official one"),
     "model_option": pairs("An option of the model."),
     "context": Flag(int, "The most history that the model is shown."),
     "device": Flag(str, "auto (the best of cuda, mps and cpu), or a torch device.", "auto"),
 }
 MODELS = MODEL | {
-    "model": Flag(list[str], f"{MODEL['model'].help} May be repeated.", shown="fracast", parse=one_or_several),
+    "model": Flag(list[str], f"{MODEL['model'].help} May be repeated.", shown=DEFAULT_MODEL, parse=one_or_several),
     "checkpoint": Flag(
         list[str], "A model's hub id or folder of weights.", metavar="[MODEL=]PATH", parse=one_or_by_name
     ),

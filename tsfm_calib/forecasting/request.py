@@ -1,6 +1,7 @@
 """The keywords of `forecast` that shape its numbers, checked and sorted for those who act on them."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -9,11 +10,14 @@ from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.covariates import check_dated
 from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.calibration.state import saved_model
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.registry import require_installed
 from tsfm_calib.core.tables import SeriesTable
 from tsfm_calib.io import read_series
 from tsfm_calib.models import find_model
+from tsfm_calib.models.defaults import settled
+from tsfm_calib.models.labels import JOINT
 from tsfm_calib.models.spec import ModelSpec, model_specs
 
 
@@ -50,10 +54,17 @@ class ForecastRequest:
             seed=given.seed,
             covariates=options.covariates.names,
             holidays=given.holidays,
-            # Even the first steps of some models depend on the horizon.
-            model=" + ".join(f"{spec.label} horizon={given.horizon}" for spec in models.values()),
         )
         return cls(models, options, correction, given.reading)
+
+    def with_weights(self, state: str | os.PathLike[str] | None) -> Self:
+        """This request, ready to open a job: its models chosen, and labelled by their weights.
+
+        That may take a download, so bad input is refused first.
+        """
+        models = settled(self.models, saved=saved_model(state))
+        labels = JOINT.join(spec.stored_label(self.options.horizon) for spec in models.values())
+        return replace(self, models=models, correction=replace(self.correction, model=labels))
 
     def read(self, df: Any) -> tuple[SeriesTable, SeriesPanel]:
         """The user's series as they were read, and on their calendars."""

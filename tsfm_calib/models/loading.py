@@ -14,7 +14,7 @@ from tsfm_calib.core.registry import Registry, integrations, option_keys, option
 from tsfm_calib.models.base import Forecaster, Window
 from tsfm_calib.models.regression import Regression, literal
 
-DEFAULT_MODEL = "fracast"
+DEFAULT_MODELS = "chronos-2", "fracast"  # the first that can be loaded
 MODELS = Registry(
     "model",
     "tsfm_calib.models",
@@ -39,7 +39,7 @@ def find_model(name: str) -> Any:
 
 
 def load_model(
-    model: Any = DEFAULT_MODEL,
+    model: Any,
     *,
     checkpoint: Any = None,
     context: int | None = None,

@@ -6,7 +6,7 @@ import os
 import types
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,15 @@ from tsfm_calib.core.limits import check_count
 from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.core.registry import by_name, option_keys, options_of
 from tsfm_calib.models.base import Forecaster, Traits
-from tsfm_calib.models.loading import DEFAULT_MODEL, find_model, load_model, model_name, model_options, wrapper_of
+from tsfm_calib.models.checkpoints import Checkpoint
+from tsfm_calib.models.loading import (
+    DEFAULT_MODELS,
+    find_model,
+    load_model,
+    model_name,
+    model_options,
+    wrapper_of,
+)
 from tsfm_calib.runtime.device import free_memory
 
 LONGEST_CONTEXT = 10**7
@@ -28,7 +36,7 @@ _LAST_LOADED: dict[str, Forecaster] = {}  # shared by the unpickled copies of on
 class ModelSpec:
     """The arguments of `load_model`, checked at once. A pickled copy leaves the loaded model behind."""
 
-    model: Any = DEFAULT_MODEL
+    model: Any  # None until `defaults.settled` has chosen one
     checkpoint: str | os.PathLike[str] | None = None
     context: int | None = None
     device: str = "auto"
@@ -93,7 +101,7 @@ class ModelSpec:
 
     @functools.cached_property
     def label(self) -> str:
-        """The model with the settings that shape its forecasts, as a saved state records it."""
+        """The model with the settings that shape its forecasts."""
         name = " ".join(repr(self.model).split()) if hasattr(self.model, "get_params") else self.name
         if wrapper_of(self.model):
             name = getattr(self.forecaster, "identity", name)
@@ -102,23 +110,43 @@ class ModelSpec:
         settings |= {key: value for key, value in option_keys(self.option).items() if key != "batch"}
         return " ".join([name, *(f"{key}={settings[key]}" for key in sorted(settings) if settings[key] is not None)])
 
+    def stored_label(self, horizon: int) -> str:
+        """As a state records the model: see `labels`. Even the first steps of some models depend on the horizon."""
+        files = self._checkpoint
+        weights = {"commit": files.commit, "digest": files.digest} if files else {}
+        words = (f"{key}={value}" for key, value in weights.items() if value)
+        return " ".join([self.label, *words, f"horizon={horizon}"])
+
     @functools.cached_property
     def fingerprint(self) -> str:
         """A hash that changes when the same windows might get other forecasts: code, weights or settings."""
         found = self._found
         forecaster = self.forecaster
-        parts = [__version__, self.label, self.seed, getattr(forecaster, "revision", None)]
+        if (files := self._checkpoint) and files.digest:  # wherever they lie
+            model = [replace(self, checkpoint=None).label, files.digest, files.other_files()]
+        else:
+            model = [self.label, getattr(forecaster, "revision", None), files and (files.folder, files.other_files())]
+        parts = [__version__, self.seed, *model]
         parts.append((wrapper_of(found) and getattr(forecaster, "identity", None)) or _described(found))
         if isinstance(found, type):
             parts.append((self.traits.takes_covariates, _described(tuple(options_of(found).items()))))
-        if folder := self._folder():
-            files = sorted(path for path in folder.iterdir() if path.is_file())
-            parts += [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     @property
     def _found(self) -> Any:
         return find_model(self.model) if isinstance(self.model, str) else self.model
+
+    @functools.cached_property
+    def _checkpoint(self) -> Checkpoint | None:
+        """The files of the weights. A class finds those of a hub id in its `locate`."""
+        found = self._found
+        if not isinstance(found, type) or "checkpoint" not in options_of(found):
+            return None
+        source = self.checkpoint or getattr(found, "official", None)
+        if isinstance(source, str | os.PathLike) and hasattr(found, "locate"):
+            place, commit = found.locate(source)
+            return Checkpoint.examine(Path(place), commit)
+        return Checkpoint.examine(folder) if (folder := self._folder()) else None
 
     def _folder(self) -> Path | None:
         path = Path(self.checkpoint).expanduser() if self.checkpoint else None
@@ -135,9 +163,13 @@ def model_specs(
 ) -> dict[str, ModelSpec]:
     """One model, a list, or a mapping by name, as a spec for each name.
 
-    `checkpoint` and `option` may be mappings from those names. Plain options go to every model that has them.
+    `checkpoint` and `option` may be mappings from those names. Plain options go to every model that has them. No
+    model is one spec with none, for `defaults.settled`.
     """
-    models = by_name(model, model_name, "model")
+    if model is None:
+        named = [key for given in (checkpoint, option) if isinstance(given, Mapping) for key in given]
+        model = next((name for name in DEFAULT_MODELS if name in named), None)
+    models = {"the default": None} if model is None else by_name(model, model_name, "model")
     if checkpoint is not None and not isinstance(checkpoint, Mapping):
         if len(models) > 1:
             raise InputError(f"With several models, say whose {Option('checkpoint')} it is: write it as MODEL=PATH.")

@@ -14,7 +14,7 @@ from tsfm_calib.core.levels import Numbers, requested_levels
 from tsfm_calib.io import OutputOptions, read_series
 from tsfm_calib.io.formats import parquet
 from tsfm_calib.io.naming import check_series_naming, like_series
-from tsfm_calib.models import DEFAULT_MODEL
+from tsfm_calib.models.defaults import with_model
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.runtime.executor import open_executor
 
@@ -24,7 +24,7 @@ def backtest(
     df: Any,
     *,
     horizon: int,
-    model: Any = DEFAULT_MODEL,
+    model: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     model_option: Mapping[str, Any] | None = None,
     stride: int | None = None,
@@ -52,10 +52,11 @@ def backtest(
         A series table.
     horizon : int
         The periods to forecast from each origin. The last origin lies so many before the end of its series.
-    model : str, callable, regressor or Forecaster
+    model : str, callable, regressor or Forecaster, optional
         A name from `tsfm-calib list`, a function of (history, horizon), a scikit-learn regressor or a `Forecaster`.
+        By default `chronos-2` or, where that cannot be loaded, `fracast`.
     checkpoint : str or path, optional
-        The hub id or folder of the model's weights. By default the official ones.
+        The folder or hub id of the model's weights, to which "@revision" may be added. By default the official ones.
     model_option : mapping, optional
         The model's options.
     stride : int, optional
@@ -127,7 +128,7 @@ def backtest(
     folder = Path(out) if out is not None and parquet.is_folder(out) else None
     with (
         open_executor(workers, scheduler) as executor,
-        open_backtest(panel, spec, options, asked=asked, executor=executor) as run,
+        open_backtest(panel, with_model(spec, executor), options, asked=asked, executor=executor) as run,
     ):
         if folder and run.can_write_parts:
             run.write_parts(folder, naming=naming)

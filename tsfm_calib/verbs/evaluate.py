@@ -19,7 +19,7 @@ from tsfm_calib.evaluation.benchmark import Benchmark, Folder
 from tsfm_calib.evaluation.candidates import BASELINE, Candidate, Inputs, Recipe, named_methods
 from tsfm_calib.evaluation.leaderboard import Evaluation, leaderboard
 from tsfm_calib.io import Reading, like_input, write_table
-from tsfm_calib.models import DEFAULT_MODEL
+from tsfm_calib.models.defaults import settled
 from tsfm_calib.models.spec import model_specs
 from tsfm_calib.runtime.atomic import check_files
 from tsfm_calib.runtime.executor import open_executor
@@ -67,7 +67,7 @@ def evaluate(
     data : frame, path, list or mapping
         A series table or a forecast log; or several logs, as a list or a mapping by name.
     model : optional
-        For a series table: one, a list, or a mapping by name, of what `backtest` takes. By default `fracast`.
+        For a series table: one, a list, or a mapping by name, of what `backtest` takes, and with its default.
     method : optional
         One, a list, or a mapping by name, of what `calibrate` takes. By default all built-in ones but `voldy`.
         `native` is always run.
@@ -157,9 +157,7 @@ def evaluate(
     if holidays is not None:
         holiday_calendar(holidays)
     methods = named_methods(method, option, exogenous={"covariates": known or None, "holidays": holidays})
-    models = model_specs(
-        DEFAULT_MODEL if model is None else model, checkpoint=checkpoint, context=context, device=device, seed=seed
-    )
+    models = model_specs(model, checkpoint=checkpoint, context=context, device=device, seed=seed)
 
     inputs = Inputs.read(data, actuals, known, reading)
     if inputs.series is None:
@@ -183,6 +181,7 @@ def evaluate(
         else:
             if horizon is None:
                 note(f"Forecasting one period ahead. {Option('horizon')} changes that.")
+            models = settled(models, executor=executor)
             of_models = {
                 "horizon": rolling.horizon,
                 "context": context,

@@ -18,7 +18,7 @@ from tsfm_calib.forecasting.future import Outlook, audit_published, open_forecas
 from tsfm_calib.forecasting.request import ForecastRequest
 from tsfm_calib.io import OutputOptions
 from tsfm_calib.io.naming import check_series_naming, like_series
-from tsfm_calib.models import DEFAULT_MODEL
+from tsfm_calib.models.labels import for_reader
 from tsfm_calib.reporting.forecasts import FanChart, check_picture, chosen_series, with_model_band
 from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
 
@@ -28,7 +28,7 @@ def forecast(
     df: Any,
     *,
     horizon: int,
-    model: Any = DEFAULT_MODEL,
+    model: Any = None,
     method: Method = "auto",
     level: Numbers = None,
     quantile: Numbers = None,
@@ -66,9 +66,10 @@ def forecast(
         A series table.
     horizon : int
         The periods to forecast.
-    model : str, callable, regressor or Forecaster, or a list or mapping of them
+    model : str, callable, regressor or Forecaster, or a list or mapping of them, optional
         A name from `tsfm-calib list`, a function of (history, horizon), a scikit-learn regressor or a `Forecaster`.
-        Several are run one after the other, and combined by weights that are learned from their errors.
+        Several are run one after the other, and combined by weights that are learned from their errors. By default
+        the model that made the `state`; else `chronos-2` or, where that cannot be loaded, `fracast`.
     method : str or Corrector
         The corrector: a name from `tsfm-calib list`, or one of your own.
     level : float or list of float, optional
@@ -88,7 +89,8 @@ def forecast(
     state : path, optional
         A file that keeps what was learned. A series that it knows costs one forecast, and no backtest.
     checkpoint : str, path or mapping, optional
-        The hub id or folder of the model's weights; with several, by their names. By default the official ones.
+        The folder or hub id of the model's weights, to which "@revision" may be added; with several, by their names.
+        By default the official ones.
     model_option : mapping, optional
         The model's options. With several models, each goes to those that have it, or they are given by name.
     stride : int, optional
@@ -148,7 +150,6 @@ def forecast(
     1 2024-07-18 2024-07-20        True
     """
     request = ForecastRequest.of(SimpleNamespace(**locals()))
-    models = request.models
     options = request.options
     output = OutputOptions(out=out, naming=naming, report=report, state=state, plot=plot, source=df)
     check_series_naming(output, df)
@@ -161,13 +162,10 @@ def forecast(
         )
 
     table, panel = request.read(df)
-    labels = [spec.label for spec in models.values()]
     drawn = chosen_series((one.id for one in panel.series), series)
-    if labels == [DEFAULT_MODEL]:
-        note(
-            f"The default model is tiny. Larger ones exist, such as {Option('model', 'chronos-2')}: `tsfm-calib list` "
-            "shows them."
-        )
+    request = request.with_weights(state)
+    models = request.models
+    labels = [for_reader(spec.label) for spec in models.values()]
 
     with open_job(request.correction, state) as job, open_forecast(panel, models, options, job) as outlook:
         future = outlook.future.frame

@@ -13,7 +13,7 @@ from tsfm_calib.core.messages import InputError, Kind, Option, note
 from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.correctors import Method
 from tsfm_calib.io import OutputOptions, like_input, read_log, read_series
-from tsfm_calib.models import DEFAULT_MODEL
+from tsfm_calib.models.defaults import with_model
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.paths.iterative import check_iterative
 from tsfm_calib.paths.sampling import DEFAULT_PATHS, PathOptions, paths_from_log, paths_from_series
@@ -156,7 +156,7 @@ def sample_paths(
             horizon=horizon, origins=origins, refit=refit, covariates=Covariates(covariates, estimate)
         )
         spec = ModelSpec(
-            DEFAULT_MODEL if model is None else model,
+            model,
             checkpoint=checkpoint,
             context=context,
             device=device,
@@ -166,7 +166,7 @@ def sample_paths(
         if form == "iterative":
             check_iterative(correction.corrector)
         series = read_series(df, covariates=backtest.covariates.columns, **reading)
-        result = paths_from_series(series, spec, options=options, backtest=backtest, correction=correction)
+        result = paths_from_series(series, with_model(spec), options=options, backtest=backtest, correction=correction)
     output.write(result)
     return like_input(result, df)
 
