@@ -148,3 +148,22 @@ def test_an_ensemble_of_local_models(sales):
 def test_forecasts_are_named_after_the_component_that_was_forecast(keywords, wide):
     [made] = backtest(TimeSeries.from_dataframe(wide), horizon=1, origins=1, model="linear", naming="input", **keywords)
     assert list(made.components) == ["south"]
+
+
+@pytest.mark.parametrize("likelihood", [{}, {"likelihood": "quantile", "quantiles": LEVELS}])
+def test_a_shifted_output_keeps_the_dates_that_darts_gives_it(likelihood):
+    days = pd.date_range("2024-01-01", periods=60)
+    y = 50 + np.random.default_rng(0).normal(size=60).cumsum()
+    series = TimeSeries.from_times_and_values(days, y)
+    model = models.LinearRegressionModel(lags=2, output_chunk_length=2, output_chunk_shift=3, **likelihood).fit(series)
+    table = pd.DataFrame({"unique_id": "a", "ds": days, "y": y})
+    job = {"model": model, "model_option": {"fitted": True}, "origins": 1}
+    points = backtest(table, horizon=5, **job).set_index("ds")["point"]
+
+    assert points.index.equals(days[55:])
+    for end, steps in (52, 2), (54, 1), (55, 2):  # the last is the origin, and the others fill the steps that it skips
+        own = model.predict(steps, series=series[:end], predict_likelihood_parameters=bool(likelihood))
+        np.testing.assert_allclose(points[own.time_index], own.values()[:, own.n_components // 2])
+    assert len(backtest(table, horizon=2, model=model, origins=1)) == 2
+    with pytest.raises(InputError, match="reaches 5 steps"):
+        backtest(table, horizon=6, **job)

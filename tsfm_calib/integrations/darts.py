@@ -8,6 +8,7 @@ import re
 import uuid
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ from tsfm_calib.io.detect.quantiles import sample_quantiles
 from tsfm_calib.io.libraries import CorrectedColumns, Library, Speller, Variables
 from tsfm_calib.io.reshaping import columns_by_variable
 from tsfm_calib.io.table import Table
-from tsfm_calib.models.base import Window, is_instance
+from tsfm_calib.models.base import DatedWindow, Window, is_instance
 
 QUANTILE_COMPONENT = re.compile(r"(?P<variable>.+)_q(?P<level>0\.\d+)")
 FORECAST_COLUMN = r"(?P<variable>.+)_(?P<part>q0\.\d{3}|s\d+)"  # a quantile or a sample, once it is a frame
@@ -132,6 +133,26 @@ class DartsGlobalModel(DartsModel):
             raise InputError(f"{type(self.model).__name__} could not be fitted: {error}") from error
 
     def predict(self, windows: Sequence[Window], horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        """A model with an `output_chunk_shift` skips so many steps. Those are its forecasts from earlier ends."""
+        shift = self._fitted.output_chunk_shift
+        if not shift:
+            return self._next(windows, horizon)
+        chunk = self._fitted.output_chunk_length
+        if horizon > shift + chunk:
+            raise InputError(
+                f"With its output_chunk_shift the darts model reaches {shift + chunk} steps, not {horizon}. Shorten "
+                f"{Option('horizon')}, or lengthen its output_chunk_length."
+            )
+        edges = [*range(0, min(shift, horizon), chunk), *([shift] if shift < horizon else []), horizon]
+        parts = [
+            self._next([_earlier(window, shift - start) for window in windows], stop - start)
+            for start, stop in pairwise(edges)
+        ]
+        points, quantiles = zip(*parts, strict=True)
+        return np.concatenate(points, axis=1), np.concatenate(quantiles, axis=1)
+
+    def _next(self, windows: Sequence[Window], horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first `horizon` values that the model gives."""
         has_quantiles = self._own_levels is not None and horizon <= self._fitted.output_chunk_length
         if self.levels and not has_quantiles:  # one at a time, so that draws do not depend on the batch
             return super().predict(windows, horizon)
@@ -237,6 +258,15 @@ class Darts(Library):
             return None
         variable, _, _ = forecasts[0].rpartition("_q")
         return partial(_component, variable)
+
+
+def _earlier(window: Window, periods: int) -> Window:
+    """The window without the last `periods` of its history."""
+    earlier = window._replace(history=window.history[: len(window.history) - periods])
+    if isinstance(window, DatedWindow):
+        earlier = DatedWindow(*earlier)
+        earlier.times = window.times
+    return earlier
 
 
 def _is_time_series(thing: Any) -> bool:
