@@ -42,7 +42,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.demo: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) --editable '.[fracast]'
+	$(INSTALL) --editable '.[chronos,fracast]'
 	touch $@
 
 .venv/.development: pyproject.toml constraints.txt | $(BIN)/pip

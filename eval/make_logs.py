@@ -1,6 +1,6 @@
 """Make forecast logs with official weights, so that `auto` is judged on data that it was not developed on.
 
-HF_HUB_OFFLINE=0 python eval/make_logs.py --data DIR --out FOLDER
+python eval/make_logs.py --data DIR --out FOLDER
 """
 
 import argparse

@@ -9,6 +9,7 @@ from tsfm_calib.core.messages import InputError, Option, naming_flags
 from tsfm_calib.core.registry import Registry, missing_install, options_of
 from tsfm_calib.correctors import METHODS
 from tsfm_calib.models import MODELS
+from tsfm_calib.models.loading import DEFAULT_MODELS
 
 WIDTH = 110
 OWN_FLAGS = ("checkpoint", "context", "device", "seed")
@@ -44,6 +45,7 @@ def catalogue() -> str:
         methods.append((name, "no" if name in missing else "yes", PURPOSES.get(name) or _summary(kind)))
     parts = [
         aligned(models),
+        f"With no {Option('model')}, a run takes the first of {' and '.join(DEFAULT_MODELS)} that can be loaded.",
         _options("models", "model_option", model_classes, OWN_FLAGS),
         aligned(methods),
         _options("methods", "option", method_classes),
