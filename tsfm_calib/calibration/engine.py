@@ -1,12 +1,12 @@
 """All that a calibrator knows: its series, in pools that are updated side by side."""
 
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import compress, groupby, pairwise
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,9 @@ from tsfm_calib.io.parquet_partitions import ParquetPartitions, ParquetResults
 from tsfm_calib.runtime.executor import SERIAL, Executor
 from tsfm_calib.runtime.partitions import FramePartitions, FrameResults, Partition, Partitions, Results, series_codes
 
+if TYPE_CHECKING:
+    from tsfm_calib.calibration.figures import Corrected, Figure
+
 PARTITION_VALUES = 8_000_000  # rows times the columns that go in and come out
 OTHER_COLUMNS = 7  # beside quantiles, results and features: the keys, the outcome and working copies
 FEWEST_PARTITIONS = 16  # so that a small log with a costly corrector keeps several workers busy
@@ -51,6 +54,7 @@ class Update(NamedTuple):
     engine: "Engine"
     result: ForecastLog  # the log, calibrated; the standing forecasts if no log was sent
     uncorrected: ForecastLog | None = None  # that log as the corrector got it: of several models, their mixture
+    figures: Mapping[str, "Corrected"] = {}  # by name, those that the log was marked with
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ class Engine:
     pools: tuple[Pool, ...] = ()
     activity: Activity = field(default_factory=Activity)
     mixer: "Engine | None" = None  # that which comes first and weighs the models, if several are combined
+    figures: Mapping[str, "Figure"] = field(default_factory=dict)  # by name; their engines come after this one
 
     def update(
         self,

@@ -14,6 +14,7 @@ import pandas as pd
 
 from tsfm_calib.calibration.combination import mix
 from tsfm_calib.calibration.engine import Engine, Update
+from tsfm_calib.calibration.figures import with_figures
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.calibration.state import CHECKSUM_SIZE, check_same_job, load_engine, load_records, save_engine
 from tsfm_calib.core.messages import InputError, abbreviate, note
@@ -153,9 +154,10 @@ class Job:
             actuals = SeriesTable(aligned(actuals.frame, engine.awaited(), gaps))
         weighed = self.explain or backtested  # the audit of a backtest shows the weights
         engine, log = mix(engine, logs, actuals, weighed=weighed, keep=self.keep, executor=executor)
-        return engine.update(
+        update = engine.update(
             log, actuals, explain=self.explain, keep=self.keep, backtested=backtested, executor=executor
         )
+        return with_figures(update, actuals, keep=self.keep, backtested=backtested, executor=executor)
 
     def _starting_point(self) -> Engine | None:
         """The engine from which the last update started, if it can still be had."""

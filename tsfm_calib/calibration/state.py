@@ -28,6 +28,9 @@ import pyarrow as pa
 
 from tsfm_calib.auditing.record import LiveRecord
 from tsfm_calib.calibration.engine import Engine
+from tsfm_calib.calibration.figures import Figure
+from tsfm_calib.calibration.figures.ledger import Ledger
+from tsfm_calib.calibration.figures.terms import kind_of
 from tsfm_calib.calibration.history import Activity
 from tsfm_calib.calibration.mixture import Mixture
 from tsfm_calib.calibration.pool import Pool
@@ -44,6 +47,7 @@ CHECKSUM_SIZE = 32
 MOST_UNCOMPRESSED = 2**23  # bytes of all arrays. A smaller state is left as it is, and so keeps one size
 
 MIXER = "mixer/"  # begins the names of the arrays of the engine that combines models
+FIGURE = "figure {}/"  # likewise, of each figure by its number
 
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -170,6 +174,8 @@ def load_engine(
     _migrate(path, engine, header.get("revision", unnumbered))
     if engine.mixer:
         _migrate(path, engine.mixer, header["mixer"].get("revision", unnumbered))
+    for name, stored in header.get("figures", {}).items():
+        _migrate(path, engine.figures[name].engine, stored["revision"])
     return engine, header["lineage"]
 
 
@@ -224,6 +230,11 @@ def pack(engine: Engine) -> tuple[Header, Arrays]:
     if engine.mixer:
         header["mixer"], own = pack(engine.mixer)
         arrays |= {MIXER + key: values for key, values in own.items()}
+    for number, (name, figure) in enumerate(engine.figures.items()):
+        stored, own = pack(figure.engine)
+        stored["ledger"], of_ledger = figure.ledger.packed()
+        header.setdefault("figures", {})[name] = stored
+        arrays |= {FIGURE.format(number) + key: values for key, values in (own | of_ledger).items()}
     return header, arrays
 
 
@@ -258,9 +269,18 @@ def unpack(header: Header, arrays: Arrays, corrector: Corrector) -> Engine:
     activity = Activity(parts["panel", "activity"]["days"], header["active_days"], day)
     mixer = None
     if stored := header.get("mixer"):
-        own = {key.removeprefix(MIXER): values for key, values in arrays.items() if key.startswith(MIXER)}
+        own = _under(MIXER, arrays)
         mixer = unpack(stored, own, Mixture(tuple(stored["options"]["models"]), stored["options"]["width"]))
-    return Engine(corrector, settings, layout, tuple(pools), activity, mixer)
+    figures = {}
+    for number, (name, stored) in enumerate(header.get("figures", {}).items()):
+        own = _under(FIGURE.format(number), arrays)
+        ledger = Ledger.unpacked(kind_of(name), stored["ledger"], own)
+        figures[name] = Figure(unpack(stored, own, make_corrector(stored["method"], stored["options"])), ledger)
+    return Engine(corrector, settings, layout, tuple(pools), activity, mixer, figures)
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {key.removeprefix(prefix): values for key, values in arrays.items() if key.startswith(prefix)}
 
 
 def _from_version_1(header: Header, parts: dict[tuple[str, str], Arrays]) -> Header:
