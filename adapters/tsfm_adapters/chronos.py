@@ -74,6 +74,8 @@ class Chronos2(_Chronos):
     vendor_classes = "chronos", "Chronos2Pipeline"
     official = "amazon/chronos-2"
     takes_covariates = True
+    takes_past_covariates = True  # the vendor, too, gives them an empty future
+    takes_category_means = True
 
     def _quantiles(self, windows: list[Window], horizon: int, **settings: bool) -> np.ndarray:
         rows = sum(1 if window.covariates is None else 1 + window.covariates.shape[1] for window in windows)

@@ -19,6 +19,7 @@ from tsfm_calib.backtesting.forecasts import Forecasts
 from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.series import Series, SeriesPanel
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
+from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.models.base import DatedWindow, Forecaster, Window
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.runtime.executor import SERIAL, Executor
@@ -51,13 +52,15 @@ class Backtester:
         self.traits = self.model.traits
         self._fitted: tuple[int, Forecaster] | None = None
         self._raised = False
-        self._shows_covariates = bool(self.covariates.names) and self.traits.takes_covariates
+        self._shown_covariates = self.covariates.shown_to(self.traits)
 
     def tell_covariates(self) -> None:
         """Say which covariates the model will not see."""
-        if self.covariates.names and not self._shows_covariates:
-            note(f"The model {self.model.name} takes no covariates, so they can help only in the correction.")
-        elif many := [name for name, texts in self.panel.categories.items() if len(texts) > MOST_CATEGORIES]:
+        if self._shown_covariates != self.covariates.logged:
+            kind = "past covariates" if self.traits.takes_covariates else "covariates"
+            note(f"The model {self.model.name} takes no {kind}, so they can help only in the correction.")
+        many = [name for name in self._shown_covariates if len(self.panel.categories.get(name, ())) > MOST_CATEGORIES]
+        if many and not self.traits.takes_category_means:
             note(f"The model is shown only the first {MOST_CATEGORIES} categories of {abbreviate(many)}.")
 
     def batches(self, origins: np.ndarray) -> list[Batch]:
@@ -138,16 +141,20 @@ class Backtester:
             window.times = self.panel.codec.decode(series.times[start : end + self.horizon])
         return window
 
+    def log(self, forecasts: Forecasts) -> ForecastLog:
+        """The log of some forecasts, with each covariate as it was known at the origin."""
+        return forecasts.to_log(self.panel, self.covariates.known, estimates=self.estimates(forecasts.origins))
+
     def estimates(self, origins: np.ndarray) -> dict[str, Any]:
         """For each covariate whose future is not known, a column of the log with what stood in for it."""
-        if not self.covariates.estimate:
+        if not self.covariates.unknown:
             return {}
         ahead = [
-            self.covariates.around(series, position + 1, position + 1, self.horizon, self._seed(series, position))
+            self.covariates.stand_ins(series, position + 1, self.horizon, self._seed(series, position))
             for series, position in ((self.panel.series[index], position) for index, position in origins.tolist())
         ]
-        columns = dict(zip(self.covariates.names, np.concatenate(ahead).T, strict=True))
-        return {name: self.panel.column(name, columns[name]) for name in self.covariates.estimate}
+        columns = zip(self.covariates.unknown, np.concatenate(ahead).T, strict=True)
+        return {name: self.panel.column(name, values) for name, values in columns}
 
     def unload(self) -> None:
         """Free the memory of the model."""
@@ -209,8 +216,13 @@ class Backtester:
         result.values[[bool(answer) for answer in alone]] = [answer.values[0] for answer in alone if answer]
         return result
 
-    def _shown(self, values: Callable[..., np.ndarray], *where: Any) -> np.ndarray | None:
-        return self.covariates.for_model(values(*where), self.panel.categories) if self._shows_covariates else None
+    def _shown(
+        self, known: Callable[..., np.ndarray], series: Series, start: int, end: int, *ahead: int
+    ) -> np.ndarray | None:
+        if not self._shown_covariates:
+            return None
+        values = known(series, start, end, *ahead)
+        return self.covariates.for_model(values, series, start, end, traits=self.traits, panel=self.panel)
 
     def _seed(self, series: Series, position: int) -> int:
         return zlib.crc32(f"{self.model.seed} {series.id} {series.times[position]}".encode())
@@ -232,6 +244,8 @@ class Backtester:
             self.horizon,
             self.covariates.names,
             self.covariates.estimate,
+            self._shown_covariates,
+            self.traits.context,
             *self.panel.categories,
         )
         digest = hashlib.sha256(repr(settings).encode())

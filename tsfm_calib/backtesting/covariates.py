@@ -1,7 +1,7 @@
 """Covariates, and what stands in for those whose future is not known at the origin."""
 
 import math
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,12 @@ import numpy as np
 from tsfm_calib.backtesting.series import Series, SeriesPanel
 from tsfm_calib.core.levels import as_typed
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
+from tsfm_calib.models.base import Traits
 from tsfm_calib.models.naive import filled_forward
 
 RULES = ("last", "sample")
-MOST_CATEGORIES = 100  # of one covariate that a model is shown: the earliest
+MOST_CATEGORIES = 100  # of one covariate that a model is shown as 0 and 1: the earliest
+ROUNDING = 1e-12
 
 
 class Covariates:
@@ -24,10 +26,23 @@ class Covariates:
     - a number: the value in the table, plus normal noise of this standard deviation.
 
     A forecast from the end of a series draws nothing: sampling is for the errors of the backtest.
+
+    Covariates that are `past_only` have no future at all. A log holds their last value at the cutoff.
     """
 
-    def __init__(self, names: str | Sequence[str] | None = None, estimate: Mapping[str, Any] | None = None) -> None:
-        self.names = list(dict.fromkeys([names] if isinstance(names, str) else [] if names is None else names))
+    def __init__(
+        self,
+        names: str | Sequence[str] | None = None,
+        estimate: Mapping[str, Any] | None = None,
+        past_only: str | Sequence[str] | None = None,
+    ) -> None:
+        self.names = _listed(names)
+        self.past_only = _listed(past_only)
+        if both := [name for name in self.past_only if name in self.names]:
+            raise InputError(
+                f"{Option('covariates')} and {Option('past_covariates')} both name {abbreviate(both)}. Keep the first "
+                "if its future is known, and else the second."
+            )
         self.estimate = {name: _rule(name, rule) for name, rule in (estimate or {}).items()}
         if unknown := self.estimate.keys() - set(self.names):
             raise InputError(
@@ -39,21 +54,37 @@ class Covariates:
     def sources(self) -> list[list[str]]:
         """For each covariate its column, and that of its estimates if it has one."""
         columns = {name: [rule] for name, rule in self.estimate.items() if isinstance(rule, str) and rule not in RULES}
-        return [[name, *columns.get(name, ())] for name in self.names]
+        return [[name, *columns.get(name, ())] for name in self.logged]
+
+    @property
+    def logged(self) -> list[str]:
+        """All the covariates: a log has a column for each, with what was known of it at the origin."""
+        return self.names + self.past_only
+
+    @property
+    def unknown(self) -> list[str]:
+        """The covariates whose future is not known, so that something else stands in their column of a log."""
+        return [*self.estimate, *self.past_only]
 
     @property
     def columns(self) -> list[str]:
         """All the columns to read."""
-        return list(dict.fromkeys(self.names + [source[-1] for source in self.sources]))
+        return list(dict.fromkeys(self.logged + [source[-1] for source in self.sources]))
 
     @property
     def known(self) -> list[str]:
-        """The covariates that are known ahead, and that a log may therefore carry."""
+        """The covariates that are known ahead."""
         return [name for name in self.names if name not in self.estimate]
+
+    @property
+    def read_ahead(self) -> list[str]:
+        """The covariates that need rows after the origin."""
+        return [name for name in self.names if self.estimate.get(name) not in RULES]
 
     def past(self, series: Series, start: int, end: int) -> np.ndarray:
         """(end - start, F) the covariates as they turned out."""
-        return np.column_stack([series.covariates[name][start:end] for name in self.names])
+        columns = [series.covariates[name][start:end] for name in self.names]
+        return np.column_stack(columns) if columns else np.empty((end - start, 0))
 
     def around(self, series: Series, start: int, end: int, horizon: int, seed: int) -> np.ndarray:
         """(end - start + horizon, F) the covariates as a forecaster that has seen `end` periods knows them."""
@@ -64,15 +95,38 @@ class Covariates:
                 values[end - start :, self.names.index(name)] = self._future(series, name, end, horizon, rng)
         return values
 
-    def for_model(self, values: np.ndarray, categories: Mapping[str, Sized]) -> np.ndarray:
-        """`values` (T, F) with a column of 0 and 1 for each category of text. An empty cell belongs to none."""
-        if not categories:
-            return values
-        columns = [
-            column == np.arange(min(len(categories[name]), MOST_CATEGORIES)) if name in categories else column
-            for name, column in zip(self.names, values.T[..., None], strict=True)
-        ]
-        return np.hstack(columns, dtype=float)
+    def stand_ins(self, series: Series, end: int, horizon: int, seed: int) -> np.ndarray:
+        """(H, U) what stands in for each of the `unknown` covariates after `end` periods."""
+        ahead = self.around(series, end, end, horizon, seed)
+        estimated = [ahead[:, self.names.index(name)] for name in self.estimate]
+        latest = [np.full(horizon, _last_known(series.covariates[name][:end])) for name in self.past_only]
+        return np.column_stack(estimated + latest)
+
+    def shown_to(self, traits: Traits) -> list[str]:
+        """The covariates that a model sees."""
+        return self.logged if traits.takes_past_covariates else self.names if traits.takes_covariates else []
+
+    def width(self, traits: Traits, panel: SeriesPanel) -> int:
+        """The columns that `for_model` makes."""
+        return sum(_indicators(name, traits, panel) or 1 for name in self.shown_to(traits))
+
+    def for_model(
+        self, values: np.ndarray, series: Series, start: int, end: int, *, traits: Traits, panel: SeriesPanel
+    ) -> np.ndarray:
+        """The `values` of `past` or `around` in the form that a model takes, with those that are `past_only` last.
+
+        Text becomes a column of 0 and 1 for each category, where an empty cell belongs to none; or `category_means`.
+        """
+        columns = []
+        for place, name in enumerate(self.shown_to(traits)):
+            column = series.covariates[name][start:end] if name in self.past_only else values[:, place]
+            if count := _indicators(name, traits, panel):
+                column = column[:, None] == np.arange(count)
+            elif name in panel.categories:
+                column = category_means(column, series.y[start:end])
+            column = column.reshape(len(column), -1)
+            columns.append(np.vstack([column, np.full((len(values) - len(column), column.shape[1]), np.nan)]))
+        return np.hstack(columns)
 
     def check_rules(self, panel: SeriesPanel) -> None:
         """Refuse to draw the future of text."""
@@ -84,10 +138,10 @@ class Covariates:
 
     def check_future(self, panel: SeriesPanel, horizon: int) -> None:
         """Refuse to forecast from the end of a series without rows for the covariates that are to come."""
-        for name in (name for name in self.names if self.estimate.get(name) not in RULES):
+        for name in self.read_ahead:
             if lacking := [one.id for one in panel.series if one.rows_ahead < horizon]:
                 raise InputError(
-                    f"The covariate {name} does not reach {horizon} periods past the last value of "
+                    f"The covariate {name} does not reach {horizon} periods past the end of "
                     f"{abbreviate(lacking)}. Add those rows with an empty target, or give "
                     f"{Option('estimate', {name: 'last'})}."
                 )
@@ -109,6 +163,33 @@ class Covariates:
             return np.full(horizon, past[-1])
         start = rng.integers(max(1, end - horizon))
         return past[-1] + past[np.minimum(start + 1 + np.arange(horizon), end - 1)] - past[start]
+
+
+def category_means(codes: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """For each of `codes` (T + H,), the mean of `y` (T,) in that category. An empty cell is a category too.
+
+    The mean of all y counts as one more value of each, as in `_target_encode` of chronos-forecasting.
+    """
+    slots = np.nan_to_num(codes, nan=-1).astype(np.intp) + 1
+    seen = np.flatnonzero(np.isfinite(y))
+    mean = y[seen].mean() if len(seen) else 0.0
+    size = slots.max() + 1
+    departures = np.bincount(slots[seen], y[seen] - mean, size) / (1 + np.bincount(slots[seen], minlength=size))
+    # A model scales each column by its spread, which would make a signal of rounding.
+    return mean + np.where(np.abs(departures) > ROUNDING * abs(mean), departures, 0)[slots]
+
+
+def _indicators(name: str, traits: Traits, panel: SeriesPanel) -> int:
+    """The columns of 0 and 1 that stand for a covariate; 0 if it reaches the model in another form."""
+    return 0 if traits.takes_category_means else min(len(panel.categories.get(name, ())), MOST_CATEGORIES)
+
+
+def _last_known(values: np.ndarray) -> float:
+    return filled_forward(values)[-1] if np.isnan(values[-1]) else values[-1]
+
+
+def _listed(names: str | Sequence[str] | None) -> list[str]:
+    return list(dict.fromkeys([names] if isinstance(names, str) else [] if names is None else names))
 
 
 def _rule(name: str, rule: Any) -> str | float:

@@ -6,10 +6,11 @@ Origins are an (N, 2) array: the index of the series, and the position of the cu
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tsfm_calib.backtesting.as_of import known_as_of
 from tsfm_calib.backtesting.cache import CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.series import Series, SeriesPanel, arrange
@@ -33,6 +34,8 @@ class BacktestOptions:
     origins: int | None = None
     refit: int | None = None
     covariates: Covariates = field(default_factory=Covariates)
+    as_of: Any = None
+    joint: bool | None = None  # the series of one cutoff are forecast together only if it is True
     cache: CacheOption = False
 
     def __post_init__(self) -> None:
@@ -40,10 +43,15 @@ class BacktestOptions:
         for name, least in (("stride", 1), ("origins", 1), ("refit", 0)):
             if (value := getattr(self, name)) is not None:
                 check_count(Option(name).name, value, 10**9, least)
+        if self.joint not in (None, True, False):
+            raise InputError(f"{Option('joint').name} is {self.joint!r}: give True or False.")
 
     def arrange(self, table: SeriesTable) -> SeriesPanel:
         """The table on its calendars, with these covariates and room for this horizon."""
-        panel = arrange(table, self.horizon, self.covariates.sources)
+        as_of = None
+        if self.as_of is not None:
+            table, as_of = known_as_of(table, self.as_of, rows_ahead=bool(self.covariates.read_ahead))
+        panel = arrange(table, self.horizon, self.covariates.sources, as_of=as_of)
         self.covariates.check_rules(panel)
         return panel
 

@@ -39,7 +39,7 @@ class RollingBacktest:
     def log(self) -> ForecastLog:
         panel = self.backtester.panel
         forecasts = self.backtester.run(self.batches, self.cache, self.executor).without_failures(panel)
-        return forecasts.with_levels(self.asked).to_log(panel, self.backtester.covariates.known)
+        return self.backtester.log(forecasts.with_levels(self.asked))
 
     @property
     def can_write_parts(self) -> bool:
@@ -140,13 +140,14 @@ class _PartWriter:
     def __call__(self, part: _LogPart) -> tuple[int, np.ndarray]:
         """Returns the number of forecasts, and the series of each that failed."""
         cache = Cache(self.cache[0], f"{self.cache[1]}-{part.number}") if self.cache else None
+        backtester = Backtester(part.panel, self.model, self.options)
         try:
-            forecasts = Backtester(part.panel, self.model, self.options).run(part.batches, cache, quiet=True)
+            forecasts = backtester.run(part.batches, cache, quiet=True)
         finally:
             if cache:
                 cache.close(finished=False)  # the driver says when the whole run is
         sound, failed = forecasts.finite()
         if len(sound.origins):
-            log = sound.with_levels(self.asked).to_log(part.panel, self.options.covariates.known)
+            log = backtester.log(sound.with_levels(self.asked))
             write_table(log.frame, parquet.part(self.folder, part.number), naming=self.naming)
         return len(forecasts.origins), part.first + failed

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.core.formatting import moment
 from tsfm_calib.core.frequency import Frequency, is_uneven, number_periods
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.core.tables import SeriesTable
@@ -25,15 +26,20 @@ class Series:
 
     id: Any
     times: np.ndarray  # (at least T + H,) ticks
-    y: np.ndarray  # (T,) from the first known value to the last; NaN in gaps
+    y: np.ndarray  # (T,) from the first known value to the last, or to the time `as_of`; NaN in gaps
     covariates: dict[str, np.ndarray]  # and their estimates, each as long as `times`; text as the category's number
     season: int
-    rows_ahead: int = 0  # periods from the last value to the last row
+    rows_ahead: int = 0  # periods from the end of y to the last row
 
     @property
     def last(self) -> int:
-        """The position of the last known value."""
+        """The position of its end, from which its future is forecast."""
         return len(self.y) - 1
+
+    @property
+    def last_known(self) -> int:
+        """The position of the last known value. Only `as_of` puts the end after it."""
+        return self.last - int(np.isnan(self.y[::-1]).argmin())
 
 
 @dataclass
@@ -54,8 +60,8 @@ class SeriesPanel:
 
     def summary(self) -> str:
         """What was understood, in one line from which a person can catch a misreading."""
-        latest = max(self.series, key=lambda series: series.times[series.last])
-        ends = self.codec.decode([min(series.times[0] for series in self.series), latest.times[latest.last]])
+        latest = max(self.series, key=lambda series: series.times[series.last_known])
+        ends = self.codec.decode([min(series.times[0] for series in self.series), latest.times[latest.last_known]])
         if self.codec.dated and not (ends.hour | ends.minute | ends.second).to_numpy().any():
             ends = ends.strftime("%Y-%m-%d")
         counts = self.frequencies.most_common()
@@ -63,7 +69,7 @@ class SeriesPanel:
         whose = f" of {latest.id}" if len(self.series) > 1 else ""
         return (
             f"Understood {len(self.series):,} series, {frequency}, from {ends[0]} to {ends[1]}. "
-            f"The last value{whose} is {latest.y[-1]:.10g}."
+            f"The last value{whose} is {latest.y[latest.last_known]:.10g}."
         )
 
     def ids(self, indices: np.ndarray) -> Any:
@@ -81,7 +87,7 @@ class SeriesPanel:
         return abbreviate(self.series[index].id for index in indices)
 
     def ends(self, indices: Any) -> np.ndarray:
-        """(N, 2) the origins at the last values of some series."""
+        """(N, 2) the origins at the ends of some series."""
         return np.array([(index, self.series[index].last) for index in indices], np.int64).reshape(-1, 2)
 
     def cutoffs(self, origins: np.ndarray) -> np.ndarray:
@@ -89,10 +95,13 @@ class SeriesPanel:
         return np.array([self.series[index].times[position] for index, position in origins.tolist()], np.int64)
 
 
-def arrange(table: SeriesTable, horizon: int, columns: Sequence[Sequence[str]] = ()) -> SeriesPanel:
+def arrange(
+    table: SeriesTable, horizon: int, columns: Sequence[Sequence[str]] = (), *, as_of: int | None = None
+) -> SeriesPanel:
     """The series of a table, in order of first appearance, with times for `horizon` periods more.
 
-    `columns` holds for each covariate its name, and that of the column of its estimates if it has one.
+    `columns` holds for each covariate its name, and that of the column of its estimates if it has one. With the tick
+    `as_of`, after which the table has no value, each series ends at the last time of its calendar that is not later.
     """
     frame = table.frame
     codec = TimeCodec.of(frame["ds"], exact=True)
@@ -116,7 +125,10 @@ def arrange(table: SeriesTable, horizon: int, columns: Sequence[Sequence[str]] =
     usual = _Grid.of(max(distinct.values(), key=len), codec, table.frequency).frequency
     grids = {key: _Grid.of(own, codec, table.frequency, usual) for key, own in distinct.items()}
     _check_grids([grids[key] for key in keys], [times[rows] for rows in groups], list(ids), codec)
-    ticks = {key: grids[key].times(own, horizon) for key, own in distinct.items()}
+    lacking = {key: 0 if as_of is None else grids[key].periods_until(own, as_of) for key, own in distinct.items()}
+    if as_of is not None:
+        _check_as_of([lacking[key] for key in keys], rows=len(frame), latest=codec.decode([times.max()])[0])
+    ticks = {key: grids[key].times(own, lacking[key] + horizon) for key, own in distinct.items()}
 
     series = []
     empty = []
@@ -129,15 +141,16 @@ def arrange(table: SeriesTable, horizon: int, columns: Sequence[Sequence[str]] =
         if len(known) == 0:
             empty.append(name)
             continue
+        last = known[-1] if as_of is None else np.searchsorted(ticks[key], as_of, "right") - 1
         covariates = dict(zip(names, filled[1:, known[0] :], strict=True))
         series.append(
             Series(
                 id=name,
                 times=ticks[key][known[0] :],
-                y=filled[0, known[0] : known[-1] + 1],
+                y=filled[0, known[0] : last + 1],
                 covariates=covariates,
                 season=grid.frequency.season,
-                rows_ahead=int(grid.positions[-1] - known[-1]),
+                rows_ahead=max(int(grid.positions[-1] - last), 0),
             )
         )
         frequencies[str(grid.frequency)] += 1
@@ -189,6 +202,11 @@ class _Grid(NamedTuple):
         periods = frequency.periods(times[kept])
         return cls(frequency, kept, number_periods(periods), is_uneven(periods))
 
+    def periods_until(self, rows: np.ndarray, time: int) -> int:
+        """At least the periods from the last of the kept `rows` to the tick `time`."""
+        last = rows[self.kept][-1]
+        return int(self.frequency.periods(np.array([last, time]))[0]) + 1 if time > last else 0
+
     def times(self, rows: np.ndarray, horizon: int) -> np.ndarray:
         """Every time of the grid, and `horizon` more. The times of the kept `rows` stay as they are."""
         counts = np.diff(self.positions, append=self.positions[-1] + 1 + horizon)
@@ -213,6 +231,15 @@ def _without_strays(periods: np.ndarray) -> slice:
     few = min(STRAY_ROWS, max(rows // 10, rows > 3))
     cuts = np.flatnonzero(periods > max(STRAY_GAP, 2 * rows)) + 1
     return slice(int(cuts[cuts <= few].max(initial=0)), int(cuts[cuts >= rows - few].min(initial=rows)))
+
+
+def _check_as_of(lacking: list[int], *, rows: int, latest: Any) -> None:
+    """Refuse an origin that lies far beyond the data. `lacking` are the periods from each series' last row to it."""
+    if min(lacking) > max(STRAY_GAP, rows // len(lacking)) or sum(lacking) > MAX_GAPS + 10 * rows:
+        raise InputError(
+            f"{Option('as_of').name} lies up to {max(lacking) - 1:,} periods after the end of a series, and the last "
+            f"row is at {moment(latest)}. Give an earlier time, or leave out the series that ended long ago."
+        )
 
 
 def _check_grids(grids: list[_Grid], times: list[np.ndarray], ids: list[Any], codec: TimeCodec) -> None:

@@ -51,6 +51,7 @@ def command(*groups: dict[str, Flag], name: str | None = None) -> Callable[[Comm
         "series": Flag(list[str], "A series to draw. May be repeated.", metavar="ID", shown="the first four"),
     },
     *(flags.MODELS, flags.METHOD, flags.LEVELS, flags.BOUNDS, flags.STATE, flags.ORIGINS, flags.COVARIATES),
+    *(flags.PAST_COVARIATES, flags.AS_OF, flags.JOINT),
     *(flags.HOLIDAYS, flags.SEED, flags.CACHE, flags.NAMING, flags.reading(FOR_SERIES)),
 )
 def forecast(**keywords: Any) -> None:
@@ -62,8 +63,8 @@ def forecast(**keywords: Any) -> None:
 @command(
     flags.SERIES,
     {"out": Flag(str, "The log. Its suffix picks the format; NAME/ is a folder.", REQUIRED, "PATH")},
-    *(flags.MODEL, flags.ORIGINS, flags.COVARIATES, flags.LEVELS, flags.SEED, flags.CACHE, flags.NAMING),
-    *(flags.CLUSTER, flags.reading(FOR_SERIES)),
+    *(flags.MODEL, flags.ORIGINS, flags.COVARIATES, flags.PAST_COVARIATES, flags.JOINT, flags.LEVELS, flags.SEED),
+    *(flags.CACHE, flags.NAMING, flags.CLUSTER, flags.reading(FOR_SERIES)),
 )
 def backtest(**keywords: Any) -> None:
     """Forecast from many past origins, and write the forecast log."""

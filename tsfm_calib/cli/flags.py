@@ -113,6 +113,16 @@ COVARIATES = {
         "COVARIATE=RULE",
     ),
 }
+PAST_COVARIATES = {
+    "past_covariates": Flag(
+        list[str],
+        "A column that is known up to the origin only. May be repeated.",
+        metavar="COLUMN",
+        spelling="--past-covariate",
+    ),
+}
+AS_OF = {"as_of": Flag(str, "Forecast every series from this time.", metavar="TIME", shown="its last value")}
+JOINT = {"joint": Flag(bool, "Forecast the series of one cutoff together, if the model can.")}
 HOLIDAYS = {
     "holidays": Flag(str, "Let the corrector learn from public holidays, such as US or DE-BY.", metavar="COUNTRY"),
 }

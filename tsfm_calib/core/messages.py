@@ -22,7 +22,8 @@ _driver_names_flags: ContextVar[bool | None] = ContextVar("driver_names_flags", 
 
 # Controls, line separators and changes of direction: with these, a user's text could forge lines on a terminal.
 UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-SINGULAR_FLAGS = {"covariates": "covariate"}  # repeated in the command, where Python takes a list
+# Repeated in the command, where Python takes a list.
+SINGULAR_FLAGS = {"covariates": "covariate", "past_covariates": "past-covariate"}
 
 
 class Kind(StrEnum):

@@ -31,7 +31,7 @@ from tsfm_calib.reporting.results import Audit, LiveAudit
 class Outlook(NamedTuple):
     """What one forecast gives."""
 
-    future: ForecastLog  # one origin a series, at its last known value
+    future: ForecastLog  # one origin a series, at its end
     uncorrected: ForecastLog | None = None  # the model's own rows of the future, if it was run
     backtest: Audit | None = None  # of the past origins, before and after correction, if there were any
 
@@ -66,7 +66,7 @@ def open_forecast(
                 update = job.update(answers.logs, status.actuals(answers.origins), backtested=True)
             corrected, uncorrected, backtest = _outlook(panel, update)
             parts.insert(
-                0, ForecastLog(corrected.frame.drop(columns=[*options.covariates.estimate, *corrected.weights]))
+                0, ForecastLog(corrected.frame.drop(columns=[*options.covariates.unknown, *corrected.weights]))
             )
             due = np.setdiff1d(due, panel.indices(corrected.frame["unique_id"]))
         if len(due):
@@ -104,8 +104,7 @@ def _ask_models(
             cache = caches.enter_context(backtester.caching())
             forecasts, failures[name] = backtester.run(batches, cache).finite()
             if len(forecasts.origins):
-                estimates = backtester.estimates(forecasts.origins)
-                logs[name] = forecasts.to_log(panel, options.covariates.known, estimates=estimates)
+                logs[name] = backtester.log(forecasts)
                 origins.append(forecasts.origins)
         backtester.unload()
     for name, failed in failures.items():

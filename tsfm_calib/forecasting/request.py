@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any, Self
 
+from tsfm_calib.backtesting.as_of import tell_blank_tails
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.series import SeriesPanel
@@ -38,7 +39,9 @@ class ForecastRequest:
             stride=given.stride,
             origins=given.origins,
             refit=given.refit,
-            covariates=Covariates(given.covariates, given.estimate),
+            covariates=Covariates(given.covariates, given.estimate, given.past_covariates),
+            as_of=given.as_of,
+            joint=given.joint,
             cache=given.cache,
         )
         models = models or chosen_models(given)
@@ -52,7 +55,7 @@ class ForecastRequest:
             floor=given.floor,
             option=given.option,
             seed=given.seed,
-            covariates=options.covariates.names,
+            covariates=options.covariates.logged,
             holidays=given.holidays,
         )
         return cls(models, options, correction, given.reading)
@@ -71,6 +74,8 @@ class ForecastRequest:
         options = self.options
         table = read_series(df, covariates=options.covariates.columns, **self.reading)
         panel = options.arrange(table)
+        if options.as_of is None:
+            tell_blank_tails(panel, rows_ahead=bool(options.covariates.read_ahead))
         options.covariates.check_future(panel, options.horizon)
         check_dated(self.correction.holidays, table.time_kind, whose="the series'")
         return table, panel

@@ -10,7 +10,7 @@ class Window(NamedTuple):
     """What is known at one origin of one series."""
 
     history: np.ndarray  # (T,) float64 up to and including the cutoff; NaN in gaps
-    covariates: np.ndarray | None = None  # (T + H, F) known-future covariates
+    covariates: np.ndarray | None = None  # (T + H, F); one that is known up to the cutoff only is NaN after it
     series: str = ""
     season: int = 0  # periods in the calendar's main cycle, such as 7 for days; 0 if the calendar does not say
     seed: int = 0  # a function of the run's seed, the series and the cutoff, for models that sample
@@ -44,6 +44,8 @@ class Traits(NamedTuple):
     min_history: int = 1  # the fewest known values that it forecasts from
     batch: int = 64  # windows per call of `predict`
     takes_covariates: bool = False
+    takes_past_covariates: bool = False  # also those that are known up to the cutoff only
+    takes_category_means: bool = False  # text as one column, with the target's mean in each category; not as 0 and 1
     cheap: bool = False  # well under a millisecond a window, so that more origins are taken by default
     refit: int = 1  # a trainable model is fitted at every so many splits; 0 is once
 

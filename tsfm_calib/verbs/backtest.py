@@ -33,6 +33,8 @@ def backtest(
     refit: int | None = None,
     covariates: Sequence[str] | None = None,
     estimate: Mapping[str, Any] | None = None,
+    past_covariates: Sequence[str] | None = None,
+    joint: bool | None = None,
     level: Numbers = None,
     quantile: Numbers = None,
     device: str = "auto",
@@ -72,6 +74,11 @@ def backtest(
     estimate : mapping, optional
         For each covariate whose future is not known, what stands in: a column of estimates, "last", "sample", or
         the standard deviation of noise to add.
+    past_covariates : list of str, optional
+        Columns of numbers or text that are known up to the origin only, such as visits. The log carries their last
+        values, and the model sees them if it takes such.
+    joint : bool, optional
+        Whether the series of one cutoff are forecast together, by a model that can. By default they are not.
     level : float or list of float, optional
         Central intervals to add, in percent, where they lie between the model's own levels.
     quantile : float or list of float, optional
@@ -97,8 +104,8 @@ def backtest(
     Returns
     -------
     frame or Path
-        A forecast log with the columns `unique_id`, `cutoff`, `ds`, `y`, `point`, the quantiles and the known
-        covariates. If `out` is a folder, its path.
+        A forecast log with the columns `unique_id`, `cutoff`, `ds`, `y`, `point`, the quantiles, and the covariates as
+        they were known at the origin. If `out` is a folder, its path.
 
     Examples
     --------
@@ -116,7 +123,8 @@ def backtest(
         stride=stride,
         origins=origins,
         refit=refit,
-        covariates=Covariates(covariates, estimate),
+        covariates=Covariates(covariates, estimate, past_covariates),
+        joint=joint,
         cache=cache,
     )
     asked = requested_levels(level, quantile)

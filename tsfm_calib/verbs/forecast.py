@@ -46,6 +46,9 @@ def forecast(
     refit: int | None = None,
     covariates: Sequence[str] | None = None,
     estimate: Mapping[str, Any] | None = None,
+    past_covariates: Sequence[str] | None = None,
+    as_of: Any = None,
+    joint: bool | None = None,
     device: str = "auto",
     seed: int = 0,
     cache: CacheOption = None,
@@ -107,6 +110,14 @@ def forecast(
     estimate : mapping, optional
         For each covariate whose future is not known, what stands in: a column of estimates, "last", "sample", or
         the standard deviation of noise to add.
+    past_covariates : list of str, optional
+        Columns of numbers or text that are known up to the origin only, such as visits. The corrector learns from
+        their last values, and the model sees them if it takes such.
+    as_of : time, optional
+        The origin of every series, also of those that end in a gap. Nothing later is read, but for `covariates`.
+        By default each series' last known value.
+    joint : bool, optional
+        Whether the series of one cutoff are forecast together, by a model that can. By default they are not.
     device : str
         A torch device, or "auto" for the best of cuda, mps and cpu.
     seed : int
@@ -134,8 +145,8 @@ def forecast(
     Returns
     -------
     frame
-        A forecast log with one origin a series, at its last known value. `calibrated` is false where there was too
-        little history to correct the model.
+        A forecast log with one origin a series, at its last known value or `as_of`. `calibrated` is false where there
+        was too little history to correct the model.
 
     Examples
     --------
