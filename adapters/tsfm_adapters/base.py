@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -14,11 +14,12 @@ from tsfm_adapters.weights import digest, loading, locate
 from tsfm_calib.core.levels import DECILES, DIGITS
 from tsfm_calib.core.limits import MAX_HORIZON, check_count
 from tsfm_calib.core.messages import InputError, Option, note
-from tsfm_calib.models.base import Window, is_instance
+from tsfm_calib.models.base import Window, batch_places, is_instance
 from tsfm_calib.runtime.device import choose_device, evaluating, out_of_memory, seeded_inference
 
 SAMPLED_LEVELS = (0.025, 0.05, *DECILES, 0.95, 0.975)
-USUAL_CONTEXT = 2048  # the default where a model could read more, as a backtest pays for it at every origin
+SPARE_PADDING = 512  # values in a batch, and a fifth of its own: more would cost more than another call
+ORDINARY = 0.0, 1.0  # the shift and unit that change nothing
 FAR = 1000  # standard deviations from zero, beyond which float32 blurs the variation
 SAFE_SPREADS = 2.0**-3, 2.0**24  # below, the constants that models add to a variance show; far above, squares overflow
 
@@ -39,6 +40,7 @@ class Adapter(ABC):
     vendor_classes: ClassVar[tuple[str, ...]]  # the vendor's package, then its classes of loaded models
     batches: ClassVar[tuple[int, int]] = 64, 256  # the default batch on a CPU and on a GPU
     batches_per_call: ClassVar[int] = 1
+    usual_context: ClassVar[int] = 2048  # the default where the model could read more
     locate = staticmethod(locate)  # by which a state and a cache find the weights, and need not load them
 
     def __post_init__(self) -> None:
@@ -52,7 +54,7 @@ class Adapter(ABC):
         self.levels = tuple(round(float(level), DIGITS) for level in levels)
         if self.context and self.context > self._longest:
             note(f"The model reads at most {self._longest:,} periods of history, not {self.context:,}.")
-        self.context = min(self.context or USUAL_CONTEXT, self._longest)
+        self.context = min(self.context or self.usual_context, self._longest)
         self._fits = self.batch or self.batches[self.device != "cpu"]
         self.batch = self._fits * self.batches_per_call
 
@@ -92,20 +94,42 @@ class Adapter(ABC):
 
     def predict(self, windows: Sequence[Window], horizon: int) -> tuple[np.ndarray, np.ndarray]:
         """A window with too few known values gets NaN, and does not disturb the others."""
-        quantiles = np.full((len(windows), horizon, len(self.levels)), np.nan)
-        if horizon > self._reach:
-            self._note(
-                f"Beyond {self._reach:,} steps the model continues from its own forecasts, and is less reliable."
-            )
-        safe = [in_safe_units(_recent(window, self.context)) for window in windows]
+        return self._forecast(windows, horizon, self._quantiles)
+
+    def _forecast(
+        self,
+        windows: Sequence[Window],
+        horizon: int,
+        call: Callable[[list[Window], int], np.ndarray],
+        *,
+        together: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`predict` through a `call` such as `_quantiles`. Windows that go `together` are one batch."""
+        quantiles = self._blank(len(windows), horizon)
+        recent = [_recent(window, self.context) for window in windows]
+        columns = _telling_columns(recent) if together else None
+        safe = [in_safe_units(window, columns) for window in recent]
         alike = defaultdict(list)
         for row, (window, _, _) in enumerate(safe):
             if np.count_nonzero(np.isfinite(window.history)) >= getattr(self, "min_history", 1):
                 alike[self._shape(window)].append(row)
-        with evaluating(self._network):
-            for rows in alike.values():
-                shift, unit = np.array([safe[row][1:] for row in rows]).T[..., None, None]
-                quantiles[rows] = shift + unit * np.array(self._in_batches([safe[row][0] for row in rows], horizon))
+        shown = [window for window, _, _ in safe]
+        for rows in alike.values():
+            answers = self._in_batches(shown, rows, lambda own: call([shown[at] for at in own], horizon), together)
+            for row, answer in answers.items():
+                _, shift, unit = safe[row]
+                quantiles[row] = shift + unit * answer.astype(float)
+        return self._with_median(quantiles)
+
+    def _blank(self, count: int, horizon: int) -> np.ndarray:
+        """(count, H, Q) NaN, to be filled with forecasts."""
+        if horizon > self._reach:
+            self._note(
+                f"Beyond {self._reach:,} steps the model continues from its own forecasts, and is less reliable."
+            )
+        return np.full((count, horizon, len(self.levels)), np.nan)
+
+    def _with_median(self, quantiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return quantiles[..., int(np.abs(np.subtract(self.levels, 0.5)).argmin())], quantiles
 
     def _loaded(self) -> Any:
@@ -151,24 +175,68 @@ class Adapter(ABC):
             self._told.add(text)
             note(text)
 
-    def _in_batches(self, windows: list[Window], horizon: int) -> list[np.ndarray]:
-        done: list[np.ndarray] = []
-        while batch := windows[len(done) : len(done) + self._fits * self.batches_per_call]:
+    def _in_batches(
+        self,
+        windows: list[Window],
+        rows: Iterable[int],
+        call: Callable[[list[int]], Iterable[np.ndarray]],
+        together: bool = False,
+    ) -> dict[int, np.ndarray]:
+        """The answers for some `rows` of the windows. `call` gets those of about one length that fit in memory."""
+        waiting = sorted(rows, key=lambda row: -len(windows[row].history))
+        answers: dict[int, np.ndarray] = {}
+        while waiting:
+            count = len(waiting) if together else self._fitting([windows[row] for row in waiting])
+            batch = sorted(waiting[:count])
             try:
-                with seeded_inference(batch[0].seed, self.device):
-                    done.extend(self._quantiles(batch, horizon))
+                with evaluating(self._network), seeded_inference(windows[batch[0]].seed, self.device):
+                    answers.update(zip(batch, call(batch), strict=True))
+                del waiting[:count]
             except (MemoryError, RuntimeError) as error:
                 if not out_of_memory(error):
                     raise
-                tried = min(self._fits, len(batch))
-                if tried == 1:
-                    raise InputError(
-                        f"One forecast does not fit in the memory of {self.device}. Give a shorter "
-                        f"{Option('context')}, a smaller {Option('checkpoint')} or another {Option('device')}."
-                    ) from None
-                self._fits = tried // 2
-                note(f"Out of memory on {self.device}: going on in batches of {self._fits}.")
-        return done
+                self._shrink(count, places(windows[waiting[0]]), together=together)
+        return answers
+
+    def _fitting(self, windows: list[Window]) -> int:
+        """How many of the windows, which begin with the longest, make the next batch."""
+        room = int(self._fits / places(windows[0])) * self.batches_per_call
+        lengths = np.array([len(window.history) for window in windows[:room]])
+        padding = np.cumsum(len(windows[0].history) - lengths)
+        return max(1, np.count_nonzero(padding <= SPARE_PADDING + np.cumsum(lengths) / 5))
+
+    def _shrink(self, count: int, places_each: float, *, together: bool) -> None:
+        """Halve the batch, after `count` windows did not fit."""
+        tried = min(self._fits, math.ceil(count * places_each))
+        if together and count > 1:
+            raise InputError(
+                f"The series of one cutoff do not fit in the memory of {self.device} together. Give "
+                f"{Option('joint', False)}, or a shorter {Option('context')}."
+            ) from None
+        if count == 1 or tried == 1:
+            raise InputError(
+                f"One forecast does not fit in the memory of {self.device}. Give a shorter "
+                f"{Option('context')}, a smaller {Option('checkpoint')} or another {Option('device')}."
+            ) from None
+        self._fits = tried // 2
+        note(f"Out of memory on {self.device}: going on in batches of {self._fits}.")
+
+
+def rows_of(window: Window) -> int:
+    """The series and its covariates."""
+    return 1 if window.covariates is None else 1 + window.covariates.shape[1]
+
+
+def places(window: Window) -> float:
+    """That the window takes in a batch."""
+    return batch_places(rows_of(window), len(window.history))
+
+
+def past_only(window: Window) -> np.ndarray:
+    """(F,) the covariates of which nothing is known after the cutoff."""
+    if window.covariates is None:
+        return np.zeros(0, bool)
+    return np.isnan(window.covariates[len(window.history) :]).all(axis=0)
 
 
 def _recent(window: Window, periods: int | None) -> Window:
@@ -198,31 +266,44 @@ def sample_quantiles(paths: Any, levels: Sequence[float]) -> np.ndarray:
     return np.moveaxis(np.quantile(paths.float().cpu().numpy(), levels, axis=1), 0, -1)
 
 
-def in_safe_units(window: Window) -> tuple[Window, float, float]:
+def in_safe_units(window: Window, columns: np.ndarray | None = None) -> tuple[Window, float, float]:
     """The window in float32, and the shift and unit that map its forecast back. Ordinary values stay as they are.
 
-    A covariate that is zero throughout is left out. It says nothing, and may stand for a category that is yet to come.
+    Of its covariates it keeps the `columns`, by default those that tell anything.
     """
     history, shift, unit = _converted(window.history)
     covariates = window.covariates
     if covariates is not None:
-        columns = [_converted(column)[0] for column in covariates.T if np.nan_to_num(column).any()]
-        covariates = np.column_stack(columns) if columns else None
+        kept = [_converted(own)[0] for own in covariates.T[_telling_columns([window]) if columns is None else columns]]
+        covariates = np.column_stack(kept) if kept else None
     return Window(history, covariates, *window[2:]), shift, unit
 
 
-def _converted(values: np.ndarray) -> tuple[np.ndarray, float, float]:
-    known = values = np.asarray(values, float)
-    if not (finite := np.isfinite(values)).all():
-        known = values[finite]
-        values = np.where(finite, values, np.nan)
+def _telling_columns(windows: Sequence[Window]) -> np.ndarray:
+    """(F,) the covariates that are not zero throughout. Such a one may stand for a category that is yet to come."""
+    return np.any([np.nan_to_num(one.covariates).any(axis=0) for one in windows if one.covariates is not None], axis=0)
+
+
+def safe_units(values: np.ndarray) -> tuple[float, float]:
+    """The shift and the unit in which a model handles these values well: `ORDINARY` for most."""
+    known = values[np.isfinite(values)]
     if len(known) == 0:
-        return values.astype(np.float32), 0.0, 1.0
+        return ORDINARY
     moves = known - known[0]  # exactly zero for a constant series
     drift = float(moves.sum()) / len(known)
     mean = float(known[0]) + drift
     spread = math.sqrt(max(float(moves @ moves) / len(known) - drift * drift, 0))
     shift = mean if abs(mean) > FAR * spread else 0.0
     spread = spread or abs(mean) / FAR or 1.0
-    unit = 1.0 if SAFE_SPREADS[0] <= spread <= SAFE_SPREADS[1] else spread
-    return (values if (shift, unit) == (0, 1) else (values - shift) / unit).astype(np.float32), shift, unit
+    return shift, 1.0 if SAFE_SPREADS[0] <= spread <= SAFE_SPREADS[1] else spread
+
+
+def in_units(values: np.ndarray, shift: float, unit: float) -> np.ndarray:
+    """In float32, and with NaN for what is not finite."""
+    return np.where(np.isfinite(values), (values - shift) / unit, np.nan).astype(np.float32)
+
+
+def _converted(values: np.ndarray) -> tuple[np.ndarray, float, float]:
+    values = np.asarray(values, float)
+    shift, unit = safe_units(values)
+    return in_units(values, shift, unit), shift, unit

@@ -8,11 +8,12 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from tsfm_adapters.base import Adapter, sample_quantiles, sampled_levels
+from tsfm_adapters.base import Adapter, rows_of, sample_quantiles, sampled_levels
 from tsfm_adapters.weights import silenced
 from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.models.base import Window
@@ -76,11 +77,16 @@ class Chronos2(_Chronos):
     takes_covariates = True
     takes_past_covariates = True  # the vendor, too, gives them an empty future
     takes_category_means = True
+    usual_context = 8192
+    seconds_per_value = 250e-6
+
+    def predict_jointly(self, windows: Sequence[Window], horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        """The vendor's cross-learning. Among several cutoffs, a window would read its future from the later ones."""
+        return self._forecast(windows, horizon, partial(self._quantiles, cross_learning=True), together=True)
 
     def _quantiles(self, windows: list[Window], horizon: int, **settings: bool) -> np.ndarray:
-        rows = sum(1 if window.covariates is None else 1 + window.covariates.shape[1] for window in windows)
-        # With cross-learning, a window would read its own future from the later windows of its batch.
-        answers = self._predict(list(map(_item, windows)), horizon, batch_size=rows, cross_learning=False, **settings)
+        settings = {"cross_learning": False} | settings
+        answers = self._predict(list(map(_item, windows)), horizon, batch_size=sum(map(rows_of, windows)), **settings)
         return np.array([answer[0].float().numpy().T for answer in answers])
 
 
@@ -109,9 +115,9 @@ class Chronos3(Chronos2):
             longest = min(model.upsampling_max_history, longest // model.upsampling_factor)
         return levels, longest
 
-    def predict(self, windows: Sequence[Window], horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    def _forecast(self, windows: Sequence[Window], *arguments: Any, **keywords: Any) -> tuple[np.ndarray, np.ndarray]:
         """Counts are rounded here, in their own units: the vendor may be shown them rescaled."""
-        point, quantiles = super().predict(windows, horizon)
+        point, quantiles = super()._forecast(windows, *arguments, **keywords)
         for row, window in enumerate(windows if self.snap_integers else ()):
             seen = window.history[-(self.context or 0) :]
             if not (seen[np.isfinite(seen)] % 1).any():
@@ -121,7 +127,7 @@ class Chronos3(Chronos2):
 
     def _quantiles(self, windows: list[Window], horizon: int, **settings: bool) -> np.ndarray:
         own = {name: getattr(self, name) for name in ("symmetric_averaging", "clip_nonnegative", "context_upsampling")}
-        return super()._quantiles(windows, horizon, snap_integers=False, **own)
+        return super()._quantiles(windows, horizon, snap_integers=False, **own, **settings)
 
 
 @dataclass
@@ -131,6 +137,7 @@ class ChronosBolt(_Chronos):
     vendor_classes = "chronos", "ChronosBoltPipeline"
     official = "amazon/chronos-bolt-small"
     batches = 256, 512
+    seconds_per_value = 40e-6
 
     def _quantiles(self, windows: list[Window], horizon: int) -> np.ndarray:
         return self._predict(_tensors(windows), horizon).float().numpy().transpose(0, 2, 1)

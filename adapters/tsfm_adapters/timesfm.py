@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tsfm_adapters.base import Adapter
+from tsfm_adapters.base import Adapter, in_units, past_only, places
+from tsfm_adapters.timesfm_passes import deciles_at_patch_ends, passes_in_safe_units
 from tsfm_calib.core.limits import check_count
 from tsfm_calib.models.base import Window
 
@@ -23,6 +24,9 @@ class TimesFM25(Adapter):
     official = "google/timesfm-2.5-200m-pytorch"
     licence = "Apache-2.0"
     vendor_classes = "timesfm", "TimesFM_2p5_200M_torch", "TimesFM_2p5_200M_torch_module"
+    usual_context = 8192
+    seconds_per_value = 470e-6
+    pass_stride = 32  # its patch
 
     def _read(self, checkpoint: str) -> Any:
         import torch
@@ -55,8 +59,7 @@ class TimesFM25(Adapter):
         from timesfm import ForecastConfig
 
         network = self._model.model
-        room = network.config.context_limit - -(-horizon // network.o) * network.o
-        windows = self._within(windows, room)
+        windows = self._within(windows, self._room(horizon))
         settings = ForecastConfig(
             max_context=max(len(window.history) for window in windows),
             max_horizon=horizon,
@@ -68,6 +71,34 @@ class TimesFM25(Adapter):
         self._model.compile(settings)
         _, channels = self._model.forecast(horizon, [window.history for window in windows])
         return channels[..., 1:]  # channel 0 is no quantile
+
+    def predict_prefixes(
+        self, windows: Sequence[Window], lengths: Sequence[np.ndarray], horizon: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The network is causal, so one pass over a window holds the forecast from the end of each of its patches."""
+        prefixes = [[one.history[:length] for length in own] for one, own in zip(windows, lengths, strict=True)]
+        histories = [history for own in prefixes for history in own]
+        if max(map(len, histories)) > min(self._room(horizon), self.context or 0):  # each would lose another start
+            return self.predict([Window(history) for history in histories], horizon)
+        passes = passes_in_safe_units(prefixes)
+        shown = [Window(in_units(histories[one.rows[-1]], one.shift, one.unit)) for one in passes]
+        ends = [np.array([len(histories[row]) for row in one.rows]) for one in passes]
+
+        def call(batch: list[int]) -> list[np.ndarray]:
+            values = [shown[at].history for at in batch]
+            return deciles_at_patch_ends(self._model.model, values, [ends[at] for at in batch], horizon, flip=self.flip)
+
+        quantiles = self._blank(len(histories), horizon)
+        for at, answer in self._in_batches(shown, range(len(passes)), call).items():
+            quantiles[passes[at].rows] = passes[at].shift + passes[at].unit * answer.astype(float)
+        positive = [not (np.isfinite(history) & (history < 0)).any() for history in histories]
+        quantiles[positive] = np.maximum(quantiles[positive], 0)  # the vendor's `infer_is_positive`
+        return self._with_median(quantiles)
+
+    def _room(self, horizon: int) -> int:
+        """For history, beside the horizon."""
+        network = self._model.model
+        return network.config.context_limit - -(-horizon // network.o) * network.o
 
 
 @dataclass
@@ -85,6 +116,8 @@ class TimesFM3(Adapter):
     vendor_classes = "timesfm3", "TimesFM3Forecaster", "TimesFM3Torch"
     batches_per_call = 8  # every call ends with a full garbage collection
     takes_covariates = True
+    takes_past_covariates = True
+    usual_context = 8192
 
     def _read(self, checkpoint: str) -> Any:
         from timesfm3 import TimesFM3Torch
@@ -117,27 +150,36 @@ class TimesFM3(Adapter):
         if window.covariates is None:
             return None
         length = len(window.history) - np.isfinite(window.history).argmax()
-        return super()._shape(window), -(-length // self._network.input_patch_len)
+        return past_only(window).tobytes(), -(-length // self._network.input_patch_len)
 
     def _quantiles(self, windows: list[Window], horizon: int) -> np.ndarray:
-        self._model.config.per_core_batch_size = self._fits
+        self._model.config.per_core_batch_size = max(1, int(self._fits / max(map(places, windows))))
+        known, past = zip(*map(self._covariates, windows), strict=True)
         answers = self._model.predict_batch(
             [window.history for window in windows],
             horizon,
-            past_future_covariates=[self._covariates(window) for window in windows],
+            past_only_covariates=list(past),
+            past_future_covariates=list(known),
             return_quantiles=True,
             use_symmetric_averaging=self.use_symmetric_averaging,
             make_positive=self.make_positive,
         )
         return np.array([answer.quantiles for answer in answers])
 
-    def _covariates(self, window: Window) -> np.ndarray | None:
-        """(F, T + H). Of too many, the sample that the vendor's evaluator draws."""
+    def _covariates(self, window: Window) -> list[np.ndarray | None]:
+        """The known (F, T + H) and the past (P, T). Of too many, the sample that the vendor's evaluator draws."""
         if window.covariates is None:
-            return None
-        count = window.covariates.shape[1]
-        most = self.max_variates - 1
-        if count <= most:
-            return window.covariates.T
-        self._note(f"TimesFM 3 reads a fixed sample of {most} of the covariates. The option max_variates changes that.")
-        return window.covariates.T[np.sort(np.random.default_rng(42).choice(count, most, replace=False))]
+            return [None, None]
+        past = past_only(window)
+        room = self.max_variates - 1
+        if len(past) > room:
+            self._note(
+                f"TimesFM 3 reads a fixed sample of {room} of the covariates. The option max_variates changes that."
+            )
+        rng = np.random.default_rng(42)
+        kinds = []
+        for rows in window.covariates.T[~past], window.covariates.T[past, : len(window.history)]:
+            kept = rows if len(rows) <= room else rows[np.sort(rng.choice(len(rows), room, replace=False))]
+            kinds.append(kept if len(kept) else None)
+            room -= len(kept)
+        return kinds

@@ -13,6 +13,7 @@ torch = pytest.importorskip("torch")
 
 H = 20
 CLOSE = {"rtol": 2e-3, "atol": 2e-3}
+NO_UPSAMPLING = {"chronos-3": {"context_upsampling": False}}
 
 
 def windows(histories, covariates=None):
@@ -165,3 +166,34 @@ def test_timesfm_3_without_its_evaluators_settings(adapter, loaded, histories):
     _, quantiles = adapter("timesfm-3", make_positive=False, use_symmetric_averaging=False).predict([Window(sparse)], H)
     assert_allclose(quantiles[0], loaded("timesfm-3").predict(sparse, H, return_quantiles=True).quantiles, **CLOSE)
     assert quantiles.min() < 0
+
+
+@pytest.mark.parametrize("name", ["chronos-2", "chronos-3"])
+@pytest.mark.parametrize("joint", [False, True])
+def test_chronos_gets_text_past_covariates_and_other_series_as_its_vendor_gives_them(name, joint, loaded, histories):
+    rng = np.random.default_rng(0)
+    items = []
+    tables = []
+    for number, history in enumerate(histories):
+        days = len(history)
+        event = np.append(rng.choice(["none", "fair", "sale"], days - 1), "new")
+        visits = rng.normal(size=days)
+        past = {"visits": visits[:-4], "event": event[:-4]}
+        items.append({"target": history[:-4], "past_covariates": past, "future_covariates": {"event": event[-4:]}})
+        columns = {"unique_id": number, "ds": range(-days, 0), "y": history, "event": event, "visits": visits}
+        tables.append(pd.DataFrame(columns))
+    job = {"covariates": ["event"], "past_covariates": ["visits"], "joint": joint, "cache": False}
+    log = backtest(pd.concat(tables), horizon=4, origins=1, model=(direct := loaded(name)), **job)
+    expected = [own[0].T for own in direct.predict(items, 4, cross_learning=joint, **NO_UPSAMPLING.get(name, {}))]
+    assert_allclose(log[list(quantile_columns(log.columns).values())], np.concatenate(expected), rtol=1e-4, atol=1e-4)
+
+
+def test_timesfm_3_gets_past_covariates_as_its_evaluator_gives_them(adapter, checkpoint, histories):
+    from timesfm3 import TimesFM3Evaluator
+
+    rows = np.random.default_rng(1).normal(size=(40, 96 + H))
+    rows[20:, 96:] = np.nan
+    _, quantiles = adapter("timesfm-3").predict([Window(histories[0], rows.T)], H)
+    direct = TimesFM3Evaluator.from_pretrained(checkpoint("timesfm-3"), per_core_batch_size=1)
+    [expected] = direct.predict_batch([histories[0]], H, [rows[20:, :96]], [rows[:20]])
+    assert_allclose(quantiles[0], expected.quantiles.squeeze(), **CLOSE)

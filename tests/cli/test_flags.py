@@ -28,6 +28,7 @@ SPECIAL = {
     "--option": (["a=1", "--option", "b = x=y"], "option", {"a": "1", "b": "x=y"}),
     "--model-option": (["a=1"], "model_option", {"a": "1"}),
     "--estimate": (["price=last"], "estimate", {"price": "last"}),
+    "--past-covariate": (["visits"], "past_covariates", ["visits"]),
 }
 FOR_THE_COMMAND = {"--json", "--check", "--help"}
 COMMANDS = typer.main.get_command(build_app()).commands

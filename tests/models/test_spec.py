@@ -19,7 +19,7 @@ def test_each_of_several_models_gets_its_own_options_and_checkpoint():
         "Ridge": ({"alpha": 3, "lags": 2}, None),
         "chronos-2": (None, "a/b"),
     }
-    assert [spec.cheap for spec in specs.values()] == [True, True, False, False]
+    assert [spec.declared.cheap for spec in specs.values()] == [True, True, False, False]
 
 
 def test_namesakes_are_numbered_and_a_name_counts_once():

@@ -29,9 +29,8 @@ def known_as_of(table: SeriesTable, as_of: Any, *, rows_ahead: bool) -> tuple[Se
         )
     begun = frame["unique_id"].isin(frame["unique_id"][~later].unique()).to_numpy()
     if not begun.all():
-        note(
-            f"Left out, as they begin after {Option('as_of', as_of)}: {abbreviate(frame['unique_id'][~begun].unique())}."
-        )
+        names = abbreviate(frame["unique_id"][~begun].unique())
+        note(f"Left out, as they begin after {Option('as_of', as_of)}: {names}.")
     known = frame.assign(y=frame["y"].mask(later))[begun if rows_ahead else ~later]
     return replace(table, frame=known), tick
 

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,16 +16,19 @@ import numpy as np
 from tsfm_calib.backtesting.cache import Cache
 from tsfm_calib.backtesting.covariates import MOST_CATEGORIES
 from tsfm_calib.backtesting.forecasts import Forecasts
+from tsfm_calib.backtesting.grouping import of_one_cutoff, packed, shared_passes, similar_groups, window_starts
 from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.series import Series, SeriesPanel
+from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.core.tables import ForecastLog
-from tsfm_calib.models.base import DatedWindow, Forecaster, Window
+from tsfm_calib.models.base import DatedWindow, Forecaster, Window, batch_places
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.runtime.executor import SERIAL, Executor
 
 MOST_DEFAULT_FITS = 20
 NOTE_EVERY = 20  # seconds
+TIMED_FOR = 2  # seconds, before the length of a run is told
 
 _ONE_CALL = threading.RLock()  # a worker's threads share one model and one random state
 
@@ -35,6 +38,16 @@ class Batch(NamedTuple):
 
     origins: np.ndarray  # (B, 2)
     split: int | None  # a trainable model is fitted on all that is known at this time
+    context: int | None = None  # if it is to be shorter than the model's
+    joint: bool = False  # its windows have one cutoff, and learn from each other
+
+    @property
+    def key(self) -> int | None:
+        """All that the forecast from one of its origins depends on, beside the run, as a number for the cache."""
+        if self.context is None and not self.joint:
+            return self.split
+        parts = self.split, self.context, self.joint and sorted(self.origins.tolist())
+        return int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:7])
 
 
 @dataclass
@@ -53,9 +66,16 @@ class Backtester:
         self._fitted: tuple[int, Forecaster] | None = None
         self._raised = False
         self._shown_covariates = self.covariates.shown_to(self.traits)
+        self._rows = 1 + self.covariates.width(self.traits, self.panel)
+        self.joint = bool(self.options.joint) and self.traits.joint
+        self.shares_passes = self.traits.pass_stride > 0 and not (
+            self.joint or self._shown_covariates or self.model.trainable
+        )
 
     def tell_covariates(self) -> None:
-        """Say which covariates the model will not see."""
+        """Say what the model will not see: covariates, or the other series."""
+        if self.options.joint and not self.joint:
+            note(f"The model {self.model.name} reads each series by itself, also with {Option('joint', True)}.")
         if self._shown_covariates != self.covariates.logged:
             kind = "past covariates" if self.traits.takes_covariates else "covariates"
             note(f"The model {self.model.name} takes no {kind}, so they can help only in the correction.")
@@ -63,21 +83,46 @@ class Backtester:
         if many and not self.traits.takes_category_means:
             note(f"The model is shown only the first {MOST_CATEGORIES} categories of {abbreviate(many)}.")
 
-    def batches(self, origins: np.ndarray) -> list[Batch]:
+    def batches(self, origins: np.ndarray, context: int | None = None) -> list[Batch]:
         """Calls across series and origins. A trainable model is fitted at every so many distinct cutoffs."""
         if not self.model.trainable or len(origins) == 0:
-            return self.batches_at(origins, None)
+            return self.batches_at(origins, None, context)
         cutoffs, rank = np.unique(self.panel.cutoffs(origins), return_inverse=True)
         every = self._refit(len(cutoffs)) or len(cutoffs)
         order = np.argsort(rank, kind="stable")
         groups = np.split(origins[order], np.flatnonzero(np.diff(rank[order] // every)) + 1)
         splits = zip(groups, cutoffs[::every].tolist(), strict=True)
-        return [batch for group, split in splits for batch in self.batches_at(group, split)]
+        return [batch for group, split in splits for batch in self.batches_at(group, split, context)]
 
-    def batches_at(self, origins: np.ndarray, split: int | None) -> list[Batch]:
+    def batches_at(self, origins: np.ndarray, split: int | None, context: int | None = None) -> list[Batch]:
         """Calls that all use the model as fitted at the time `split`."""
-        size = self.traits.batch
-        return [Batch(origins[start : start + size], split) for start in range(0, len(origins), size)]
+        joint = self._joint_groups(origins, context) if self.joint and len(origins) else []
+        apart = np.delete(origins, np.concatenate(joint), axis=0) if joint else origins
+        batches = [Batch(origins[group], split, context, joint=True) for group in joint]
+        return batches + [Batch(apart[group], split, context) for group in self._filled(apart, context)]
+
+    def _joint_groups(self, origins: np.ndarray, context: int | None) -> list[np.ndarray]:
+        """The origins that are forecast with others of their cutoff."""
+        cutoffs = [places for places in of_one_cutoff(self.panel, origins, self.horizon) if len(places) > 1]
+        groups = (
+            own[group] for own in cutoffs for group in similar_groups(self.windows(origins[own], context), self._rows)
+        )
+        return [group for group in groups if len(group) > 1]
+
+    def _filled(self, origins: np.ndarray, context: int | None) -> list[np.ndarray]:
+        """Batches of neighbouring origins. Those of a pass stay together, and a network gets fewer large windows."""
+        room = self.traits.batch
+        places = np.arange(len(origins))
+        if not (len(origins) and (self.shares_passes or self.traits.seconds_per_value)):
+            return [places[start : start + room] for start in range(0, len(origins), room)]
+        starts = self._starts(origins, context)
+        lengths = origins[:, 1] + 1 - starts
+        groups = (
+            shared_passes(origins, starts, self.traits.pass_stride) if self.shares_passes else list(places[:, None])
+        )
+        sizes = [batch_places(self._rows, lengths[group[-1]]) for group in groups]
+        owners = [origins[group[0], 0] for group in groups] if self.shares_passes else places
+        return packed(groups, sizes, owners, room)
 
     def run(
         self, batches: list[Batch], cache: Cache | None = None, executor: Executor = SERIAL, quiet: bool = False
@@ -86,7 +131,9 @@ class Backtester:
         origins = np.concatenate([batch.origins for batch in batches])
         order = np.lexsort(origins.T[::-1])
         rows = np.split(np.argsort(order), np.cumsum([len(batch.origins) for batch in batches]))
-        found = {at: known for at, batch in enumerate(batches) if cache and (known := cache.get(*batch))}
+        found = {
+            at: known for at, batch in enumerate(batches) if cache and (known := cache.get(batch.origins, batch.key))
+        }
         left = len(origins) - sum(len(known.origins) for known in found.values())
         if cache and found and not quiet:
             note(
@@ -104,14 +151,14 @@ class Backtester:
                 if at not in found:
                     advance(len(batch.origins))
                     if cache and answer:
-                        cache.put(answer, batch.split)
+                        cache.put(answer, batch.key)
         return result or Forecasts.blank(origins[order], (), self.horizon)
 
     def predict(self, batch: Batch) -> Forecasts:
         """Call the model."""
         with _ONE_CALL:
             model = self.model.forecaster if batch.split is None else self.fitted(batch.split)
-            point, quantiles = map(np.asarray, model.predict(self.windows(batch.origins), self.horizon))
+            point, quantiles = map(np.asarray, self._call(model, batch))
             levels = tuple(model.levels)
             shape = (len(batch.origins), self.horizon)
         if point.shape != shape or quantiles.shape != (*shape, len(levels)):
@@ -121,13 +168,31 @@ class Backtester:
             )
         return Forecasts(batch.origins, levels, np.concatenate([point[..., None], quantiles], axis=2, dtype=float))
 
-    def windows(self, origins: np.ndarray) -> list[Window]:
-        """What the model is shown at each origin."""
+    def _call(self, model: Any, batch: Batch) -> Sequence[Any]:
+        """The points and quantiles of a batch, by the cheapest call that gives them."""
+        origins = batch.origins
+        if self.shares_passes:
+            starts = self._starts(origins, batch.context)
+            passes = shared_passes(origins, starts, self.traits.pass_stride)
+            if len(passes) < len(origins):
+                windows = self.windows(origins[[own[-1] for own in passes]], batch.context)
+                lengths = [origins[own, 1] + 1 - starts[own] for own in passes]
+                order = np.argsort(np.concatenate(passes))
+                return [np.asarray(part)[order] for part in model.predict_prefixes(windows, lengths, self.horizon)]
+        predict = model.predict_jointly if batch.joint else model.predict
+        return predict(self.windows(origins, batch.context), self.horizon)
+
+    def _starts(self, origins: np.ndarray, context: int | None) -> np.ndarray:
+        """A context that the user chose is kept to the period, though longer histories then share no pass."""
+        longest = min(filter(None, (context, self.traits.context)), default=None)
+        return window_starts(origins[:, 1], longest, in_steps=self.shares_passes and self.model.context is None)
+
+    def windows(self, origins: np.ndarray, context: int | None = None) -> list[Window]:
+        """What the model is shown at each origin, with at most its own context or a shorter one."""
         windows = []
-        for index, position in origins.tolist():
+        for (index, position), start in zip(origins.tolist(), self._starts(origins, context).tolist(), strict=True):
             series = self.panel.series[index]
             end = position + 1
-            start = max(0, end - (self.traits.context or end))
             seed = self._seed(series, position)
             covariates = self._shown(self.covariates.around, series, start, end, self.horizon, seed)
             windows.append(self._window(series, start, end, covariates, seed))
@@ -209,7 +274,7 @@ class Backtester:
                     self._raised = True
                     note(f"The model {self.model.name} failed on {self.panel.names(batch.origins[:, 0])}: {error!r}")
                 return None
-        alone = [self._attempt(Batch(origin[None], batch.split)) for origin in batch.origins]
+        alone = [self._attempt(batch._replace(origins=origin[None], joint=False)) for origin in batch.origins]
         if not (levels := [answer.levels for answer in alone if answer]):
             return None
         result = Forecasts.blank(batch.origins, levels[0], self.horizon)
@@ -246,6 +311,7 @@ class Backtester:
             self.covariates.estimate,
             self._shown_covariates,
             self.traits.context,
+            self.joint,
             *self.panel.categories,
         )
         digest = hashlib.sha256(repr(settings).encode())
@@ -258,30 +324,53 @@ class Backtester:
 
 @contextmanager
 def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, and elsewhere a note now and then. Yields a function to call with each count made."""
-    if sys.stderr is not None and sys.stderr.isatty():
-        from rich.console import Console
-        from rich.markup import escape
-        from rich.progress import MofNCompleteColumn, Progress
+    """A bar on a terminal, and elsewhere a note now and then. Yields a function to call with each count made.
 
-        columns = *Progress.get_default_columns(), MofNCompleteColumn()
-        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(escape(title), total=total)
-            yield lambda count: bar.advance(task, count)
-        return
-
-    began = told = time.monotonic()
+    The first counts tell how long a long run will take.
+    """
+    began = time.monotonic()
+    told: float | None = None
     done = 0
+    with _bar(title, total) as move_bar:
 
-    def advance(count: int) -> None:
-        nonlocal done, told
-        done = done + count
-        now = time.monotonic()
-        if now - told > NOTE_EVERY and done < total:
-            told = now
-            note(f"{title}: {done:,} of {total:,} forecasts, about {(now - began) * (total / done - 1):,.0f} s to go.")
+        def advance(count: int) -> None:
+            nonlocal done, told
+            done = done + count
+            now = time.monotonic()
+            left = (now - began) * (total / max(done, 1) - 1)
+            if move_bar:
+                move_bar(count)
+            if told is None:
+                due = now - began > TIMED_FOR and left > NOTE_EVERY
+            else:
+                due = not move_bar and now - told > NOTE_EVERY and done < total
+            if due:
+                told = now
+                note(f"{title}: {done:,} of {total:,} forecasts, about {_duration(left)} to go.")
 
-    yield advance
+        yield advance
+
+
+@contextmanager
+def _bar(title: str, total: int) -> Iterator[Callable[[int], None] | None]:
+    if sys.stderr is None or not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(escape(title), total=total)
+        yield lambda count: bar.advance(task, count)
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in ("hour", 3600), ("minute", 60):
+        if seconds >= 2 * size:
+            return counted(round(seconds / size), unit)
+    return counted(round(seconds), "second")
 
 
 def _check_same_levels(first: tuple[float, ...], later: tuple[float, ...]) -> None:

@@ -18,8 +18,8 @@ from tsfm_calib.backtesting.forecasts import Forecasts
 from tsfm_calib.core.messages import InputError, note
 
 MARK = b"tsfm-calib calls 1\n"
-HEAD = struct.Struct("<IIIq")  # windows, steps, levels, split
-NO_SPLIT = -(2**63)
+HEAD = struct.Struct("<IIIq")  # windows, steps, levels, key
+NO_KEY = -(2**63)
 SUFFIX = ".calls"
 KEEP_DAYS = 30  # for what interrupted runs leave in the user's cache folder
 
@@ -44,17 +44,17 @@ class Cache:
                 raise InputError(f"Cannot use {folder} as the cache: {error.strerror}. Name a folder.") from error
             self._give_up(error)
 
-    def get(self, origins: np.ndarray, split: int | None) -> Forecasts | None:
-        """The forecasts from all the `origins` by the model as fitted at `split`, or None if any is lacking."""
-        keys = [(*origin, NO_SPLIT if split is None else split) for origin in origins.tolist()] if self._known else []
-        if not keys or not all(key in self._known for key in keys):
+    def get(self, origins: np.ndarray, key: int | None) -> Forecasts | None:
+        """The forecasts from all the `origins` in a batch with this `key`, or None if any is lacking."""
+        keys = [(*origin, NO_KEY if key is None else key) for origin in origins.tolist()] if self._known else []
+        if not keys or not all(own in self._known for own in keys):
             return None
-        return Forecasts(origins, self._known[keys[0]][0], np.array([self._known[key][1] for key in keys]))
+        return Forecasts(origins, self._known[keys[0]][0], np.array([self._known[own][1] for own in keys]))
 
-    def put(self, forecasts: Forecasts, split: int | None) -> None:
+    def put(self, forecasts: Forecasts, key: int | None) -> None:
         if self._file is None:
             return
-        head = HEAD.pack(*forecasts.values.shape[:2], len(forecasts.levels), NO_SPLIT if split is None else split)
+        head = HEAD.pack(*forecasts.values.shape[:2], len(forecasts.levels), NO_KEY if key is None else key)
         arrays = forecasts.origins.astype("<i8"), np.array(forecasts.levels, "<f8"), forecasts.values.astype("<f8")
         body = b"".join([head, *(array.tobytes() for array in arrays)])
         try:
@@ -78,13 +78,13 @@ class Cache:
             body = record[:-4]
             if len(body) < HEAD.size or zlib.crc32(body).to_bytes(4, "little") != record[-4:]:
                 continue
-            windows, steps, count, split = HEAD.unpack_from(body)
+            windows, steps, count, key = HEAD.unpack_from(body)
             origins = np.frombuffer(body, "<i8", 2 * windows, HEAD.size).reshape(-1, 2)
             numbers = np.frombuffer(body, "<f8", offset=HEAD.size + origins.nbytes)
             levels = tuple(numbers[:count].tolist())
             values = numbers[count:].reshape(windows, steps, 1 + count)
             for (index, position), own in zip(origins.tolist(), values, strict=True):
-                self._known[index, position, split] = levels, own
+                self._known[index, position, key] = levels, own
 
     def _give_up(self, error: OSError) -> None:
         note(

@@ -4,8 +4,10 @@ Origins are an (N, 2) array: the index of the series, and the position of the cu
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from statistics import median_low
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from tsfm_calib.backtesting.series import Series, SeriesPanel, arrange
 from tsfm_calib.core.limits import MAX_HORIZON, check_count
 from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.core.tables import SeriesTable
+from tsfm_calib.core.times import TimeCodec
 from tsfm_calib.models.spec import ModelSpec
 
 MAX_LOG_ROWS = 200_000_000
@@ -84,25 +87,37 @@ def plan_origins(
     The last lies `before_end` periods before the end of its series. With None, the origins lead up to the end: they
     stop one stride short of it, and by default that stride spreads them over several horizons. With no `model`,
     they are those for several models, of which each takes the ones that are `usable` to it.
+    For joint calls, the series of one calendar get the same cutoffs.
     """
     members = range(len(panel.series)) if members is None else members
+    chosen = [panel.series[index] for index in members]
     count = options.origins or budget.each(len(members))
+    firsts = [first_origin(series, model, options) for series in chosen]
+    strides = [options.stride or 1] * len(chosen)
+    if before_end is None and options.stride is None:
+        strides = [
+            _spreading_stride(one, first, count, options.horizon) for one, first in zip(chosen, firsts, strict=True)
+        ]
+    leaders = _leaders(chosen, strides) if options.joint else {}
     positions = []
-    for series in (panel.series[index] for index in members):
-        first = first_split(model, options.horizon)
-        stride = options.stride or 1
-        if options.origins is None:
-            first = max(first, min(_lead_in(series, model), series.last - options.horizon))
-        if before_end is None and options.stride is None:
-            span = min(series.last - first, HORIZONS_SPANNED * options.horizon)
-            stride = min(_spreading_stride(series, span, count), options.horizon)  # so that no outcome goes unseen
-        last = series.last - (stride if before_end is None else before_end)
-        spaced = np.arange(last, max(first - 1, last - stride * count), -stride)[::-1]
+    for series, first, own_stride in zip(chosen, firsts, strides, strict=True):
+        for leader, stride in leaders.get(series.season, (series, own_stride)), (series, own_stride):
+            latest = series.last_known - 1 if before_end is None else series.last - before_end
+            anchor = series.last + _periods_behind(series, leader) - (before_end or 0)
+            last = latest - (latest - anchor) % stride
+            if last >= first:  # a series too short for the common cutoffs gets its own
+                break
+        spaced = _spaced(series, panel.codec, first=first, last=last, stride=stride, count=count)
         positions.append(spaced[_has_history(series, model, spaced)] if model else spaced)
+    return as_origins(members, positions, options.horizon)
+
+
+def as_origins(members: Sequence[int], positions: Sequence[np.ndarray], horizon: int) -> np.ndarray:
+    """The origins at the `positions` of each of the series `members`."""
     counts = [len(own) for own in positions]
-    if sum(counts) * options.horizon > MAX_LOG_ROWS:
+    if sum(counts) * horizon > MAX_LOG_ROWS:
         raise InputError(
-            f"{sum(counts):,} forecasts of {options.horizon:,} steps are more than the {MAX_LOG_ROWS:,} rows that one "
+            f"{sum(counts):,} forecasts of {horizon:,} steps are more than the {MAX_LOG_ROWS:,} rows that one "
             f"log may have. Give fewer {Option('origins')}, or split the series among several runs."
         )
     return np.column_stack([np.repeat(members, counts), np.concatenate([[], *positions])]).astype(np.int64)
@@ -128,6 +143,14 @@ def first_split(model: ModelSpec | None, horizon: int) -> int:
     return horizon + 2 if model and model.trainable else 0
 
 
+def first_origin(series: Series, model: ModelSpec | None, options: BacktestOptions) -> int:
+    """The earliest position that may be an origin. By default some history comes before it."""
+    first = first_split(model, options.horizon)
+    if options.origins is None:
+        return max(first, min(_lead_in(series, model), series.last - options.horizon))
+    return first
+
+
 def _has_history(series: Series, model: ModelSpec, positions: np.ndarray) -> np.ndarray:
     """Whether the model would see enough known values from each of `positions`."""
     known = np.append(0, np.cumsum(~np.isnan(series.y)))
@@ -142,9 +165,40 @@ def _lead_in(series: Series, model: ModelSpec | None) -> int:
     return min(int(LEAD_IN * len(series.y)), AMPLE_LEAD_IN, ((model and model.traits.context) or AMPLE_LEAD_IN) - 1)
 
 
-def _spreading_stride(series: Series, span: int, count: int) -> int:
-    """Spreads `count` origins over `span` periods, and over all phases of the season."""
-    stride = max(1, span // count)
+def _spreading_stride(series: Series, first: int, count: int, horizon: int) -> int:
+    """Spreads `count` origins over several horizons, and over all phases of the season."""
+    stride = max(1, min(series.last - first, HORIZONS_SPANNED * horizon) // count)
     while math.gcd(stride, series.season or 1) > 1:
         stride += 1
-    return stride
+    return min(stride, horizon)  # so that no outcome goes unseen
+
+
+def _leaders(panel: Sequence[Series], strides: Sequence[int]) -> dict[int, tuple[Series, int]]:
+    """For each season, the series whose cutoffs the others follow, and the stride for all."""
+    alike = defaultdict(list)
+    for series, stride in zip(panel, strides, strict=True):
+        alike[series.season].append((series, stride))
+    return {
+        season: (
+            max((series for series, _ in own), key=lambda series: (series.times[series.last], series.last)),
+            median_low(stride for _, stride in own),
+        )
+        for season, own in alike.items()
+    }
+
+
+def _periods_behind(series: Series, leader: Series) -> int:
+    return leader.last - int(np.searchsorted(leader.times, series.times[series.last]))
+
+
+def _spaced(series: Series, codec: TimeCodec, *, first: int, last: int, stride: int, count: int) -> np.ndarray:
+    """Up to `count` rising positions from `first` to `last`. A stride of whole days keeps the local hour."""
+    positions = np.arange(last, max(first - 1, last - stride * count), -stride)[::-1]
+    if codec.zone is None or stride == 1 or len(positions) < 2:
+        return positions
+    steps = np.diff(series.times)
+    leap = int(steps[0]) * stride
+    if steps.min() < steps.max() or leap % (codec.day or 1):
+        return positions
+    local = codec.to_local(series.times[last : last + 1]) - leap * np.arange(len(positions))[::-1]
+    return np.searchsorted(series.times, codec.from_local(local))

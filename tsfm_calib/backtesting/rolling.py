@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,8 +44,8 @@ class RollingBacktest:
 
     @property
     def can_write_parts(self) -> bool:
-        """Whether there are workers, and the batches are in the order of the log, as without training they are."""
-        return self.executor.remote and not self.backtester.model.trainable
+        """Whether there are workers, and the batches follow the series, as they do unless they follow the cutoffs."""
+        return self.executor.remote and not (self.backtester.model.trainable or self.backtester.joint)
 
     def write_parts(self, out: Path, *, naming: str) -> None:
         """Have the workers write the log to a folder. Each is sent its own series, and answers with counts."""
@@ -120,10 +121,19 @@ class _LogPart(NamedTuple):
 
 
 def _split(panel: SeriesPanel, batches: list[Batch], size: int) -> Iterator[_LogPart]:
-    for number, start in enumerate(range(0, len(batches), size)):
-        own = batches[start : start + size]
-        first = own[0].origins[0, 0]
-        last = own[-1].origins[-1, 0]
+    """Parts of at least `size` batches. They are cut only where the log goes on, as passes interleave."""
+    firsts = [tuple(batch.origins[0]) for batch in batches]
+    lasts = [tuple(batch.origins[-1]) for batch in batches]
+    reached = list(accumulate(lasts, max))
+    to_come = list(accumulate(firsts[::-1], min))[::-1]
+    cuts = [0]
+    for at in range(1, len(batches)):
+        if at - cuts[-1] >= size and reached[at - 1] < to_come[at]:
+            cuts.append(at)
+    for number, (start, end) in enumerate(pairwise([*cuts, len(batches)])):
+        own = batches[start:end]
+        first = to_come[start][0]
+        last = reached[end - 1][0]
         rebased = [batch._replace(origins=batch.origins - [first, 0]) for batch in own]
         yield _LogPart(number, first, replace(panel, series=panel.series[first : last + 1]), rebased)
 

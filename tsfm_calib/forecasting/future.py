@@ -9,7 +9,7 @@ import pandas as pd
 
 from tsfm_calib.backtesting.backtester import Backtester
 from tsfm_calib.backtesting.forecasts import Forecasts, tell_failures
-from tsfm_calib.backtesting.origins import BacktestOptions, usable
+from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.compiling import compiling
 from tsfm_calib.calibration.engine import Update
@@ -98,9 +98,7 @@ def _ask_models(
     for name, model in models.items():
         backtester = Backtester(panel, model, options, optional=several)
         backtester.tell_covariates()
-        # The ends are batched and fitted apart, so that they get the same forecasts with a state as without.
-        parts = [usable(panel, model, options.horizon, part) if several else part for part in (plan.past, plan.ends)]
-        if batches := [batch for part in parts for batch in backtester.batches(part)]:
+        if batches := plan.batches(backtester):
             cache = caches.enter_context(backtester.caching())
             forecasts, failures[name] = backtester.run(batches, cache).finite()
             if len(forecasts.origins):

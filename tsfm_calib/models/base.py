@@ -26,8 +26,12 @@ class DatedWindow(Window):
 class Forecaster(Protocol):
     """A model that forecasts B windows at once.
 
-    It may also have the attributes of `Traits`, and a method `fit(windows, horizon)` that is called at each split
-    with one window per series, holding all that is known there.
+    It may also have the attributes of `Traits`, and these methods:
+
+    - `fit(windows, horizon)` is called at each split with one window per series, holding all that is known there.
+    - `predict_jointly(windows, horizon)` is `predict` for windows of one cutoff, which may learn from each other.
+    - `predict_prefixes(windows, lengths, horizon)` is `predict` for the first `lengths[i]` (N_i,) values of each window
+      i, in that order. They rise to its whole length, and differ by multiples of the attribute `pass_stride`.
     """
 
     levels: tuple[float, ...]  # the Q quantile levels that it really gives, rising; empty for a point forecaster
@@ -48,10 +52,22 @@ class Traits(NamedTuple):
     takes_category_means: bool = False  # text as one column, with the target's mean in each category; not as 0 and 1
     cheap: bool = False  # well under a millisecond a window, so that more origins are taken by default
     refit: int = 1  # a trainable model is fitted at every so many splits; 0 is once
+    seconds_per_value: float = 0  # on one typical core, for the series and each covariate; 0 if it does not say
+    pass_stride: int = 0  # origins that lie multiples of this apart share one pass of `predict_prefixes`
+    joint: bool = False  # it has `predict_jointly`
 
     @classmethod
     def of(cls, model: Any) -> "Traits":
-        return cls._make(getattr(model, name, default) for name, default in cls._field_defaults.items())
+        """Of a model; or of its class, as far as that says."""
+        own = {name: getattr(model, name, default) for name, default in cls._field_defaults.items()}
+        traits = cls(**{name: value for name, value in own.items() if not isinstance(value, property)})
+        shares = hasattr(model, "predict_prefixes")
+        return traits._replace(joint=hasattr(model, "predict_jointly"), pass_stride=traits.pass_stride if shares else 0)
+
+
+def batch_places(rows: int, length: int) -> float:
+    """The places that a window takes in a network's batch: one for 2,048 values, and for four rows however short."""
+    return max(1, rows * max(length, 512) / 2048)
 
 
 def is_instance(model: Any, package: str, *names: str) -> bool:

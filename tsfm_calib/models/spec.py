@@ -91,9 +91,11 @@ class ModelSpec:
         return hasattr(self.forecaster, "fit")
 
     @property
-    def cheap(self) -> bool:
-        """`Traits.cheap`, as far as it is known without loading the model."""
-        return getattr(wrapper_of(self._found) or self._found, "cheap", False) is True
+    def declared(self) -> Traits:
+        """The traits, as far as they are known without loading the model."""
+        kind = wrapper_of(self._found) or self._found
+        traits = Traits.of(kind)
+        return traits._replace(context=self.context or getattr(kind, "usual_context", traits.context))
 
     @functools.cached_property
     def name(self) -> str:
