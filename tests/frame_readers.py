@@ -7,7 +7,7 @@ def _frames(read):
     if isinstance(read, tuple):
         return tuple(map(_frames, read))
     if isinstance(read, dict):
-        return {name: log.frame for name, log in read.items()}
+        return {name: (log[0] if isinstance(log, tuple) else log).frame for name, log in read.items()}
     return None if read is None else read.frame
 
 

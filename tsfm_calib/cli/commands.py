@@ -125,14 +125,17 @@ def audit(as_json: bool, check: bool, **keywords: Any) -> None:
 
 @command(
     {
-        "data": argument("SERIES|LOG...", "A table of series, or ready forecast logs.", list[str]),
+        "data": argument(
+            "SERIES|LOG...|TASKS.toml", "A table of series, ready forecast logs, or a task file.", list[str]
+        ),
         "out": Flag(Path, "A folder for the logs, the leaderboard and the report.", REQUIRED, "DIR"),
         "method": Flag(list[str], "A corrector. May be repeated.", shown="all but voldy"),
         "horizon": replace(flags.SERIES["horizon"], default=None, shown="1"),
         "option": flags.pairs("An option, for each corrector that has it."),
         "warm_up": Flag(float, "The share of each series' origins that is not scored.", 0.3),
+        "season": Flag(int, "The lag of the changes that scale SQL and MASE.", shown="the calendar's; 1 for weeks"),
     },
-    only(flags.MODELS, "model", "checkpoint", "context", "device"),
+    only(flags.MODELS, "model", "checkpoint", "model_option", "context", "device"),
     only(flags.ORIGINS | flags.METHOD, "stride", "origins", "feedback"),
     only(flags.COVARIATES, "covariates"),
     *(flags.HOLIDAYS, flags.SCORING, flags.BOUNDS, flags.SEED, flags.EXECUTION, flags.reading(FOR_LOGS)),
@@ -140,7 +143,7 @@ def audit(as_json: bool, check: bool, **keywords: Any) -> None:
 def evaluate(out: Path, **keywords: Any) -> None:
     """Rank models and correctors on your data."""
     print(tsfm_calib.evaluate(out=out, **keywords))
-    note(f"Wrote {out / 'report.html'}, {out / 'leaderboard.csv'} and the logs in {out / 'logs'}.")
+    note(f"Wrote report.html, leaderboard.csv, .md and .tex, and the logs to {out}.")
 
 
 @command(

@@ -1,5 +1,6 @@
-"""Models and methods on one data set, scored on the same rows.
+"""Models and methods, scored on the same rows of each data set.
 
-`candidates` names the inputs and the methods, `benchmark` runs each method on each model's log, `bootstrap` tells a
-difference from noise, and `leaderboard` ranks the entries.
+`data_sets` reads a task file. A `study` takes one data set from its keywords to its `leaderboard`: `candidates` names
+the inputs and the methods, `benchmark` runs each method on each model's log, `scaled` has the scores that benchmarks
+publish, and `bootstrap` tells a difference from noise. `standings` ranks across data sets, by the figures of `skill`.
 """

@@ -18,22 +18,23 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.auditing.config import AuditConfig, AuditOptions, is_refreshed, make_config
-from tsfm_calib.auditing.logs import with_pictures_of
+from tsfm_calib.auditing.logs import compare_losses, with_pictures_of
 from tsfm_calib.auditing.result import conclude
 from tsfm_calib.auditing.summary import summarize
 from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.rolling import open_backtest
+from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.job import replay
 from tsfm_calib.calibration.settings import CalibrationOptions, given_levels, output_levels
 from tsfm_calib.core.levels import KEYS, level_name
 from tsfm_calib.core.messages import InputError, Kind, Option, note, only_notes
-from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
+from tsfm_calib.core.tables import ForecastLog, Logs
 from tsfm_calib.evaluation.bootstrap import Scores, influences
 from tsfm_calib.evaluation.candidates import BASELINE, Candidate
+from tsfm_calib.evaluation.scaled import ScaledScores, Yardstick
 from tsfm_calib.io import write_table
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.runtime.atomic import LONGEST_NAME, check_writable
-from tsfm_calib.runtime.device import free_memory
 from tsfm_calib.runtime.executor import Executor
 
 COMBINED = "combined"
@@ -42,22 +43,20 @@ TRIAL_ROWS = 1000  # a method is tried on these first, so that its time leaves o
 
 
 class Folder:
-    """`leaderboard.csv`, `report.html`, `cache/` and `logs/`. With no `path`, nothing is written."""
+    """Where the results go. With no `path`, nothing is written."""
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         self.path = None if path is None else Path(path).absolute()  # a worker has a folder of its own
         if self.path is not None:
-            try:
-                (self.path / "logs").mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(
-                    f"Cannot use {path} as a folder: {error.strerror}. Give {Option('out')} another."
-                ) from None
+            _make_folder(self.path)
             check_writable(self.path / "report.html")
 
     @property
     def cache(self) -> Path | None:
         return self.path and self.path / "cache"
+
+    def of_data_set(self, name: str) -> "Folder":
+        return Folder(self.path and self.path / "data-sets" / _shortened(name))
 
     def write_log(self, log: ForecastLog, *names: str) -> None:
         """Write `logs/MODEL.parquet` or `logs/MODEL+METHOD.parquet`. Names are quoted, so none can leave the folder."""
@@ -65,12 +64,20 @@ class Folder:
             stem = "+".join(quote(name, safe="", errors="replace") for name in names)
             if not 0 < len(stem) <= LONGEST_NAME - len(".parquet"):
                 stem = "+".join(map(_shortened, names))
+            _make_folder(self.path / "logs")
             write_table(log.frame, self.path / "logs" / f"{stem}.parquet")
+
+
+def _make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot use {path} as a folder: {error.strerror}. Give {Option('out')} another.") from None
 
 
 def _shortened(name: str) -> str:
     """A plain name as it is. Of any other, the first letters, and a hash that keeps it apart from the rest."""
-    start = re.sub(r"[^\w.-]", "_", name).encode()[:NAME_BYTES].decode(errors="ignore")
+    start = re.sub(r"[^\w.-]|^\.", "_", name).encode()[:NAME_BYTES].decode(errors="ignore")
     return name if name == start != "" else f"{start}~{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:10]}"
 
 
@@ -116,8 +123,16 @@ class Entry(NamedTuple):
     model: str
     method: str
     scores: Scores
+    scaled: ScaledScores
     calibrated: float  # the share of scored rows that the method had enough history for
     seconds: float
+
+
+class Cost(NamedTuple):
+    """Of the forecasts that an entry starts from. Those of a ready log are not known."""
+
+    calls: float = np.nan  # forecasts of one series from one origin, which is the same in every run
+    seconds: float = np.nan  # without the loading of the model, and what was cached
 
 
 class Failure(NamedTuple):
@@ -141,6 +156,8 @@ class Trial:
     model: str
     logs: Logs  # its own, or those that it combines
     scored_rows: np.ndarray
+    before: pd.DataFrame  # the model's own quantiles in those rows
+    yardstick: Yardstick
     config: AuditConfig
     methods: Mapping[str, Candidate]
     options: CalibrationOptions  # that all methods share
@@ -163,17 +180,23 @@ class Trial:
         seconds = time.perf_counter() - began
         self.folder.write_log(log, self.model, method)
         unshared = [name for level, name in log.quantiles.items() if level not in self.config.levels]
-        scored = log.frame.iloc[self.scored_rows].drop(columns=unshared)
-        scores = Scores(conclude(summarize(scored, self.config)), influences(scored, self.config))
+        rows = log.frame.iloc[self.scored_rows]
+        scored = rows.drop(columns=unshared)
+        summary = summarize(scored, self.config)
+        if method != BASELINE and not self.before.columns.empty:
+            summary = summary._replace(losses=compare_losses(self.before, scored, self.config))
+        scores = Scores(conclude(summary), influences(scored, self.config))
         ready = np.nan if method == BASELINE else float(scored["calibrated"].mean())
-        return Entry(self.model, method, scores, ready, seconds)
+        return Entry(self.model, method, scores, self.yardstick.scores(rows), ready, seconds)
 
 
-def _backtest(model: ModelSpec, series: SeriesTable, options: BacktestOptions, executor: Executor) -> ForecastLog:
-    panel = options.arrange(replace(series, guessed=False))  # or each model would tell the table's summary
-    own = replace(model)  # a copy, so that what it loads is freed on return
-    with open_backtest(panel, own, options, executor=executor) as run:
-        return run.log()
+def _backtest(
+    model: ModelSpec, panel: SeriesPanel, options: BacktestOptions, executor: Executor
+) -> tuple[ForecastLog, Cost]:
+    with open_backtest(panel, model, options, executor=executor) as run:
+        began = time.perf_counter()
+        log = run.log()
+        return log, Cost(calls=len(log) // options.horizon, seconds=time.perf_counter() - began)
 
 
 @dataclass
@@ -185,27 +208,29 @@ class Benchmark:
     scoring: AuditOptions
     threads: int | None  # of each method
     warm_up: float
+    season: int | None  # of the scaled scores
     folder: Folder
     logs: dict[str, ForecastLog] = field(default_factory=dict)
-    model_seconds: dict[str, float] = field(default_factory=dict)
+    costs: dict[str, Cost] = field(default_factory=dict)
     entries: list[Entry] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
+    yardstick: Yardstick = field(init=False)
 
     def add_model(
-        self, name: str, model: ModelSpec, series: SeriesTable, options: BacktestOptions, executor: Executor
+        self, name: str, model: ModelSpec, panel: SeriesPanel, options: BacktestOptions, executor: Executor
     ) -> None:
         """Backtest a model, and keep its log or its failure."""
         try:
-            began = time.perf_counter()
-            log = _backtest(model, series, options, executor)
-            self.model_seconds[name] = time.perf_counter() - began
+            log, cost = _backtest(model, panel, options, executor)
             self.folder.write_log(log, name)
             self.logs[name] = log
+            self.costs[name] = cost
         except Exception as error:
             self._record([Failure.of(name, None, error)])
-        free_memory()
+        model.unload()
 
-    def run(self, executor: Executor) -> None:
+    def run(self, history: SeriesPanel | None, executor: Executor) -> None:
+        """Score every method on every log. The `history` of the series scales their errors."""
         for model, log in self.logs.items():
             if is_refreshed(log.frame) and self.options.feedback != "step":
                 raise InputError(
@@ -215,12 +240,16 @@ class Benchmark:
         if self.logs:
             config = self._audit_config()
             rows = common_rows(self.logs, self.warm_up)
+            first = next(iter(self.logs))
+            self.yardstick = Yardstick.of(
+                self.logs[first], rows[first], history, levels=config.levels, season=self.season
+            )
             said: defaultdict[str, count] = defaultdict(count)
             with only_notes(lambda one: next(said[one.text]) == 0):  # every method would repeat those about the log
-                for model in self.logs:
-                    self._enter(model, config, rows[model], executor)
+                for model, log in self.logs.items():
+                    self._enter(model, log, config, rows[model], executor)
                 if len(self.logs) > 1:
-                    self._enter_combination(config, next(iter(rows.values())), executor)
+                    self._enter_combination(config, rows[first], executor)
         if not self.entries:
             causes = {failure.error: str(failure) for failure in reversed(self.failures)}
             raise InputError(f"Nothing could be scored. {' '.join(causes.values())}")
@@ -244,13 +273,17 @@ class Benchmark:
         sample = sample.assign(feedback=self.options.feedback, **dict.fromkeys(map(level_name, shared), 0.0))
         return make_config(ForecastLog(sample), self.scoring)
 
-    def _enter(self, model: str, config: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
+    def _enter(self, model: str, own: ForecastLog, config: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
+        """`rows` are the places of the scored rows in the model's `own` log."""
+        shared = [name for level, name in own.quantiles.items() if level in config.levels]
         logs = {name: self.logs[name] for name in self.members(model)}
         trial = partial(
             Trial,
             model,
             logs,
             rows,
+            own.frame[shared].iloc[rows],
+            self.yardstick,
             methods=self.methods,
             options=self.options,
             threads=self.threads,
@@ -274,9 +307,9 @@ class Benchmark:
             return
         scored = next(iter(self.logs.values())).frame[KEYS].iloc[rows].astype({"unique_id": str})
         places = scored.merge(_scorable(name, mixture, warm_up=0))["place"].to_numpy()
-        if self.model_seconds:
-            self.model_seconds[name] = sum(self.model_seconds.values())
-        self._enter(name, config, places, executor)
+        if self.costs:
+            self.costs[name] = Cost(*map(sum, zip(*self.costs.values(), strict=True)))
+        self._enter(name, mixture, config, places, executor)
 
     def _record(self, outcomes: Iterable[Entry | Failure]) -> None:
         for outcome in outcomes:

@@ -8,11 +8,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.core.keywords import checked
 from tsfm_calib.core.messages import InputError, Option, abbreviate, names_flags
 from tsfm_calib.core.registry import by_name, option_keys, options_of
 from tsfm_calib.core.tables import ForecastLog, SeriesTable
 from tsfm_calib.correctors import METHODS, method_name
+from tsfm_calib.evaluation.scaled import known_history
 from tsfm_calib.io import Reading, read_series_or_logs
 from tsfm_calib.io.libraries import is_native
 from tsfm_calib.models.spec import ModelSpec
@@ -65,6 +68,7 @@ class Inputs:
     series: SeriesTable | None = None
     logs: dict[str, ForecastLog] = field(default_factory=dict)
     sources: dict[str, Source] = field(default_factory=dict)
+    actuals: SeriesTable | None = None  # of the logs
 
     @classmethod
     def read(cls, data: Any, actuals: Any, covariates: Sequence[str], reading: Reading) -> "Inputs":
@@ -73,15 +77,29 @@ class Inputs:
             found = read_series_or_logs(source, covariates=covariates, actuals=actuals, **reading)
             if isinstance(found, SeriesTable):
                 if len(inputs.given) > 1:
-                    raise InputError(f"{name} is a table of series. Give one such table, or forecast logs alone.")
+                    raise InputError(
+                        f"{name} is a table of series. Give one such table, or forecast logs alone. A task file lists "
+                        "several data sets."
+                    )
                 return cls(inputs.given, found)
-            for model, log in found.items():
+            for model, (log, matched) in found.items():
                 if missing := [column for column in covariates if column not in log.frame]:
                     raise InputError(f"{name} has no column {abbreviate(missing)}, which {Option('covariates')} names.")
                 key = name if len(found) == 1 else model if len(inputs.given) == 1 else f"{name}/{model}"
                 inputs.logs[key] = log
                 inputs.sources[key] = Source(source, model or None)
+                inputs.actuals = inputs.actuals or matched
         return inputs
+
+    def history(self, reading: Reading) -> SeriesPanel | None:
+        """What ready logs and their actuals show of the series."""
+        tables: list[SeriesTable | ForecastLog] = [self.actuals] if self.actuals else []
+        return known_history([*tables, *self.logs.values()], checked(reading).get("frequency"))
+
+    @property
+    def first(self) -> Any:
+        """The source whose kind of frame the results take."""
+        return next(iter(self.given.values()))
 
     @property
     def files(self) -> str:
@@ -127,6 +145,7 @@ class Recipe:
         own = {
             "model": _one_or_all(list(models.values())) if len(names) == 1 or _named_alike(specs) else models,
             "checkpoint": checkpoints if len(names) > 1 else specs[names[0]].checkpoint,
+            "model_option": _model_option(specs),
         }
         return [_or_name(data, "data") for data in self.inputs.given.values()], own
 
@@ -147,6 +166,14 @@ def _or_name(value: Any, name: str) -> Any:
 
 def _named_alike(specs: Mapping[str, ModelSpec]) -> bool:
     return all(name == spec.name for name, spec in specs.items())
+
+
+def _model_option(specs: Mapping[str, ModelSpec]) -> dict[str, Any]:
+    """By the models' names if they are several. The command gives each option to all that have it."""
+    options = {name: dict(spec.option) for name, spec in specs.items() if spec.option}
+    if len(specs) > 1 and not names_flags():
+        return options
+    return {key: value for own in options.values() for key, value in own.items()}
 
 
 def _one_or_all(values: list[Any]) -> Any:

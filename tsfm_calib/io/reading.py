@@ -81,10 +81,10 @@ def read_logs(
 
 def read_series_or_logs(
     source: Any, *, covariates: Sequence[str] = (), actuals: Any = None, **reading: Unpack[Reading]
-) -> SeriesTable | dict[str, ForecastLog]:
+) -> SeriesTable | dict[str, tuple[ForecastLog, SeriesTable | None]]:
     """A series table; or, if the source holds forecasts, the log of each model by its name ("" if it has none).
 
-    `actuals` fill in the outcomes of the logs.
+    Each log comes with the `actuals` as it spells them, and has its outcomes filled in from them.
     """
     source = libraries.listed(source)
     if actuals is None and libraries.holds_either(source) and not {"cutoff", "ahead"} & checked(reading).keys():
@@ -97,7 +97,8 @@ def read_series_or_logs(
         table if outcomes is None else share_keywords(table, outcomes)[0]
     )
     tables = {model: _choosing(table, model) for model in models} or {"": table}
-    return {model: with_outcomes(*_paired(one, outcomes)) for model, one in tables.items()}
+    pairs = {model: _paired(one, outcomes) for model, one in tables.items()}
+    return {model: (with_outcomes(log, matched), matched) for model, (log, matched) in pairs.items()}
 
 
 def with_outcomes(log: ForecastLog, actuals: SeriesTable | None) -> ForecastLog:

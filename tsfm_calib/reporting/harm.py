@@ -21,14 +21,14 @@ def led_by_harm(said: Statement, harm: Harm | None, codec: TimeCodec, *, subject
     of_coverage = [said.headline] if said.verdict == "miscalibrated" else []
     return said._replace(
         verdict=with_harm(said.verdict, harm),
-        headline=_headline(harm, subject),
+        headline=harm_headline(harm, subject),
         findings=[*findings, *of_coverage, *said.findings],
         advice=advice,
         harm=findings,
     )
 
 
-def _headline(harm: Harm, subject: str) -> str:
+def harm_headline(harm: Harm, subject: str) -> str:
     overall = f"from {number(harm.loss_before)} to {number(harm.loss)}"
     names = abbreviate(harm.series.index, NAMED)
     if harm.kind == "absurd":

@@ -52,8 +52,8 @@ def write_page(
     """A page that opens with `lead` or `ranking` if there is one, and goes on from plain words to details."""
     from tsfm_calib.reporting.charts import as_image
 
-    check_report(path)
-    page = _template("report.html").render(
+    _write(
+        path,
         title=title,
         subject=subject or Subject(),
         lead=lead,
@@ -62,9 +62,18 @@ def write_page(
         cards=cards,
         drawings=drawings,
         tables=tables,
-        version=__version__,
         images={name: partial(as_image, width=width) for name, width in WIDTHS.items()},
     )
+
+
+def write_ranking(path: str | os.PathLike[str], title: str, ranking: Ranking, subject: Subject) -> None:
+    """A page with a leaderboard, and no audit."""
+    _write(path, title=title, subject=subject, lead=None, ranking=ranking, said=None)
+
+
+def _write(path: str | os.PathLike[str], **parts: object) -> None:
+    check_report(path)
+    page = _template("report.html").render(version=__version__, **parts)
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
 

@@ -2,27 +2,24 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from numbers import Real
 from typing import Any, Unpack
 
-from tsfm_calib.auditing.config import WINDOW, AuditOptions
-from tsfm_calib.backtesting.covariates import Covariates
-from tsfm_calib.backtesting.origins import BacktestOptions
-from tsfm_calib.calibration.covariates import check_dated, covariate_names, holiday_calendar
-from tsfm_calib.calibration.settings import CalibrationOptions
+import pandas as pd
+
+from tsfm_calib.auditing.config import WINDOW
 from tsfm_calib.core.keywords import FOR_LOGS, documents
 from tsfm_calib.core.limits import thread_count
-from tsfm_calib.core.messages import InputError, Option, note
-from tsfm_calib.evaluation.benchmark import Benchmark, Folder
-from tsfm_calib.evaluation.candidates import BASELINE, Candidate, Inputs, Recipe, named_methods
-from tsfm_calib.evaluation.leaderboard import Evaluation, leaderboard
-from tsfm_calib.io import Reading, like_input, write_table
-from tsfm_calib.models.defaults import settled
-from tsfm_calib.models.spec import model_specs
-from tsfm_calib.runtime.atomic import check_files
-from tsfm_calib.runtime.executor import open_executor
+from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.evaluation.benchmark import Failure, Folder
+from tsfm_calib.evaluation.data_sets import DataSet, in_data_set, listed_data_sets
+from tsfm_calib.evaluation.leaderboard import Ranked
+from tsfm_calib.evaluation.result import Evaluation
+from tsfm_calib.evaluation.standings import Standings
+from tsfm_calib.evaluation.study import Contest, Study
+from tsfm_calib.io import Reading, write_table
+from tsfm_calib.reporting.parts import Subject
+from tsfm_calib.runtime.atomic import check_files, replacing
+from tsfm_calib.runtime.executor import Executor, open_executor
 
 WARM_UP = 0.3
 
@@ -40,7 +37,9 @@ def evaluate(
     context: int | None = None,
     covariates: str | Sequence[str] | None = None,
     holidays: str | None = None,
+    season: int | None = None,
     checkpoint: Any = None,
+    model_option: Mapping[str, Any] | None = None,
     device: str = "auto",
     actuals: Any = None,
     option: Mapping[str, Any] | None = None,
@@ -58,14 +57,15 @@ def evaluate(
     scheduler: Any = None,
     **reading: Unpack[Reading],
 ) -> Evaluation:
-    """Rank models and methods on a data set, and say which differences are beyond noise.
+    """Rank models and methods on one data set or several, and say which differences are beyond noise.
 
     With several models or logs, their combination is ranked too, under the name `combined`.
 
     Parameters
     ----------
     data : frame, path, list or mapping
-        A series table or a forecast log; or several logs, as a list or a mapping by name.
+        A series table or a forecast log; or several logs, as a list or a mapping by name. Or several data sets: a
+        task file that ends in .toml, or a mapping such as `{"sales": {"data": sales, "horizon": 7}}`.
     model : optional
         For a series table: one, a list, or a mapping by name, of what `backtest` takes, and with its default.
     method : optional
@@ -85,8 +85,12 @@ def evaluate(
         Columns of numbers or text that were known at the origin. They go to each model and method that takes them.
     holidays : str, optional
         A country, such as "US", or a part of one, such as "DE-BY", whose public holidays `auto` learns from.
+    season : int, optional
+        The lag of the changes that scale SQL and MASE. By default the calendar's, such as 7 for days, but 1 for weeks.
     checkpoint : str, path or mapping, optional
         A hub id or a folder of weights. With several models, a mapping from their names.
+    model_option : mapping, optional
+        The models' options. Each goes to those that have it, or they are given by the models' names.
     device : str
         Where the models run: "auto", or a torch device.
     actuals : frame or path, optional
@@ -122,7 +126,8 @@ def evaluate(
     Returns
     -------
     Evaluation
-        Print it to read it. It has `leaderboard`, `failures`, `audits` and `report(path)`.
+        Print it to read it. It has `leaderboard`, `failures`, `audits`, `report(path)`, `to_markdown()` and
+        `to_latex()`.
 
     Examples
     --------
@@ -133,87 +138,101 @@ def evaluate(
     >>> sorted(result.leaderboard["method"])
     ['cqr', 'native']
     """
-    if not isinstance(warm_up, Real) or not 0 <= float(warm_up) < 1:
-        raise InputError(
-            f"{Option('warm_up').name} is {warm_up!r}: give a share of the origins from 0 to below 1, such as 0.3."
-        )
-    known = list(covariate_names(covariates))
     check_files(out=out)
-    scoring = AuditOptions(level=level, quantile=quantile, window=window)
     thread_count(threads)
-    rolling = BacktestOptions(
-        horizon=1 if horizon is None else horizon, stride=stride, origins=origins, covariates=Covariates(known)
-    )
-    shared: dict[str, Any] = {
-        "feedback": feedback,
-        "level": level,
-        "quantile": quantile,
-        "seed": seed,
-        "lower": lower,
-        "upper": upper,
-        "floor": floor,
-    }
-    correction = CalibrationOptions(method=BASELINE, **shared)
-    if holidays is not None:
-        holiday_calendar(holidays)
-    methods = named_methods(method, option, exogenous={"covariates": known or None, "holidays": holidays})
-    models = model_specs(model, checkpoint=checkpoint, context=context, device=device, seed=seed)
-
-    inputs = Inputs.read(data, actuals, known, reading)
-    if inputs.series is None:
-        _check_unused(
-            horizon=horizon, stride=stride, origins=origins, context=context, model=model, checkpoint=checkpoint
-        )
-    _check_exogenous(inputs, methods, covariates=known, holidays=holidays)
-
-    benchmark = Benchmark(
-        methods=methods,
-        options=correction,
-        scoring=scoring,
+    contest = Contest(
+        model=model,
+        checkpoint=checkpoint,
+        model_option=model_option,
+        device=device,
+        method=method,
+        option=option,
+        feedback=feedback,
+        level=level,
+        quantile=quantile,
+        seed=seed,
         threads=threads,
-        warm_up=warm_up,
-        folder=Folder(out),
-        logs=dict(inputs.logs),
     )
-    with open_executor(workers, scheduler) as executor:
-        if inputs.series is None:
-            recipe = Recipe(inputs, {}, methods, keywords={**shared, "actuals": actuals, **reading})
-        else:
-            if horizon is None:
-                note(f"Forecasting one period ahead. {Option('horizon')} changes that.")
-            models = settled(models, executor=executor)
-            of_models = {
-                "horizon": rolling.horizon,
-                "context": context,
-                "covariates": known,
-                "device": device,
-                "seed": seed,
-            }
-            recipe = Recipe(inputs, models, methods, keywords={**of_models, **shared, **reading})
-            rolling = replace(rolling, cache=benchmark.folder.cache)
-            for name, spec in models.items():
-                benchmark.add_model(name, spec, inputs.series, rolling, executor)
-        benchmark.run(executor)
+    given = DataSet(
+        data=data,
+        actuals=actuals,
+        horizon=horizon,
+        stride=stride,
+        origins=origins,
+        context=context,
+        covariates=covariates,
+        holidays=holidays,
+        season=season,
+        lower=lower,
+        upper=upper,
+        floor=floor,
+        window=window,
+        warm_up=warm_up,
+        reading=reading,
+    )
+    listed = listed_data_sets(given)
+    if listed is None:
+        study = Study(given, contest)
+        with open_executor(workers, scheduler) as executor:
+            return _evaluate_one(study, Folder(out), executor)[0]
 
-    board = leaderboard(benchmark)
-    result = Evaluation(benchmark, board, recipe, partial(like_input, source=next(iter(inputs.given.values()))))
-    if benchmark.folder.path is not None:
-        write_table(board.reset_index(drop=True), benchmark.folder.path / "leaderboard.csv")
-        result.report(benchmark.folder.path / "report.html")
+    studies = {}
+    for name, data_set in listed.items():
+        note(f"Reading the data set {name}.")
+        with in_data_set(name):
+            studies[name] = Study(data_set, contest)
+    with open_executor(workers, scheduler) as executor:
+        return _evaluate_several(studies, Folder(out), executor, seed)
+
+
+def _evaluate_one(study: Study, folder: Folder, executor: Executor) -> tuple[Evaluation, Ranked]:
+    ranked = study.run(folder, executor)
+    result = Evaluation(
+        ranked.board,
+        ranked.ranking,
+        failures=pd.DataFrame(ranked.failures, columns=Failure._fields),
+        audits=ranked.audits,
+        subject=ranked.subject,
+        like=study.inputs.first,
+    )
+    _write(result, folder, leaderboard=ranked.board)
+    return result, ranked
+
+
+def _evaluate_several(studies: Mapping[str, Study], folder: Folder, executor: Executor, seed: int) -> Evaluation:
+    """A data set on which nothing can be scored does not stop the rest."""
+    scored = {}
+    lost = {}
+    for place, (name, study) in enumerate(studies.items(), start=1):
+        note(f"Evaluating the data set {name}, {place} of {len(studies)}.")
+        own_folder = folder.of_data_set(name)
+        try:
+            scored[name] = _evaluate_one(study, own_folder, executor)[1]
+        except InputError as error:
+            lost[name] = str(error)
+            note(f"In the data set {name}: {error}")
+    if not scored:
+        raise InputError(" ".join(f"In the data set {name}: {error}" for name, error in lost.items()))
+    across = Standings(scored, lost, seed)
+    result = Evaluation(
+        across.board,
+        across.ranking(),
+        failures=across.failures(),
+        audits={(name, *key): sides for name, one in scored.items() for key, sides in one.audits.items()},
+        subject=Subject(data=abbreviate(scored)),
+        like=next(iter(studies.values())).inputs.first,
+        by_data_set=across.stacked,
+    )
+    _write(result, folder, leaderboard=across.board, by_data_set=across.stacked)
     return result
 
 
-def _check_unused(**for_a_model: Any) -> None:
-    if given := [keyword for keyword, value in for_a_model.items() if value is not None]:
-        raise InputError(f"The input holds ready forecasts, so no model is run: leave out {', '.join(given)}.")
-
-
-def _check_exogenous(
-    inputs: Inputs, methods: Mapping[str, Candidate], *, covariates: Sequence[str], holidays: str | None
-) -> None:
-    """Say before any model runs if the holidays or the covariates will be of no use."""
-    for table in inputs.logs.values() if inputs.series is None else [inputs.series]:
-        check_dated(holidays, table.time_kind, whose="the")
-    unused = not any("holidays" in one.keywords for one in methods.values())
-    if unused and (holidays or (covariates and inputs.series is None)):
-        note("None of these methods learns from covariates or holidays; auto does.")
+def _write(result: Evaluation, folder: Folder, **tables: pd.DataFrame) -> None:
+    if folder.path is None:
+        return
+    for name, table in tables.items():
+        write_table(table, folder.path / f"{name}.csv")
+    for name, text in (("leaderboard.md", result.to_markdown()), ("leaderboard.tex", result.to_latex())):
+        with replacing(folder.path / name) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+    result.report(folder.path / "report.html")
