@@ -5,6 +5,8 @@ import os
 import shutil
 import subprocess
 import sys
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from threading import Thread
 
 import numpy as np
 import pytest
@@ -115,3 +117,29 @@ def test_a_context_beyond_the_models_is_cut_with_a_note(checkpoint, caplog):
 def test_a_device_that_is_not_there(device, checkpoint):
     checkpoint("fracast")
     assert "cannot be used here" in refusal("fracast", device=device)
+
+
+@pytest.mark.parametrize(
+    ("status", "cause"), [(403, "that you may read"), (503, "Cannot reach"), (None, "Cannot reach")]
+)
+def test_a_hub_that_refuses_or_hangs_up_is_asked_once(status, cause, checkpoint, publish, monkeypatch):
+    asked = []
+
+    class Hub(BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            asked.append(self.path)
+            if status:
+                self.send_error(status)
+
+    checkpoint("chronos-2")
+    with HTTPServer(("127.0.0.1", 0), Hub) as server:
+        Thread(target=server.serve_forever, args=(0.01,)).start()
+        address = f"http://127.0.0.1:{server.server_port}"
+        monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+        monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
+        monkeypatch.setattr("huggingface_hub.hf_hub_url", lambda name, file, revision: f"{address}/{name}/{file}")
+        try:
+            assert cause in refusal("chronos-2")
+        finally:
+            server.shutdown()
+    assert asked == ["/amazon/chronos-2/config.json"]
