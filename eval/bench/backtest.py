@@ -64,13 +64,13 @@ def overhead(values, table, origins):
         parts = np.split(windows, range(batch, len(windows), batch))
         return np.concatenate([vendor.forecast_batch(part, horizon=HORIZON) for part in parts])
 
-    backtest(table, horizon=HORIZON, origins=1, device="cpu")
+    backtest(table, horizon=HORIZON, origins=1, model="fracast", device="cpu")
     theirs, ours = {batch: [] for batch in BATCHES}, []
     for _ in range(ROUNDS):  # in turns, so that a change of load hits both alike
         for batch in BATCHES:
             expected, seconds = timed(lambda batch=batch: direct(batch))
             theirs[batch].append(seconds)
-        log, seconds = timed(lambda: backtest(table, horizon=HORIZON, origins=origins, device="cpu"))
+        log, seconds = timed(lambda: backtest(table, horizon=HORIZON, origins=origins, model="fracast", device="cpu"))
         ours.append(seconds)
     np.testing.assert_allclose(log[list(map(level_name, DECILES))], expected.reshape(-1, len(DECILES)), rtol=1e-4)
     for batch, seconds in theirs.items():

@@ -146,6 +146,17 @@ def test_a_label_of_an_earlier_release_matches_and_gains_its_digest(label, first
         run(model="chronos-2")
 
 
+@pytest.mark.parametrize("given", ["by name", "loaded", "not at all"])
+def test_a_state_keeps_the_context_that_was_the_default(given, first, publish, loaded, run, monkeypatch):
+    publish(OFFICIAL, first)
+    model = {"by name": "chronos-2", "loaded": loaded("chronos-2"), "not at all": None}[given]
+    for module in "labels", "defaults", "spec":  # scaled down to the tiny model
+        monkeypatch.setattr(f"tsfm_calib.models.{module}.FORMER_CONTEXT", 16)
+    for length, default in enumerate((16, 32, 48), start=50):
+        monkeypatch.setattr("tsfm_adapters.chronos.Chronos2.usual_context", default)
+        assert_frame_equal(run(model=model), forecast(SERIES[:length], model=model, context=16, method="native", **JOB))
+
+
 def test_a_cache_knows_its_model_by_its_weights(first, second, publish, tmp_path, caplog):
     job = JOB | {"model": "chronos-2", "cache": tmp_path / "answers"}
     publish(OFFICIAL, first)

@@ -1,11 +1,11 @@
-"""What a run takes where the user has named no model: that of the state, or else the default."""
+"""What a run takes where the user has named no model, or no context: that of the state, or else the default."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from tsfm_calib.core.messages import InputError, Option, note
 from tsfm_calib.core.registry import missing_install, option_keys
-from tsfm_calib.models.labels import JOINT, OF_THE_WEIGHTS, Label, for_reader, read_labels
+from tsfm_calib.models.labels import FORMER_CONTEXT, JOINT, OF_THE_WEIGHTS, Label, for_reader, read_labels
 from tsfm_calib.models.loading import DEFAULT_MODELS, MODELS, find_model
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.runtime.executor import SERIAL, Executor
@@ -16,12 +16,12 @@ def settled(
 ) -> dict[str, ModelSpec]:
     """The specs of `model_specs`, each with a model. `saved` are the labels of the state that is resumed, if any."""
     spec = next(iter(models.values()))
-    if spec.model is not None:
-        return dict(models)
-    if saved:
-        return _of_the_state(spec, saved)
-    spec = with_model(spec, executor)
-    return {spec.name: spec}
+    if spec.model is None and saved:
+        models = _of_the_state(spec, saved)
+    elif spec.model is None:
+        spec = with_model(spec, executor)
+        models = {spec.name: spec}
+    return {name: _with_context_of(read_labels(saved), spec) for name, spec in models.items()}
 
 
 def with_model(spec: ModelSpec, executor: Executor = SERIAL) -> ModelSpec:
@@ -75,5 +75,14 @@ def _as_labelled(spec: ModelSpec, label: Label) -> ModelSpec:
             f"{Option('checkpoint')}."
         )
     option = label.without(*OF_THE_WEIGHTS, "context", "horizon").settings | option_keys(spec.option)
-    context = spec.context or int(label.settings.get("context", 0)) or None
-    return replace(spec, model=label.name, checkpoint=checkpoint, context=context, option=option or None)
+    spec = replace(spec, model=label.name, checkpoint=checkpoint, option=option or None)
+    return spec if spec.context or spec.usual_context else replace(spec, context=label.context)
+
+
+def _with_context_of(labels: list[Label], spec: ModelSpec) -> ModelSpec:
+    """A foundation model goes on with the context of the state, whatever its default has become."""
+    if spec.context or not spec.usual_context or not labels:
+        return spec
+    name = Label.read(spec.label).name
+    kept = next((label.context or FORMER_CONTEXT for label in labels if label.name == name), spec.usual_context)
+    return spec if kept == spec.usual_context else replace(spec, context=kept)

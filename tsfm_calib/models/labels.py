@@ -13,6 +13,7 @@ from tsfm_calib.models.loading import MODELS
 
 JOINT = " + "
 OF_THE_WEIGHTS = "checkpoint", "commit", "digest"
+FORMER_CONTEXT = 2048  # of a foundation model whose label has none: it was the default of them all
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Label:
         return None
 
     @property
+    def context(self) -> int | None:
+        return int(self.settings["context"]) if self.settings.get("context", "").isdigit() else None
+
+    @property
     def pinned(self) -> str | None:
         """The checkpoint that gets these very weights from the hub."""
         return f"{self.checkpoint}@{self.settings['commit']}" if "commit" in self.settings else None
@@ -58,7 +63,7 @@ class Label:
     def is_model_of(self, other: "Label") -> bool:
         def settings(label: Label) -> dict[str, str]:
             """The command spells False as false."""
-            kept = label.without(*OF_THE_WEIGHTS).settings
+            kept = label.without(*OF_THE_WEIGHTS).settings | {"context": str(label.context or FORMER_CONTEXT)}
             return {key: value.lower() if value in ("True", "False") else value for key, value in kept.items()}
 
         return self.name == other.name and settings(self) == settings(other) and self.has_weights_of(other)

@@ -18,6 +18,7 @@ from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.core.registry import by_name, option_keys, options_of
 from tsfm_calib.models.base import Forecaster, Traits
 from tsfm_calib.models.checkpoints import Checkpoint
+from tsfm_calib.models.labels import FORMER_CONTEXT
 from tsfm_calib.models.loading import (
     DEFAULT_MODELS,
     find_model,
@@ -93,9 +94,13 @@ class ModelSpec:
     @property
     def declared(self) -> Traits:
         """The traits, as far as they are known without loading the model."""
-        kind = wrapper_of(self._found) or self._found
-        traits = Traits.of(kind)
-        return traits._replace(context=self.context or getattr(kind, "usual_context", traits.context))
+        traits = Traits.of(wrapper_of(self._found) or self._found)
+        return traits._replace(context=self.context or self.usual_context or traits.context)
+
+    @property
+    def usual_context(self) -> int | None:
+        """A foundation model's default, which may change from one release to the next."""
+        return getattr(wrapper_of(self._found) or self._found, "usual_context", None)
 
     @functools.cached_property
     def name(self) -> str:
@@ -115,8 +120,10 @@ class ModelSpec:
     def stored_label(self, horizon: int) -> str:
         """As a state records the model: see `labels`. Even the first steps of some models depend on the horizon."""
         files = self._checkpoint
-        weights = {"commit": files.commit, "digest": files.digest} if files else {}
-        words = (f"{key}={value}" for key, value in weights.items() if value)
+        implied: dict[str, object] = {"commit": files.commit, "digest": files.digest} if files else {}
+        if self.context is None and self.usual_context != FORMER_CONTEXT:
+            implied["context"] = self.usual_context
+        words = (f"{key}={value}" for key, value in implied.items() if value)
         return " ".join([self.label, *words, f"horizon={horizon}"])
 
     @functools.cached_property
