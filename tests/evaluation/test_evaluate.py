@@ -131,6 +131,7 @@ def test_next_period_intervals_are_labelled():
         (LOG, {"method": "nonesuch"}, "no method"),
         (SERIES, {"model": "nonesuch"}, "no model"),
         (LOG, {"model": "linear"}, "ready forecasts"),
+        (LOG, {"as_of": "2021-01-01"}, "leave out as_of"),
         (LOG.assign(feedback="step"), {}, "next-period"),
         (LOG, {"warm_up": 30}, "warm_up is 30"),
         (LOG, {"covariates": "price"}, "log has no column price"),
@@ -207,6 +208,36 @@ def test_covariates_and_holidays_reach_a_method_though_the_model_takes_none(read
     result = evaluate(data, method=[ByCovariate, "cqr"], covariates="price", holidays="US", **job)
     assert by_method(result).at["ByCovariate", "crps_ratio"] < 0.3 < by_method(result).at["cqr", "crps_ratio"]
     assert "method=ByCovariate, covariates=['price'], holidays='US'" in str(result)
+
+
+def test_a_past_covariate_reaches_a_method_with_its_value_at_the_cutoff():
+    def flat(history, horizon):
+        return {level: np.full(horizon, 50 + stats.norm.ppf(level)) for level in DECILES}
+
+    visits = 5 * np.random.default_rng(0).normal(size=101)
+    data = pd.DataFrame({"unique_id": "a", "ds": pd.date_range("2023-01-03", periods=100), "visits": visits[1:]})
+    job = {"model": flat, "method": ByCovariate, "past_covariates": "visits", "holidays": "US", "origins": 30}
+    leading = evaluate(data.assign(y=50 + visits[:-1]), **job)
+    same_day = evaluate(data.assign(y=50 + visits[1:]), **job)
+    assert by_method(leading).at["ByCovariate", "crps_ratio"] < 0.2
+    assert by_method(same_day).at["ByCovariate", "crps_ratio"] > 1
+    assert "past_covariates=['visits']" in str(leading) and " covariates=" not in str(leading)
+
+
+def test_as_of_reads_nothing_later():
+    job = {"model": "seasonal-naive", "method": "aci", "horizon": 2, "origins": 50}
+    boards = evaluate(SERIES, as_of=299, **job).leaderboard, evaluate(SERIES.head(300), **job).leaderboard
+    pd.testing.assert_frame_equal(*(board.drop(columns=["seconds", "model_seconds"]) for board in boards))
+
+
+def test_a_joint_model_is_called_jointly_if_asked(walks, overconfident):
+    class Joint(overconfident):
+        def predict_jointly(self, windows, horizon):
+            point, quantiles = self.predict(windows, horizon)
+            return point + 100, quantiles + 100
+
+    result = evaluate(walks(60, 60), model=Joint(), method="native", joint=True, origins=10)
+    assert result.leaderboard.at[0, "crps"] > 90 and "joint=True" in str(result)
 
 
 def test_a_tiny_series_cannot_swing_the_leaderboard():

@@ -133,11 +133,13 @@ def audit(as_json: bool, check: bool, **keywords: Any) -> None:
         "horizon": replace(flags.SERIES["horizon"], default=None, shown="1"),
         "option": flags.pairs("An option, for each corrector that has it."),
         "warm_up": Flag(float, "The share of each series' origins that is not scored.", 0.3),
+        "as_of": replace(flags.AS_OF["as_of"], help="Read no outcome after this time.", shown=False),
         "season": Flag(int, "The lag of the changes that scale SQL and MASE.", shown="the calendar's; 1 for weeks"),
     },
     only(flags.MODELS, "model", "checkpoint", "model_option", "context", "device"),
     only(flags.ORIGINS | flags.METHOD, "stride", "origins", "feedback"),
     only(flags.COVARIATES, "covariates"),
+    *(flags.PAST_COVARIATES, flags.JOINT),
     *(flags.HOLIDAYS, flags.SCORING, flags.BOUNDS, flags.SEED, flags.EXECUTION, flags.reading(FOR_LOGS)),
 )
 def evaluate(out: Path, **keywords: Any) -> None:

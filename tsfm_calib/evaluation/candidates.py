@@ -128,7 +128,8 @@ class Recipe:
         verb, (data, own) = ("forecast", self._forecast(models)) if self.models else ("calibrate", self._logs(models))
         corrector, extra = self.methods[method]
         keywords = {**own, "method": _or_name(corrector, method), **extra}
-        keywords |= {key: value for key, value in self.keywords.items() if key not in keywords}
+        # The shared `covariates` replace the method's, which hold the past ones too.
+        keywords |= {key: value for key, value in self.keywords.items() if key not in own}
         keywords["actuals"] = None if keywords.get("actuals") is None else _or_name(keywords["actuals"], "actuals")
         keywords = {key: value for key, value in keywords.items() if _is_set(key, value)}
         if names_flags():
@@ -188,8 +189,8 @@ def _is_set(key: str, value: Any) -> bool:
 
 def _flags(key: str, value: Any) -> list[str]:
     """The words of a command that give an option its value."""
-    if value is False:
-        return [str(Option(key, False))]
+    if isinstance(value, bool):
+        return [str(Option(key, value))]
     if isinstance(value, Mapping):
         value = [f"{name}={one}" for name, one in value.items()]
     values = value if isinstance(value, list | tuple) else [value]

@@ -32,7 +32,10 @@ class DataSet:
     origins: int | None
     context: int | None
     covariates: str | Sequence[str] | None
+    past_covariates: str | Sequence[str] | None
     holidays: str | None
+    as_of: Any
+    joint: bool | None
     season: int | None
     lower: float | None
     upper: float | None

@@ -24,7 +24,7 @@ from tsfm_calib.reporting.tables import FIGURES
 NAIVE = "seasonalnaive"  # the plain name of the model that skill is measured against
 NOISE = "within noise"
 UNKNOWN = "too little data"
-SHOWN = FIGURES | {
+SHOWN: dict[str, tuple[str, Callable[[float], str]]] = FIGURES | {
     "crps": ("CRPS", number),
     "sql": ("SQL", fixed),
     "wql": ("WQL", fixed),

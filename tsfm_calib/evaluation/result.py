@@ -72,7 +72,7 @@ class Evaluation:
         return "\n".join(map(as_markdown, self._ranking.tables))
 
     def to_latex(self) -> str:
-        """The printed tables as LaTeX, for the package `booktabs`."""
+        """The printed tables as LaTeX, for the packages `booktabs` and `graphicx`."""
         return "\n".join(map(as_latex, self._ranking.tables))
 
     def __repr__(self) -> str:

@@ -47,8 +47,8 @@ class Standings:
 
     def failures(self) -> pd.DataFrame:
         rows = [(name, *failure) for name, one in self.scored.items() for failure in one.failures]
-        rows += [(name, None, None, error) for name, error in self.lost.items()]
-        return pd.DataFrame(rows, columns=["data_set", *Failure._fields])
+        lost = [(name, None, None, error) for name, error in self.lost.items()]
+        return pd.DataFrame([*rows, *lost], columns=["data_set", *Failure._fields])
 
     def _by_data_set(self, column: str) -> pd.DataFrame:
         """A row for each data set, and a column for each entry."""

@@ -18,6 +18,11 @@ from tsfm_calib.models.defaults import settled
 from tsfm_calib.models.spec import model_specs
 from tsfm_calib.runtime.executor import Executor
 
+FOR_A_MODEL = (
+    *("model", "checkpoint", "model_option", "context", "joint"),
+    *("horizon", "stride", "origins", "past_covariates", "as_of"),
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Contest:
@@ -42,18 +47,22 @@ class Study:
     def __init__(self, data_set: DataSet, contest: Contest) -> None:
         self.data_set = data_set
         self.contest = contest
-        self.covariates = list(covariate_names(data_set.covariates))
+        self.covariates = Covariates(
+            covariate_names(data_set.covariates), past_only=covariate_names(data_set.past_covariates)
+        )
         self.scoring = AuditOptions(level=contest.level, quantile=contest.quantile, window=data_set.window)
         self.rolling = BacktestOptions(
             horizon=1 if data_set.horizon is None else data_set.horizon,
             stride=data_set.stride,
             origins=data_set.origins,
-            covariates=Covariates(self.covariates),
+            covariates=self.covariates,
+            as_of=data_set.as_of,
+            joint=data_set.joint,
         )
         self.correction = CalibrationOptions(method=BASELINE, **self._of_every_method())
         if data_set.holidays is not None:
             holiday_calendar(data_set.holidays)
-        exogenous = {"covariates": self.covariates or None, "holidays": data_set.holidays}
+        exogenous = {"covariates": self.covariates.logged or None, "holidays": data_set.holidays}
         self.methods = named_methods(contest.method, contest.option, exogenous=exogenous)
         self.models = model_specs(
             contest.model,
@@ -64,7 +73,7 @@ class Study:
             option=contest.model_option,
         )
 
-        self.inputs = Inputs.read(data_set.data, data_set.actuals, self.covariates, data_set.reading)
+        self.inputs = Inputs.read(data_set.data, data_set.actuals, self.covariates.logged, data_set.reading)
         self._check_exogenous()
         self.panel = None
         if self.inputs.series is None:
@@ -111,15 +120,16 @@ class Study:
         of_models = {
             "horizon": self.rolling.horizon,
             "context": self.data_set.context,
-            "covariates": self.covariates,
+            "covariates": self.covariates.names,
+            "past_covariates": self.covariates.past_only,
+            "joint": self.data_set.joint,
             "device": self.contest.device,
         }
         return Recipe(self.inputs, self.models, self.methods, keywords=of_models | shared)
 
     def _check_no_model(self) -> None:
         keywords = vars(self.data_set) | vars(self.contest)
-        for_a_model = ("horizon", "stride", "origins", "context", "model", "checkpoint", "model_option")
-        if given := [Option(keyword).name for keyword in for_a_model if keywords[keyword] is not None]:
+        if given := [Option(keyword).name for keyword in FOR_A_MODEL if keywords[keyword] is not None]:
             raise InputError(f"The input holds ready forecasts, so no model is run: leave out {', '.join(given)}.")
 
     def _check_exogenous(self) -> None:
@@ -129,5 +139,5 @@ class Study:
         for table in self.inputs.logs.values() if series is None else [series]:
             check_dated(holidays, table.time_kind, whose="the")
         unused = not any("holidays" in one.keywords for one in self.methods.values())
-        if unused and (holidays or (self.covariates and series is None)):
+        if unused and (holidays or (self.covariates.names and series is None)):
             note("None of these methods learns from covariates or holidays; auto does.")

@@ -28,21 +28,21 @@ def as_markdown(table: TextTable) -> str:
 
 
 def as_latex(table: TextTable) -> str:
-    """A float for the package booktabs, with the title and the footer as its caption."""
+    """A float for the packages booktabs and graphicx. It shrinks to the line, and has the footer in its caption."""
     columns = "l" * table.words + "r" * (len(table.header) - table.words)
     header, *rows = (" & ".join(map(_in_latex, row)) + r" \\" for row in (table.header, *table.rows))
     lines = [
         r"\begin{table}",
         r"\centering",
-        r"\footnotesize",
         rf"\caption{{{_in_latex(f'{table.title}. {table.footer}')}}}",
+        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{{columns}}}",
         r"\toprule",
         header,
         r"\midrule",
         *rows,
         r"\bottomrule",
-        r"\end{tabular}",
+        r"\end{tabular}}",
         r"\end{table}",
     ]
     return "\n".join(lines) + "\n"

@@ -36,7 +36,10 @@ def evaluate(
     origins: int | None = None,
     context: int | None = None,
     covariates: str | Sequence[str] | None = None,
+    past_covariates: str | Sequence[str] | None = None,
     holidays: str | None = None,
+    as_of: Any = None,
+    joint: bool | None = None,
     season: int | None = None,
     checkpoint: Any = None,
     model_option: Mapping[str, Any] | None = None,
@@ -83,8 +86,14 @@ def evaluate(
         The most history that a model is shown.
     covariates : str or list of str, optional
         Columns of numbers or text that were known at the origin. They go to each model and method that takes them.
+    past_covariates : str or list of str, optional
+        Columns that are known up to the origin only. A method gets their last values.
     holidays : str, optional
         A country, such as "US", or a part of one, such as "DE-BY", whose public holidays `auto` learns from.
+    as_of : time, optional
+        Evaluate as one could have at this time: no later outcome is read.
+    joint : bool, optional
+        Whether the series of one cutoff are forecast together, by a model that can. By default they are not.
     season : int, optional
         The lag of the changes that scale SQL and MASE. By default the calendar's, such as 7 for days, but 1 for weeks.
     checkpoint : str, path or mapping, optional
@@ -161,7 +170,10 @@ def evaluate(
         origins=origins,
         context=context,
         covariates=covariates,
+        past_covariates=past_covariates,
         holidays=holidays,
+        as_of=as_of,
+        joint=joint,
         season=season,
         lower=lower,
         upper=upper,
