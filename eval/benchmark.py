@@ -1,6 +1,6 @@
 """Every speed and memory target, beside its peer in the same run. Each part fails if the answers disagree.
 
-usage: python eval/benchmark.py [PART...]     (the data are simulated; it needs the extras eval, fracast and voldy)
+usage: python eval/benchmark.py [PART...]     (the data are simulated; benchmark.md lists the extras that it needs)
 """
 
 import argparse
@@ -18,6 +18,7 @@ PARTS = {
     "memory": ["bench.large", "memory"],
     "backtest": ["bench.backtest"],
     "forecast": ["bench.forecast"],
+    "calls": ["bench.calls"],
     "growth": ["bench.growth"],
     "start": ["bench.start"],
     "state": ["bench.state"],
@@ -43,7 +44,7 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(PARTS):
         parser.error(f"there is no part {', '.join(sorted(unknown))}")
     os.chdir(Path(__file__).parent)
-    os.environ |= {"OMP_NUM_THREADS": "1", "HF_HUB_OFFLINE": "1"}
+    os.environ |= {"OMP_NUM_THREADS": "1"}
     verdicts = [line for part in chosen for line in run(part)]
     print("== targets", *verdicts, sep="\n")
     raise SystemExit(any(not line.startswith("[met]") for line in verdicts))

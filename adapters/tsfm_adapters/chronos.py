@@ -152,6 +152,7 @@ class ChronosT5(_Chronos):
     vendor_classes = "chronos", "ChronosPipeline"
     official = "amazon/chronos-t5-small"
     batches = 1, 2  # the paths of one window take 1.75 GB, and a laptop's GPU shares its memory
+    seconds_per_value = 1e-3  # not measured: each value is a token
 
     def _levels(self) -> Sequence[float]:
         return sampled_levels(self.samples)

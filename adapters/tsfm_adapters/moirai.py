@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tsfm_adapters.base import Adapter, padded, sample_quantiles, sampled_levels
+from tsfm_adapters.base import Adapter, padded, past_only, sample_quantiles, sampled_levels
 from tsfm_calib.core.messages import InputError, abbreviate
 from tsfm_calib.models.base import Window, is_instance
 
@@ -25,6 +25,7 @@ class _Moirai(Adapter):
     library = "uni2ts torch"
     extra = "moirai"
     licence = "CC BY-NC 4.0: non-commercial"
+    takes_past_covariates = True
 
     @classmethod
     def wraps(cls, model: Any) -> bool:
@@ -43,28 +44,34 @@ class _Moirai(Adapter):
     def _needs_float64(self) -> bool:
         return True  # in its scaler
 
+    def _shape(self, window: Window) -> object:
+        return past_only(window).tobytes()
+
     def _answer(self, windows: list[Window], horizon: int, patch: int, **settings: Any) -> Any:
         """The forecast module's output: (B, Q, H) or (B, S, H). `patch` is the smallest size that it may use."""
         import torch
 
-        count = 0 if windows[0].covariates is None else windows[0].covariates.shape[1]
+        kinds = past_only(windows[0])
+        count = len(kinds)
         room = patch * (self._network.max_seq_len // (1 + count) - -(-horizon // patch))
         windows = self._within(windows, room)
         context = -(-max(len(window.history) for window in windows) // patch) * patch
-        sizes = {"prediction_length": horizon, "context_length": context, "feat_dynamic_real_dim": count}
+        sizes = {"prediction_length": horizon, "context_length": context}
+        sizes |= {"feat_dynamic_real_dim": int((~kinds).sum()), "past_feat_dynamic_real_dim": int(kinds.sum())}
         if self._built[0] != sizes:
-            fixed = {"module": self._network, "target_dim": 1, "past_feat_dynamic_real_dim": 0}
+            fixed = {"module": self._network, "target_dim": 1}
             self._built = sizes, self._vendor_class("Forecast")(**fixed, **sizes, **settings).to(self.device).eval()
         forecast = self._built[1]
 
         length = forecast.past_length
         past = padded([window.history[:, None] for window in windows], length)
         is_pad = np.arange(length) < np.array([[length - len(window.history)] for window in windows])
-        inputs = [np.nan_to_num(past), ~np.isnan(past), is_pad]
+        inputs: list[np.ndarray | None] = [np.nan_to_num(past), ~np.isnan(past), is_pad]
         if count:
-            known = padded([one.covariates for one in windows if one.covariates is not None], length + horizon)
-            inputs += [np.nan_to_num(known), ~np.isnan(known)]
-        return forecast(*(torch.from_numpy(values).to(self.device) for values in inputs))
+            block = padded([one.covariates for one in windows if one.covariates is not None], length + horizon)
+            for own in block[..., ~kinds], block[:, :length, kinds]:
+                inputs += [np.nan_to_num(own), ~np.isnan(own)] if own.size else [None, None]
+        return forecast(*(None if own is None else torch.from_numpy(own).to(self.device) for own in inputs))
 
 
 @dataclass

@@ -118,6 +118,7 @@ class TimesFM3(Adapter):
     takes_covariates = True
     takes_past_covariates = True
     usual_context = 8192
+    seconds_per_value = TimesFM25.seconds_per_value  # not measured
 
     def _read(self, checkpoint: str) -> Any:
         from timesfm3 import TimesFM3Torch

@@ -1,5 +1,7 @@
 """Each adapter gives what its vendor's own call gives."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -186,6 +188,25 @@ def test_chronos_gets_text_past_covariates_and_other_series_as_its_vendor_gives_
     log = backtest(pd.concat(tables), horizon=4, origins=1, model=(direct := loaded(name)), **job)
     expected = [own[0].T for own in direct.predict(items, 4, cross_learning=joint, **NO_UPSAMPLING.get(name, {}))]
     assert_allclose(log[list(quantile_columns(log.columns).values())], np.concatenate(expected), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("known", [0, 1])
+def test_moirai_1_gets_past_covariates_as_its_vendor_takes_them(known, adapter, loaded, histories):
+    model = adapter("moirai-1.1")
+    from uni2ts.model.moirai import MoiraiForecast
+
+    columns = np.random.default_rng(1).normal(size=(96 + H, known + 2)).astype(np.float32)
+    columns[96:, known:] = np.nan
+    blocks = {"past_target": histories[0][:, None].astype(np.float32), "past_feat_dynamic_real": columns[:96, known:]}
+    blocks |= {"feat_dynamic_real": columns[:, :known]} if known else {}
+    inputs = {name: torch.tensor(block)[None] for name, block in blocks.items()}
+    inputs |= {re.sub("^(past_)?", r"\1observed_", name): own.isfinite() for name, own in inputs.items()}
+    direct = MoiraiForecast(H, 1, known, 2, 96, module=loaded("moirai-1.1"), patch_size=32)
+    torch.manual_seed(7)
+    with torch.no_grad():
+        paths = direct(past_is_pad=torch.zeros(1, 96, dtype=torch.bool), **inputs)[0].numpy()
+    _, quantiles = model.predict([Window(histories[0], columns, seed=7)], H)
+    assert_allclose(quantiles[0], np.quantile(paths, model.levels, axis=0).T, **CLOSE)
 
 
 def test_timesfm_3_gets_past_covariates_as_its_evaluator_gives_them(adapter, checkpoint, histories):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tsfm_calib import Corrector, InputError, forecast
+from tsfm_calib import Corrector, InputError, backtest, forecast
 from tsfm_calib.core.levels import quantile_columns
 from tsfm_calib.models import Traits, Window
 
@@ -100,6 +100,20 @@ def test_a_covariates_future_moves_the_forecast_of_every_model_that_claims_it(na
     assert np.array_equal(late, early) != Traits.of(model).takes_covariates
 
 
+@pytest.mark.parametrize("name", ["chronos-2", "chronos-3", "moirai-1.1", "moirai-moe", "moirai-2", "timesfm-3"])
+@pytest.mark.parametrize("horizon", [H, 70])
+def test_a_past_covariate_moves_the_forecast_and_its_future_does_not(name, horizon, checkpoint, histories):
+    visits = np.random.default_rng(0).normal(size=96)
+    table = pd.DataFrame({"unique_id": "a", "ds": range(96), "y": histories[0], "visits": visits, "price": 1.0})
+    job = {"model": name, "checkpoint": checkpoint(name), "horizon": horizon, "origins": 1, "cache": False}
+    job |= {"covariates": ["price"], "past_covariates": ["visits"]}
+    plain, earlier, later = (
+        backtest(table.assign(visits=visits + 5 * (table["ds"] == day)), **job)["0.5"]
+        for day in (-1, 94 - horizon, 96 - horizon)
+    )
+    assert np.array_equal(plain, later) and not np.allclose(plain, earlier)
+
+
 def test_moirai_2_gets_its_covariates_through_the_corrector(checkpoint, histories):
     class AddsCovariate(Corrector):
         uses_covariates = True
@@ -174,6 +188,24 @@ def test_the_batch_is_halved_until_it_fits(error, adapter, histories, caplog):
     limit = 0
     with pytest.raises(InputError, match="does not fit in the memory of cpu"):
         quantiles_of(model, *histories)
+
+
+def test_a_batch_holds_windows_of_about_one_length_and_a_bounded_number_of_rows(adapter):
+    model = adapter("chronos-2", batch=8)
+    rng = np.random.default_rng(0)
+    shapes = []
+
+    def watch(module, arguments, keywords):
+        shapes.append(tuple(keywords["context"].shape))
+
+    model._pipeline.model.register_forward_pre_hook(watch, with_kwargs=True)
+    windows = [Window(rng.normal(size=length)) for length in (20, 20, 20, 500, 20, 20, 20, 20)]
+    _, together = model.predict(windows, H)
+    assert shapes == [(2, 500), (6, 20)]
+    assert_allclose(together, [model.predict([window], H)[1][0] for window in windows], atol=1e-4)
+    shapes.clear()
+    model.predict([Window(rng.normal(size=30), rng.normal(size=(30 + H, 15)))] * 4, H)
+    assert shapes == [(32, 30)] * 2
 
 
 def test_weights_saved_in_bfloat16_run_in_float32(adapter, tmp_path):

@@ -1,5 +1,7 @@
 """Joint calls and shared passes, with models that say what they were given."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,11 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from tsfm_calib import InputError, backtest, forecast
+from tsfm_calib.backtesting.origins import BacktestOptions
+from tsfm_calib.backtesting.rolling import open_backtest
 from tsfm_calib.core.levels import KEYS
+from tsfm_calib.core.tables import SeriesTable
+from tsfm_calib.models.spec import ModelSpec
 
 
 class Together:
@@ -119,6 +125,28 @@ def test_origins_a_patch_apart_share_a_pass():
     log = backtest(panel_of(values), horizon=1, origins=100, model=(model := Causal()))
     assert_allclose(log["point"], values.cumsum(axis=1)[:, 49:149].ravel())
     assert len(model.passes) == 3 * 32
+
+
+def test_the_first_batch_tells_how_long_a_run_will_take(overconfident, monkeypatch, caplog):
+    model = overconfident()
+    model.seconds_per_value = 1e-3
+    model.batch = 64
+    monkeypatch.setattr("tsfm_calib.backtesting.backtester.time", SimpleNamespace(monotonic=lambda: len(model.windows)))
+    backtest(panel_of(noise(1, 400)), horizon=1, origins=308, model=model)
+    assert next(text for text in caplog.messages if "to go" in text).endswith(
+        "8 of 308 forecasts, about 5 minutes to go."
+    )
+
+
+def test_workers_write_a_log_of_shared_passes_in_order(tmp_path):
+    options = BacktestOptions(horizon=1, origins=70)
+    model = Causal()
+    model.batch = 20
+    panel = options.arrange(SeriesTable(panel_of(noise(3, 100))))
+    with open_backtest(panel, ModelSpec(model), options) as run:
+        run.write_parts(tmp_path / "log", naming="quantile")
+        assert_frame_equal(pd.read_parquet(tmp_path / "log"), run.log().frame, check_dtype=False)
+    assert len(list((tmp_path / "log").glob("*.parquet"))) == 3
 
 
 def test_a_large_panel_is_backtested_from_the_passes_of_its_ends(caplog):

@@ -77,7 +77,9 @@ class Backtester:
         if self.options.joint and not self.joint:
             note(f"The model {self.model.name} reads each series by itself, also with {Option('joint', True)}.")
         if self._shown_covariates != self.covariates.logged:
-            kind = "past covariates" if self.traits.takes_covariates else "covariates"
+            kind = "covariates"
+            if self.traits.takes_covariates != self.traits.takes_past_covariates:
+                kind = "past covariates" if self.traits.takes_covariates else "covariates whose future is known"
             note(f"The model {self.model.name} takes no {kind}, so they can help only in the correction.")
         many = [name for name in self._shown_covariates if len(self.panel.categories.get(name, ())) > MOST_CATEGORIES]
         if many and not self.traits.takes_category_means:

@@ -104,7 +104,8 @@ class Covariates:
 
     def shown_to(self, traits: Traits) -> list[str]:
         """The covariates that a model sees."""
-        return self.logged if traits.takes_past_covariates else self.names if traits.takes_covariates else []
+        known = self.names if traits.takes_covariates else []
+        return known + (self.past_only if traits.takes_past_covariates else [])
 
     def width(self, traits: Traits, panel: SeriesPanel) -> int:
         """The columns that `for_model` makes."""

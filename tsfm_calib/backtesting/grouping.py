@@ -14,6 +14,7 @@ from tsfm_calib.models.base import Window
 
 JOINT_ROWS = 100  # series and covariates in one joint call, as the authors of Chronos-2 advise
 COMPARED = 256  # the latest periods by which series are found alike
+OPENING = 1 / 8  # of a batch
 START_STEPS = 4  # in one context, of a window's start where passes are shared
 
 
@@ -49,13 +50,16 @@ def similar_groups(windows: Sequence[Window], rows: int) -> list[np.ndarray]:
 
 
 def packed(groups: Sequence[np.ndarray], sizes: Sequence[float], owners: Any, room: float) -> list[np.ndarray]:
-    """Neighbouring groups joined while their `sizes` fit in the `room`. Those of one owner part only if they must."""
+    """Neighbouring groups joined while their `sizes` fit in the `room`. Those of one owner part only if they must.
+
+    The first batch is small, so that the length of a run is soon known.
+    """
     needs = np.bincount(owners, sizes)
     batches: list[list[np.ndarray]] = []
     taken = math.inf
     for at, (group, size) in enumerate(zip(groups, sizes, strict=True)):
         opens = at == 0 or owners[at] != owners[at - 1]
-        if taken + (needs[owners[at]] if opens else size) > room:
+        if taken + (needs[owners[at]] if opens else size) > (room * OPENING if len(batches) == 1 else room):
             batches.append([])
             taken = 0
         batches[-1].append(group)

@@ -48,7 +48,7 @@ class Traits(NamedTuple):
     min_history: int = 1  # the fewest known values that it forecasts from
     batch: int = 64  # windows per call of `predict`
     takes_covariates: bool = False
-    takes_past_covariates: bool = False  # also those that are known up to the cutoff only
+    takes_past_covariates: bool = False  # those that are known up to the cutoff only
     takes_category_means: bool = False  # text as one column, with the target's mean in each category; not as 0 and 1
     cheap: bool = False  # well under a millisecond a window, so that more origins are taken by default
     refit: int = 1  # a trainable model is fitted at every so many splits; 0 is once
