@@ -203,7 +203,7 @@ class Backtester:
     def _window(self, series: Series, start: int, end: int, covariates: np.ndarray | None, seed: int = 0) -> Window:
         # A copy, so that a model can neither change the series nor reach its future through a view.
         window = Window(series.y[start:end].copy(), covariates, str(series.id), series.season, seed)
-        if self.panel.codec.dated and getattr(self.model.forecaster, "takes_times", False):
+        if self.panel.codec.dated and self.traits.takes_times:
             window = DatedWindow(*window)
             window.times = self.panel.codec.decode(series.times[start : end + self.horizon])
         return window
