@@ -16,6 +16,7 @@ nav:
       - guides/paths.md
       - guides/state.md
       - guides/monitor.md
+      - guides/wrap.md
       - guides/libraries.md
       - guides/scale.md
   - Methods:

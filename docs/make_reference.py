@@ -14,6 +14,7 @@ from tsfm_calib import metrics
 from tsfm_calib.cli import build_app
 from tsfm_calib.evaluation.result import Evaluation
 from tsfm_calib.reporting.results import Audit, LiveAudit
+from tsfm_calib.verbs.wrap import WrappedModel
 
 FOLDER = Path(__file__).parent / "reference"
 NOTICE = "<!-- Written by docs/make_reference.py. Change the source, and run that again. -->"
@@ -29,7 +30,7 @@ def public_objects() -> dict[str, Any]:
     """The public functions, then the classes, with those that the functions return, then the scores."""
     exported = {name: getattr(tsfm_calib, name) for name in tsfm_calib.__all__}
     functions = {name: value for name, value in exported.items() if inspect.isfunction(value)}
-    results = {kind.__name__: kind for kind in (Audit, LiveAudit, Evaluation)}
+    results = {kind.__name__: kind for kind in (Audit, LiveAudit, Evaluation, WrappedModel)}
     return functions | exported | results | {f"metrics.{name}": getattr(metrics, name) for name in metrics.__all__}
 
 

@@ -60,6 +60,7 @@ def test_what_is_imported_is_declared():
 
     declared = {*map(normalized, requires("tsfm-calib")), "distributed", "cloudpickle"}  # the last two: dask's own
     modules = {name[0] for tree in TREES.values() for name in imported(tree)} - {*sys.stdlib_module_names, "tsfm_calib"}
+    modules -= {"darts", "fev", "gluonts"}  # imported only to answer an object of theirs, so the user has them
     installed = packages_distributions()
     undeclared = [one for one in modules if one in installed and not declared & {*map(normalized, installed[one])}]
     assert undeclared == []

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from tsfm_calib.verbs.forecast import forecast
     from tsfm_calib.verbs.plot import plot
     from tsfm_calib.verbs.sample_paths import sample_paths
+    from tsfm_calib.verbs.wrap import wrap
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "from_arrays",
     "plot",
     "sample_paths",
+    "wrap",
 ]
 
 # Imported on first use, so that `--help` waits for neither pandas nor numba.
@@ -50,6 +52,7 @@ _HOMES = {
     "from_arrays": "io.formats.arrays",
     "plot": "verbs.plot",
     "sample_paths": "verbs.sample_paths",
+    "wrap": "verbs.wrap",
 }
 
 

@@ -54,6 +54,7 @@ class _Chronos(Adapter):
             raise InputError("A loaded pipeline keeps its dtype: convert it yourself, and leave out the option dtype.")
         self._pipeline = model
         self._reach = model.model_prediction_length
+        self.prediction_length = self._reach  # the horizon of `predict_df`, if it is given none
         return self._levels(), model.model_context_length
 
     def _levels(self) -> Sequence[float]:

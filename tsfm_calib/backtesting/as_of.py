@@ -11,7 +11,7 @@ import pandas as pd
 
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.core.formatting import counted, moment
-from tsfm_calib.core.messages import InputError, Option, abbreviate, note
+from tsfm_calib.core.messages import InputError, Kind, Option, abbreviate, note
 from tsfm_calib.core.tables import SeriesTable
 from tsfm_calib.core.times import TimeCodec
 
@@ -46,7 +46,8 @@ def tell_blank_tails(panel: SeriesPanel, *, rows_ahead: bool) -> None:
         note(
             f"The last rows of {panel.names(np.flatnonzero(blank))} are empty, so the forecast starts before them: "
             f"for {panel.series[first].id} after {moment(panel.codec.decode(ends[first : first + 1])[0])}, "
-            f"{counted(panel.series[first].rows_ahead, 'period')} early. {Option('as_of')} sets another origin."
+            f"{counted(panel.series[first].rows_ahead, 'period')} early. {Option('as_of')} sets another origin.",
+            kind=Kind.BLANK_TAIL,
         )
 
 

@@ -33,6 +33,7 @@ class Kind(StrEnum):
     NOT_A_LOG = auto()  # a table has no forecasts in it
     REMARK = auto()  # any other note
     ABSENT_ROWS = auto()  # some periods of a series have no row
+    BLANK_TAIL = auto()  # a series is forecast from before its last row
     COMPILING = auto()
     UNPROVEN_LEVELS = auto()  # levels beyond the model's rest on too few outcomes
     WARM_UP = auto()  # rows keep the model's own values, for want of history

@@ -72,7 +72,8 @@ def open_forecast(
         if len(due):
             if status.known[due].any():
                 note("A state holds the model's errors, not the series: send the history too, not the new rows alone.")
-            levels = parts[0].levels if parts else output_levels(DECILES, settings.asked)
+            layout = job.engine.layout
+            levels = parts[0].levels if parts else layout.levels if layout else output_levels(DECILES, settings.asked)
             parts.append(_naive_forecasts(panel, due, options, levels=levels, bounds=settings.bounds))
         yield Outlook(_with_bounded_point(_in_order(panel, parts), settings), uncorrected, backtest)
 

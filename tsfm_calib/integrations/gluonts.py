@@ -51,8 +51,8 @@ class GluonTSModel(LibraryModel):
     def __init__(self, model: Any, levels: tuple[float, ...] = DECILES) -> None:
         super().__init__(model, levels)
         self.identity += f" prediction_length={model.prediction_length}"
-        if hasattr(network := getattr(model, "prediction_net", None), "state_dict"):
-            weights = (part.cpu().double().numpy().tobytes() for part in network.state_dict().values())
+        if hasattr(getattr(model, "prediction_net", None), "state_dict"):
+            weights = (part.cpu().double().numpy().tobytes() for part in model.prediction_net.state_dict().values())
             self.identity += f" weights={zlib.crc32(b''.join(weights)):08x}"
         with suppress(Exception):  # one that cannot do without its covariates is asked for `levels`
             wave = FilledWindow(pd.Series(2 + np.sin(np.arange(256))), covariates=None, seed=0)
@@ -104,20 +104,20 @@ class GluonTS(Library):
     def holds_series(self, source: Any) -> bool:
         if type(source).__module__.startswith("gluonts.") and isinstance(source, Iterable):
             return True
-        return is_list_of(source, _is_entry)
+        return is_list_of(source, is_entry)
 
     def read_forecasts(self, source: Any, reading: Reading) -> Table:
         return forecast_table(_forecast_blocks(source), reading, layout=self.name)
 
     def read_series(self, source: Any, reading: Reading) -> Table:
         if self.holds_series(source):
-            return _series_table(_truths(source), reading)
+            return _series_table(read_truths(source), reading)
         return self.read_forecasts(source, reading)
 
     def read_pair(self, log: Any, actuals: Any, reading: Reading) -> tuple[Table, Any]:
         if not self.holds_series(actuals) and not _are_frames(actuals):
             return super().read_pair(log, actuals, reading)
-        truths = _truths(actuals)
+        truths = read_truths(actuals)
         ids = _forecast_ids(_forecasts(log), truths)
         forecasts = forecast_table(_forecast_blocks(log, ids=ids), reading, layout=self.name)
         return forecasts, _series_table(truths, reading, ids=ids)
@@ -166,7 +166,7 @@ def _is_forecast(thing: Any) -> bool:
     return not isinstance(thing, pd.DataFrame) and hasattr(thing, "start_date") and hasattr(thing, "item_id")
 
 
-def _is_entry(thing: Any) -> bool:
+def is_entry(thing: Any) -> bool:
     return isinstance(thing, Mapping) and "start" in thing and np.ndim(thing.get("target", 0)) > 0
 
 
@@ -184,7 +184,7 @@ def _forecasts(source: Any) -> list:
     return members(source[0] if _is_pair(source) else source)
 
 
-def _truths(source: Any) -> list[Truth]:
+def read_truths(source: Any) -> list[Truth]:
     """The series of a data set, or of a list of frames."""
     if _are_frames(source):
         return [Truth(pd.DataFrame(one)) for one in source]
@@ -252,7 +252,7 @@ def _values(forecast: Any) -> np.ndarray:
 
 def _forecast_blocks(source: Any, *, ids: Sequence[str] = ()) -> list[RowBlock]:
     forecasts = _forecasts(source)
-    truths = _truths(source[1]) if _is_pair(source) else []
+    truths = read_truths(source[1]) if _is_pair(source) else []
     if truths and len(truths) != len(forecasts):
         raise InputError(f"The pair has {len(forecasts):,} forecasts but {len(truths):,} series. Give one for each.")
     ids = ids or _forecast_ids(forecasts, truths)

@@ -43,6 +43,7 @@ class ModelSpec:
     device: str = "auto"
     seed: int = 0
     option: Mapping[str, Any] | None = None
+    resident: bool = field(default=False, compare=False)  # it stays in memory from one run to the next
     _loaded: Forecaster | None = field(default=None, init=False, repr=False, compare=False)
     _key: str = field(default_factory=lambda: uuid.uuid4().hex, init=False, repr=False, compare=False)
     _is_copy: bool = field(default=False, init=False, repr=False, compare=False)
@@ -72,7 +73,7 @@ class ModelSpec:
 
     def unload(self) -> None:
         """Free the model's memory. It is loaded again if it is needed. An object that the user holds stays as it is."""
-        if self._loaded is not None:
+        if self._loaded is not None and not self.resident:
             self._loaded = None
             _LAST_LOADED.pop(self._key, None)
             free_memory()

@@ -183,7 +183,7 @@ def forecast(
         output.write(future)
 
     shown = _tell_audits(
-        job, outlook, on_audit=on_audit or _tell, lasting=state is not None, reported=report is not None
+        job, outlook, on_audit=on_audit or tell_audit, lasting=state is not None, reported=report is not None
     )
     if plot is not None or report is not None:
         chart = FanChart.of(outlook.future, history=table, own=outlook.uncorrected, series=drawn)
@@ -202,6 +202,9 @@ def forecast(
     return like_series(future, output, df, reading, options.covariates.columns, by_origin=False)
 
 
+DEFAULTS = dict(forecast.__kwdefaults__ or {})  # of its keywords, which `wrap` takes too
+
+
 def _tell_audits(
     job: Job, outlook: Outlook, *, on_audit: Callable[[Audit], object], lasting: bool, reported: bool
 ) -> Any:
@@ -216,9 +219,10 @@ def _tell_audits(
     live = audit_published(job, outlook.future)
     if np.isnan(live.coverage):
         return outlook.backtest or live
-    _tell(live)
+    tell_audit(live)
     return live
 
 
-def _tell(found: Audit | LiveAudit) -> None:
+def tell_audit(found: Audit | LiveAudit) -> None:
+    """Its short table, as a note."""
     note(*found.brief().splitlines())
