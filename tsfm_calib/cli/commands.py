@@ -73,9 +73,8 @@ def backtest(**keywords: Any) -> None:
 
 @command(
     {
-        "log": replace(
-            argument("LOG...", "A forecast log, or - for standard input. Several are combined.", list[str], None),
-            parse=flags.one_or_several,
+        "log": flags.files(
+            "LOG", "A forecast log, or - for standard input. Those of several models are combined.", None
         ),
         "out": Flag(str, "The calibrated log. Its suffix, or a final /, picks the format.", REQUIRED, "PATH"),
         "actuals": Flag(str, "Outcomes, also of forecasts in the state.", metavar="FILE"),
@@ -96,7 +95,7 @@ def calibrate(**keywords: Any) -> None:
 
 @command(
     {
-        "log": argument("LOG", "A forecast log with outcomes.", default=None),
+        "log": flags.files("LOG", "A forecast log with outcomes: a file, many files, or a folder.", None),
         "state": Flag(Path, "In place of a log: test how the forecasts that this state published have fared."),
     },
     flags.SCORING,

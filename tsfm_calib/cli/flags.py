@@ -62,6 +62,11 @@ def argument(metavar: str, text: str, kind: Any = str, default: Any = REQUIRED) 
     return Flag(kind, text, default, metavar, positional=True)
 
 
+def files(metavar: str, text: str, default: Any = REQUIRED) -> Flag:
+    """An argument that takes several paths too, as a shell makes of a pattern."""
+    return Flag(list[str], text, default, f"{metavar}...", parse=one_or_several, positional=True)
+
+
 def pairs(text: str, metavar: str = "KEY=VALUE") -> Flag:
     return Flag(list[str], text, metavar=metavar, parse=key_values)
 
@@ -79,7 +84,7 @@ def only(group: dict[str, Flag], *names: str) -> dict[str, Flag]:
 
 
 SERIES = {
-    "df": argument("SERIES", "A table of series, or - for standard input."),
+    "df": files("SERIES", "A table of series: a file, many files, a folder, or - for standard input."),
     "horizon": Flag(int, "Periods to forecast from each origin.", REQUIRED),
 }
 DEFAULT_MODEL = "chronos-2, or else fracast"

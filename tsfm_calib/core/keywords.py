@@ -40,6 +40,7 @@ FOR_LOGS = FOR_SERIES | {
 COLUMN_KEYWORDS = ("id", "time", "target")
 OFTEN_MEANT = ("horizon", "level", "quantile", "model", "method", "option", "origins", "covariates", "actuals")
 DATE_FORMATS = ("dmy", "mdy", "ymd", "excel", "unix")
+TOTALS = ("sum", "count")  # the rules for duplicates that add rows up
 CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "mean", "sum"), "gaps": ("missing", "zero")}
 
 

@@ -31,6 +31,7 @@ class Kind(StrEnum):
 
     BAD_INPUT = auto()  # any other error
     NOT_A_LOG = auto()  # a table has no forecasts in it
+    NO_ROWS = auto()  # a file is empty, or has a header alone
     REMARK = auto()  # any other note
     ABSENT_ROWS = auto()  # some periods of a series have no row
     BLANK_TAIL = auto()  # a series is forecast from before its last row

@@ -16,7 +16,7 @@ from tsfm_calib.core.registry import by_name, option_keys, options_of
 from tsfm_calib.core.tables import ForecastLog, SeriesTable
 from tsfm_calib.correctors import METHODS, method_name
 from tsfm_calib.evaluation.scaled import known_history
-from tsfm_calib.io import Reading, read_series_or_logs
+from tsfm_calib.io import Reading, is_one_log, read_series_or_logs
 from tsfm_calib.io.libraries import is_native
 from tsfm_calib.models.spec import ModelSpec
 
@@ -72,7 +72,7 @@ class Inputs:
 
     @classmethod
     def read(cls, data: Any, actuals: Any, covariates: Sequence[str], reading: Reading) -> "Inputs":
-        inputs = cls(by_name([data] if is_native(data) else data, _input_name, "input"))
+        inputs = cls(by_name([data] if is_native(data) or is_one_log(data, reading) else data, _input_name, "input"))
         for name, source in inputs.given.items():
             found = read_series_or_logs(source, covariates=covariates, actuals=actuals, **reading)
             if isinstance(found, SeriesTable):
@@ -154,6 +154,8 @@ class Recipe:
         sources = [self.inputs.sources[name] for name in names]
         used = {name: data for name, data in self.inputs.given.items() if any(data is one.data for one in sources)}
         data = [_or_name(one, name if len(self.inputs.given) > 1 else "data") for name, one in used.items()]
+        if len(used) == 1 and isinstance(files := sources[0].data, list) and all(map(_is_file, files)):  # of one log
+            data = files
         return data, {"forecaster": _one_or_all(list(dict.fromkeys(filter(None, (one.forecaster for one in sources)))))}
 
 

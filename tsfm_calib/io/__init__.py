@@ -2,7 +2,8 @@
 
 A table passes one way, through three stages that `reading` calls in turn:
 
-1. `sources` loads a file or a frame as a `Table`, as it was found, with one of `formats`.
+1. `sources` loads a file or a frame as a `Table`, as it was found, with one of `formats`. `joining`
+   stacks many files into one.
 2. `detect` finds its columns and types them, as `series` or as `logs`.
 3. `outcomes` matches actuals with a log.
 
@@ -14,6 +15,7 @@ from tsfm_calib.io.formats.frames import like_input
 from tsfm_calib.io.outcomes import aligned, check_matches, with_actuals
 from tsfm_calib.io.reading import (
     first_source,
+    is_one_log,
     log_name,
     named_sources,
     read_actuals,
@@ -24,6 +26,7 @@ from tsfm_calib.io.reading import (
     read_series_or_logs,
     with_outcomes,
 )
+from tsfm_calib.io.sources import is_list_of_tables
 from tsfm_calib.io.writing import OutputOptions, check_out, check_report, write_table
 
 __all__ = [
@@ -34,6 +37,8 @@ __all__ = [
     "check_out",
     "check_report",
     "first_source",
+    "is_list_of_tables",
+    "is_one_log",
     "like_input",
     "log_name",
     "named_sources",

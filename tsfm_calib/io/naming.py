@@ -20,7 +20,7 @@ from tsfm_calib.io.detect.quantiles import ForecastColumns, columns_by_level
 from tsfm_calib.io.detect.weights import typed_log
 from tsfm_calib.io.formats.frames import with_columns
 from tsfm_calib.io.outcomes import share_keywords
-from tsfm_calib.io.reading import load_log, named_sources, parse_with_actuals, wanted_models
+from tsfm_calib.io.reading import gathered, load_log, parse_with_actuals, wanted_models
 from tsfm_calib.io.reshaping import reshaped, unstacked
 from tsfm_calib.io.table import Table
 from tsfm_calib.io.writing import OutputOptions
@@ -53,11 +53,12 @@ class InputForecasts:
     """
 
     def __init__(self, source: Any, actuals: Any, reading: Reading, requested: Requested, *, several: bool) -> None:
-        if len(named_sources(source)) > 1:
+        first, *others = gathered(source, reading)
+        if others:
             raise InputError(
                 f"Several logs are combined into one, which is none of them. Leave out {Option('naming', 'input')}."
             )
-        self._source = libraries.listed(named_sources(source)[0][1])
+        self._source = libraries.listed(first.source)
         self._requested = requested
         self._library = libraries.library_of(self._source)
         if self._library and not self._library.restores:
@@ -70,7 +71,7 @@ class InputForecasts:
         for library in libraries.known_libraries():
             library.check_restorable(self._found, table)
         self._index = table.frame.index
-        if table.unit is None or not self._index.is_unique:  # else it numbers a file's lines, for messages
+        if not (table.unit or table.files) or not self._index.is_unique:  # else it numbers a file's lines, for messages
             self._index = pd.RangeIndex(len(self._index))
         self._table = table = table.holding(table.frame.set_axis(self._index), keeps_index=True)
         models = wanted_models(table.reading) or logs.models(
@@ -129,7 +130,7 @@ class InputForecasts:
             added = [name for name in new if name not in found.frame]
             corrected = libraries.CorrectedColumns(new, added=added, move=self._moved)
             return self._library.restore(self._source, corrected), table
-        is_file = isinstance(self._source, str | os.PathLike) or hasattr(type(self._source), "read")
+        is_file = isinstance(self._source, str | os.PathLike | Table) or hasattr(type(self._source), "read")
         return table if is_file else with_columns(self._source, new), table
 
     def _columns(self, model: ModelForecasts, quantiles: dict[float, np.ndarray]) -> tuple[pd.Index, dict]:

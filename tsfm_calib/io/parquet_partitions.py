@@ -45,6 +45,7 @@ from tsfm_calib.io.formats.parquet import (
     scratch_folder,
     with_partition,
 )
+from tsfm_calib.io.joining import are_dated_runs
 from tsfm_calib.io.outcomes import matched_actuals, share_keywords
 from tsfm_calib.io.reading import log_name, named_sources, wanted_models
 from tsfm_calib.io.sources import load
@@ -231,6 +232,8 @@ def scan_logs(
         log = ParquetPartitions.scan(one, actuals, reading, executor, always=executor.remote, sampled=sampled)
         return {} if log is None else {log_name(key, None, one, taken=()): log}
     if (len(sources) > 1 and chosen) or not all(files := [parquet_files(one) for _, one in sources]):
+        return {}
+    if sources[0][0] is None and are_dated_runs([os.fspath(one) for _, one in sources]):  # they may be one log
         return {}
     with parquet_errors(abbreviate(one for _, one in sources)):
         if sum(map(parquet_cells, files)) <= (0 if executor.remote else limits.MOST_HELD):

@@ -1,24 +1,26 @@
 """The door: each table that a user gives is read and checked here, once, into one of `core.tables`.
 
-A source is a path, "-" for standard input, a frame, or an object of another library.
+A source is a path, "-" for standard input, a frame, or an object of another library. A folder, a pattern or a list may
+hold one table in many parts.
 """
 
 import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 from tsfm_calib.core.keywords import COLUMN_KEYWORDS, Reading, checked
-from tsfm_calib.core.messages import InputError, Option, abbreviate
+from tsfm_calib.core.messages import InputError, Option, abbreviate, only_notes
 from tsfm_calib.core.tables import ForecastLog, SeriesTable
 from tsfm_calib.io import libraries
 from tsfm_calib.io.detect import logs, names
 from tsfm_calib.io.detect.long import long_columns
 from tsfm_calib.io.detect.series import parse_series
 from tsfm_calib.io.detect.weights import typed_log
+from tsfm_calib.io.joining import are_one_log, joined
 from tsfm_calib.io.outcomes import matched_actuals, share_keywords, with_actuals
 from tsfm_calib.io.reshaping import reshaped, timed_alike, without_fitted_values
-from tsfm_calib.io.sources import load
+from tsfm_calib.io.sources import is_list_of_tables, is_stream, is_table, load, load_parts, name_of_list
 from tsfm_calib.io.table import Table
 
 
@@ -42,7 +44,13 @@ def read_actuals(source: Any, **reading: Unpack[Reading]) -> SeriesTable:
 
 def read_log_and_actuals(log: Any, actuals: Any, **reading: Unpack[Reading]) -> tuple[ForecastLog, SeriesTable | None]:
     """A log, and its actuals if there are any. A column keyword applies to each table that has such a column."""
-    forecasts, outcomes = load_log(log, actuals, reading)
+    sources = gathered(log, reading)
+    if len(sources) > 1:
+        raise InputError(
+            "One log is read here, but these differ in their columns or share forecasts. Rank several with `evaluate`, "
+            f"combine them with `calibrate`, or give `audit` the second as {Option('before')}."
+        )
+    forecasts, outcomes = load_log(sources[0].source, actuals, reading)
     return _paired(reshaped(forecasts), outcomes)
 
 
@@ -55,15 +63,15 @@ def read_logs(
     """
     if source is None:
         return {}, read_actuals(actuals, **reading)
-    sources = named_sources(source)
-    first, outcomes = load_log(sources[0][1], actuals, reading)
+    sources = gathered(source, reading)
+    first, outcomes = load_log(sources[0].source, actuals, reading)
     tables = [reshaped(first)]
-    tables += [reshaped(load_log(one, None, reading)[0]) for _, one in sources[1:]]
+    tables += [reshaped(load_log(one.source, None, reading)[0]) for one in sources[1:]]
     wanted = wanted_models(tables[0].reading)
     unmet = dict.fromkeys(wanted)
     found: dict[str, ForecastLog] = {}
     matched = None
-    for table, (key, one) in zip(tables, sources, strict=True):
+    for table, (key, one, _) in zip(tables, sources, strict=True):
         models = wanted
         if len(tables) > 1 and wanted:  # each takes those that it has
             has = {names.plain(model) for model in logs.models(table)}
@@ -113,6 +121,33 @@ def log_name(key: str | None, model: str | None, source: Any, taken: Collection[
     return f"{name}-{len(taken) + 1}" if name in taken else name
 
 
+class Member(NamedTuple):
+    """One of the logs that a user gave."""
+
+    key: str | None
+    given: Any
+    source: Any  # to read it from: as it was given, or its table if that had to be loaded
+
+
+def gathered(source: Any, reading: Reading) -> list[Member]:
+    """The logs in `source`. A list whose tables share no forecast is one; a mapping has one for each key."""
+    if not is_list_of_tables(source) or len(source) < 2:
+        return [Member(key, one, one) for key, one in named_sources(source)]
+    parts = load_parts(source, checked(reading))
+    if are_one_log(parts):
+        return [Member(None, source, joined(parts, name_of_list(parts)))]
+    loaded = parts if len(parts) == len(source) else source  # no model is left out for an empty file
+    return [Member(None, one, part) for one, part in zip(source, loaded, strict=True)]
+
+
+def is_one_log(source: Any, reading: Reading) -> bool:
+    """Whether `source` is a list of the parts of one log. A stream can be read only once, so it is taken for none."""
+    if not is_list_of_tables(source) or len(source) < 2 or any(map(is_stream, source)):
+        return False
+    with only_notes(lambda _: False):
+        return are_one_log(load_parts(source, checked(reading)))
+
+
 def named_sources(source: Any) -> list[tuple[str | None, Any]]:
     """A list or mapping of tables as its members. One of columns, rows or one model's forecasts is a single source."""
     members: list[tuple[str | None, Any]]
@@ -120,19 +155,14 @@ def named_sources(source: Any) -> list[tuple[str | None, Any]]:
         members = [(str(key), one) for key, one in source.items()]
     else:
         members = [(None, one) for one in source] if isinstance(source, list | tuple) else []
-    is_table = [isinstance(one, str | os.PathLike) or hasattr(one, "read") or _is_frame(one) for _, one in members]
-    is_native = [libraries.is_native(one) for _, one in members]
-    are_several = members and not libraries.is_native(source) and all(map(max, is_table, is_native))
+    are_logs = all(is_table(one) or libraries.is_native(one) for _, one in members)
+    are_several = members and not libraries.is_native(source) and are_logs
     return members if are_several else [(None, source)]
 
 
 def first_source(source: Any) -> Any:
     """The first of several logs, whose type a result takes; or the only one."""
     return named_sources(source)[0][1]
-
-
-def _is_frame(thing: Any) -> bool:
-    return type(thing).__name__ in ("DataFrame", "LazyFrame", "Table")
 
 
 def wanted_models(reading: Reading) -> list[str]:

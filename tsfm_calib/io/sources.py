@@ -8,30 +8,88 @@ import os
 import sys
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import pandas as pd
 import pyarrow as pa
 
 from tsfm_calib.core import limits
+from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.keywords import Reading, checked
-from tsfm_calib.core.messages import InputError, abbreviate
+from tsfm_calib.core.messages import InputError, Kind, Note, abbreviate, note, only_notes
 from tsfm_calib.io.detect.layouts import with_layout
 from tsfm_calib.io.formats.csv import read_delimited
 from tsfm_calib.io.formats.excel import read_workbook
+from tsfm_calib.io.formats.folders import (
+    TABLE_SUFFIXES,
+    dataset_parts,
+    folder_files,
+    is_pattern,
+    matching_files,
+    partition_values,
+)
 from tsfm_calib.io.formats.frames import read_frame
-from tsfm_calib.io.formats.parquet import PARQUET, folder_parts, read_parquet
+from tsfm_calib.io.formats.parquet import PARQUET, read_parquet
+from tsfm_calib.io.joining import joined
 from tsfm_calib.io.libraries import listed, owner_of
 from tsfm_calib.io.table import Table
 
 PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 CHUNK = 1 << 22
+MOST_NOTES = 3  # on the single files of a table in many
 
 
 def load(source: Any, keywords: Mapping[str, Any]) -> Table:
     return with_layout(_from_source(source, checked(keywords)))
+
+
+def is_table(source: Any) -> bool:
+    """Whether `source` is a path, a stream or a frame."""
+    is_frame = isinstance(source, pd.DataFrame) or type(source).__name__ in ("DataFrame", "LazyFrame", "Table")
+    return is_frame or isinstance(source, str | os.PathLike) or hasattr(source, "read")
+
+
+def is_stream(source: Any) -> bool:
+    return source == "-" if isinstance(source, str) else hasattr(type(source), "read")
+
+
+def is_list_of_tables(source: Any) -> bool:
+    return isinstance(source, list | tuple) and len(source) > 0 and all(map(is_table, source)) and not owner_of(source)
+
+
+def load_parts(sources: Sequence[Any], reading: Reading) -> list[Table]:
+    """The tables that may be parts of one. Files with no rows are left out, as are texts that are no tables."""
+    parts = []
+    errors = {}
+    notes: list[Note] = []
+    with only_notes(lambda one: notes.append(one) or False):  # type: ignore[func-returns-value]
+        for number, source in enumerate(sources, 1):
+            is_file = isinstance(source, str | os.PathLike)
+            try:
+                part = _from_source(source, reading)
+                parts.append(part if is_file else part.holding(part.frame, name=f"table {number}"))
+            except InputError as error:
+                if not is_file or not Path(source).is_file():
+                    raise
+                if error.kind is not Kind.NO_ROWS and Path(source).suffix.lower() in TABLE_SUFFIXES:
+                    raise
+                errors[os.fspath(source)] = error
+    if not parts:
+        raise next(iter(errors.values()))
+    for one in notes[:MOST_NOTES]:
+        note(one.text, kind=one.kind)
+    if len(notes) > MOST_NOTES:
+        note(f"The other files had {counted(len(notes) - MOST_NOTES, 'note')} of such kinds.")
+    if errors:
+        note(f"Left out {abbreviate(errors)}, with no rows of a table.")
+    return parts
+
+
+def name_of_list(parts: Sequence[Table]) -> str:
+    return f"{parts[0].name} and {len(parts) - 1:,} more"
 
 
 def _from_source(source: Any, reading: Reading) -> Table:
@@ -39,7 +97,10 @@ def _from_source(source: Any, reading: Reading) -> Table:
         return _from_path(os.fspath(source), reading)
     if isinstance(source, Iterator) and hasattr(source, "read"):
         return _from_stream(source, "the stream", reading)
-    return _from_object(listed(source), reading)
+    if is_list_of_tables(source := listed(source)):
+        parts = load_parts(source, reading)
+        return parts[0] if len(parts) == 1 else joined(parts, name_of_list(parts))
+    return _from_object(source, reading)
 
 
 def _from_object(source: Any, reading: Reading) -> Table:
@@ -58,7 +119,9 @@ def _from_path(name: str, reading: Reading) -> Table:
     path = Path(name).expanduser()
     try:
         if path.is_dir():
-            return read_parquet(path, folder_parts(path), name, reading)
+            return _from_folder(path, name, reading)
+        if "://" not in name and is_pattern(path):
+            return _from_files(matching_files(path), name, reading)
         with path.open("rb") as file:
             if path.is_file() and file.peek(4).startswith(PARQUET):
                 return read_parquet(path, [path], name, reading)
@@ -69,6 +132,27 @@ def _from_path(name: str, reading: Reading) -> Table:
         raise InputError(f"There is no file {name}. {hint}") from None
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror or error}.") from None
+
+
+def _from_folder(folder: Path, name: str, reading: Reading) -> Table:
+    files = folder_files(folder)
+    if parts := dataset_parts(files):
+        return read_parquet(folder, parts, name, reading)
+    return _from_files(files, name, reading, folder)
+
+
+def _from_files(files: list[Path], name: str, reading: Reading, folder: Path | None = None) -> Table:
+    if not files:
+        raise InputError(f"There is no CSV, Parquet or xlsx file in {name}. Check the path.")
+    folder = folder or Path(os.path.commonpath([file.parent for file in files]))
+    parts = []
+    cells = 0
+    for part in load_parts(files, reading):
+        cells += part.frame.size
+        limits.check_size(f"{name} has at least {cells:,} cells", cells, limits.MAX_CELLS, "Split it by series.")
+        values = partition_values(Path(part.name), folder)
+        parts.append(part.holding(part.frame.assign(**{key: values[key] for key in values if key not in part.frame})))
+    return joined(parts, name)
 
 
 def _from_stream(stream: Any, name: str, reading: Reading) -> Table:

@@ -17,6 +17,8 @@ from tsfm_calib.io.detect.names import plain
 TEXT = pd.StringDtype("pyarrow") if pd.Series([""]).dtype == object else pd.Series([""]).dtype
 STORED_TEXT = pa.array(pd.array([""], TEXT)).type  # pandas 2.1 takes no other
 PERIOD_TYPE = pa.array(pd.array([], "period[D]")).type.extension_name  # making one lets Arrow read them
+FILE = "file"  # as --id or --cutoff, for a table in many files
+FILE_ROWS = 10**10  # in such a table's index, the distance from one file to the next
 
 
 @dataclass
@@ -33,6 +35,7 @@ class Table:
     roles: dict[str, str] = field(default_factory=dict)  # what a known layout says of it: see `layouts.Layout`
     keeps_index: bool = False  # the index is the user's own
     start: int = 0  # rows before these, if they are a piece of a larger table
+    files: list[str] = field(default_factory=list)  # if it is in many. Its index then says each row's file and line
 
     def holding(self, frame: pd.DataFrame, **changes: Any) -> "Table":
         return replace(self, frame=frame, **changes)
@@ -41,7 +44,15 @@ class Table:
         spent = set(keywords)
         return self.holding(self.frame, reading={key: value for key, value in self.reading.items() if key not in spent})
 
+    @property
+    def file_numbers(self) -> np.ndarray:
+        """(N,) each row's place among the `files`."""
+        return self.frame.index.to_numpy() // FILE_ROWS if self.files else np.zeros(len(self.frame), int)
+
     def place(self, row: int) -> str:
+        if self.files:
+            number, line = divmod(self.frame.index[row], FILE_ROWS)
+            return f"{self.unit or 'row'} {line:,} of {self.files[number]}"
         return f"{self.unit} {self.frame.index[row]:,}" if self.unit else f"row {self.start + row + 1:,}"
 
     def cell(self, column: str, row: int) -> str:

@@ -21,7 +21,8 @@ def check_files(source: object = None, **files: object) -> None:
             continue
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"{Option(keyword).name} is of type {type(path).__name__}: give a path.")
-        if isinstance(source, str | os.PathLike) and Path(path).resolve() == Path(source).resolve():
+        sources = source if isinstance(source, list | tuple) else [source]
+        if any(isinstance(one, str | os.PathLike) and Path(path).resolve() == Path(one).resolve() for one in sources):
             raise InputError(f"{Option(keyword)} names the input, {path}, which would be lost. Give another file.")
 
 

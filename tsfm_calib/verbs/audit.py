@@ -13,8 +13,15 @@ from tsfm_calib.calibration.job import audit_state
 from tsfm_calib.calibration.state import MAGIC
 from tsfm_calib.core.keywords import FOR_LOGS, Reading, documents
 from tsfm_calib.core.limits import thread_count
-from tsfm_calib.core.messages import InputError, Option
-from tsfm_calib.io import OutputOptions, like_input, named_sources, read_log_and_actuals, with_outcomes
+from tsfm_calib.core.messages import InputError, Option, abbreviate
+from tsfm_calib.io import (
+    OutputOptions,
+    is_list_of_tables,
+    like_input,
+    named_sources,
+    read_log_and_actuals,
+    with_outcomes,
+)
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.reporting.auditor import audit_partitions
 from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
@@ -134,7 +141,7 @@ def _read_and_audit(
 def _check_one_log(log: Any) -> None:
     if log is None:
         raise InputError(f"Give a forecast log to audit, or {Option('state')}.")
-    if len(named_sources(log)) > 1:
+    if len(named_sources(log)) > 1 and not is_list_of_tables(log):  # which may be the parts of one
         raise InputError(
             f"An audit is of one log. Give a second as {Option('before')}, or rank several with `evaluate`."
         )
@@ -163,7 +170,8 @@ def _is_state(log: Any) -> bool:
 
 def _subject(log: Any, before: Any, reading: Reading) -> dict[str, Any]:
     """What the arguments tell of the report's subject, and the log does not."""
-    subject = {"data": _file_name(log) or "a table in memory"}
+    files = [_file_name(one) for _, one in named_sources(log)]
+    subject = {"data": abbreviate(files, 2) if all(files) else "a table in memory"}
     if _file_name(before):
         subject["data"] += f", against {_file_name(before)}"
     if named := reading.get("forecaster"):

@@ -30,7 +30,7 @@ from tsfm_calib.io.detect.timestamps import (
     with_zone_column,
 )
 from tsfm_calib.io.libraries import Library, writer_of
-from tsfm_calib.io.table import Table, spread
+from tsfm_calib.io.table import FILE, Table, spread
 
 EARLIEST_DAY = -719_162, -106_751  # that time stamps can hold, and those in nanoseconds; in days from 1970
 COMPARED_ROWS = 20_000  # the first, among which outcomes that disagree are looked for
@@ -66,7 +66,7 @@ def models(table: Table) -> list[str]:
     if long_columns(table):
         return []
     taken = [*table.named("id"), *table.usual([*names.ID, *names.TIME, *names.CUTOFF])]
-    taken += [*table.named("time"), *filter(None, [_cutoff_column(table), _outcome_column(table, [])])]
+    taken += [*table.named("time"), *filter(None, [cutoff_column(table), _outcome_column(table, [])])]
     return [model for model in candidates(table, taken) if model]
 
 
@@ -114,7 +114,7 @@ def parse_forecasts(table: Table) -> ParsedLog:
             f"Make a log from series with `backtest`. {table.listing}",
             kind=Kind.NOT_A_LOG,
         )
-    origin = _cutoff_column(table)
+    origin = cutoff_column(table)
     timing = keys.time_columns(table, [origin or "", *table.named("id")])
     if not timing:
         raise InputError(
@@ -251,7 +251,18 @@ def _say_layout(table: Table, sources: dict, chosen: ChosenModel, levels: list[s
 # The cutoff of each forecast, where a log does not record it as such
 
 
-def _cutoff_column(table: Table) -> str | None:
+def tells_origin(table: Table) -> bool:
+    """Whether a column, the layout or a keyword says when a log's forecasts were made."""
+    by_layout = {"window", "history"} & table.roles.keys()
+    return bool(by_layout or {"cutoff", "ahead"} & table.reading.keys() or any(table.usual(names.CUTOFF)))
+
+
+def step_column(table: Table) -> str | None:
+    """The column that counts the periods from a row's origin to its target time."""
+    return next((name for name in table.usual(names.STEP) if is_numeric(table.frame[name])), None)
+
+
+def cutoff_column(table: Table) -> str | None:
     if "cutoff" in table.reading and "ahead" in table.reading:
         raise InputError(f"{Option('cutoff')} and {Option('ahead')} both say when the forecasts were made. Give one.")
     if "cutoff" in table.reading:
@@ -276,6 +287,7 @@ def _stated_cutoffs(table: Table, ds: pd.Series, unit: str | None) -> pd.Series:
             f"with {Option('cutoff')}, or give the last time that the model saw ({Option('cutoff', '2024-01-31')}), "
             f"or the periods by which each row looks ahead ({Option('ahead', 1)}; {Option('ahead', '1-24')} for "
             "forecasts of 24 rows each)."
+            + (f" If the date in each file's name is that time, give {Option('cutoff', FILE)}." if table.files else "")
         )
     given = table.reading["cutoff"]
     if isinstance(given, pd.Period):
@@ -292,11 +304,11 @@ def _stated_cutoffs(table: Table, ds: pd.Series, unit: str | None) -> pd.Series:
 def _is_counted(table: Table) -> bool:
     """Whether the cutoffs lie so many periods before the targets, by --ahead or before a layout's windows."""
     return "ahead" in table.reading or (
-        "window" in table.roles and "cutoff" not in table.reading and _cutoff_column(table) is None
+        "window" in table.roles and "cutoff" not in table.reading and cutoff_column(table) is None
     )
 
 
-def _steps(ahead: object) -> tuple[int, int]:
+def steps_ahead(ahead: object) -> tuple[int, int]:
     found = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", str(ahead))
     if found:
         first = int(found[1])
@@ -317,7 +329,7 @@ def with_counted_cutoffs(log: ParsedLog, actuals: pd.DataFrame | None) -> Parsed
     frame = log.frame
     if not _is_counted(table):
         return log
-    first, last = _steps(table.reading.get("ahead", 1))
+    first, last = steps_ahead(table.reading.get("ahead", 1))
     codec = TimeCodec.of(frame["ds"], exact=True)
     ticks = codec.encode(frame["ds"])
     name = table.reading.get("frequency")
@@ -371,7 +383,7 @@ def _window_starts(log: ParsedLog, codec: TimeCodec) -> np.ndarray:
         start = in_zone(table, read_times(table, [window]).columns[0], [series, log.frame["ds"]])
         check_same_clock(start, log.frame["ds"], f"In {table.name}, the times of {window}", "the target times")
         return codec.encode(start)
-    groups = [pd.factorize(column)[0] for column in (log.frame["unique_id"], table.frame[window])]
+    groups = [pd.factorize(column)[0] for column in (log.frame["unique_id"], table.frame[window], table.file_numbers)]
     return pd.Series(codec.encode(log.frame["ds"])).groupby(groups).transform("min").to_numpy()
 
 

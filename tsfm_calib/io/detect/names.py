@@ -17,6 +17,7 @@ CUTOFF = _listed(
     "cutoff cutoffdate cutofftime origin origindate origintime forecastorigin referencedate issuedate issuetime "
     "forecastdate"
 )
+STEP = _listed("horizon forecasthorizon stepsahead stepahead leadtime lead step h")
 OUTCOME = _listed("y actual actuals ytrue observed observation truth groundtruth oraclevalue target")
 TARGET = [*OUTCOME, "value", "values"]
 POINT = _listed("point yhat mean predictions prediction forecast ypred pred predicted pointforecast")

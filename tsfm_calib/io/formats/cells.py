@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsfm_calib.core import limits
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.core.messages import InputError, Kind, abbreviate, note
 from tsfm_calib.io.detect import names
 from tsfm_calib.io.detect.dates import looks_like_date
 from tsfm_calib.io.detect.numbers import is_missing, looks_like_number
@@ -249,7 +249,7 @@ def as_frame(columns: list[pa.Array], lines: np.ndarray, heading: Heading, name:
     dropped = np.logical_or.reduce(list(no_data.values()))
     frame = frame[~dropped] if dropped.any() else frame
     if frame.empty:
-        raise InputError(f"{name} has a header but no rows. Check the export that made it.")
+        raise InputError(f"{name} has a header but no rows. Check the export that made it.", kind=Kind.NO_ROWS)
     return frame
 
 

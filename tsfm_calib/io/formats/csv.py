@@ -19,7 +19,7 @@ import pyarrow.csv
 from tsfm_calib.core import limits
 from tsfm_calib.core.frequency import Frequency
 from tsfm_calib.core.keywords import Reading, checked
-from tsfm_calib.core.messages import InputError, Option, note
+from tsfm_calib.core.messages import InputError, Kind, Option, note
 from tsfm_calib.io.detect.dates import parse_date
 from tsfm_calib.io.formats.cells import HEAD_ROWS, Heading, Row, as_columns, as_frame, find_heading
 from tsfm_calib.io.table import Table, spread, text_array
@@ -49,7 +49,7 @@ def read_delimited(data: bytes, name: str, reading: Reading) -> Table:
         head[0] = "#"
     rows, ends = _head_rows(head, separator, name)
     if not any(cell.strip() for row in rows for cell in row):
-        raise InputError(f"{name} is empty. Check the export that made it.")
+        raise InputError(f"{name} is empty. Check the export that made it.", kind=Kind.NO_ROWS)
     width = max(map(len, rows))
     limits.check_size(f"{name} has {width:,} columns", width, limits.MAX_COLUMNS, "Save it in long form.")
     heading = find_heading(rows)
@@ -96,7 +96,7 @@ def _check_head(head: list[str], name: str) -> None:
     limits.check_size(f"{name} has a line of {longest:,} characters", longest, LONGEST_LINE, "Save it in long form.")
     start = "".join(head[:5]).lstrip()[:20].lower()
     if not head:
-        raise InputError(f"{name} is empty. Check the export that made it.")
+        raise InputError(f"{name} is empty. Check the export that made it.", kind=Kind.NO_ROWS)
     if start.startswith("version https://git"):
         raise InputError(f"{name} is a Git LFS pointer, not the data. Fetch the file with `git lfs pull`.")
     if re.match(r"\{\s*\"|\[\s*[\[{]|<[!?h]", start):
@@ -192,7 +192,7 @@ def _read_tsf(text: str, name: str, reading: Reading) -> Table:
             steps + 1 if start is None else _tsf_times(fields[start], frequency, steps, f"In {name}, line {line:,}")
         )
     if not lines:
-        raise InputError(f"{name} has a header but no rows. Check the export that made it.")
+        raise InputError(f"{name} has a header but no rows. Check the export that made it.", kind=Kind.NO_ROWS)
     rows = np.arange(len(lines)).repeat([len(own) for own in values])
     first_tells = len({own[0] for own in ids if own}) == len(ids)
     series = ["/".join(own[:1] if first_tells else own) or f"T{at + 1}" for at, own in enumerate(ids)]

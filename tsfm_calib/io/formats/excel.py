@@ -12,7 +12,7 @@ import pandas as pd
 
 from tsfm_calib.core import limits
 from tsfm_calib.core.keywords import Reading
-from tsfm_calib.core.messages import InputError, Option, abbreviate, note
+from tsfm_calib.core.messages import InputError, Kind, Option, abbreviate, note
 from tsfm_calib.io.formats.cells import HEAD_ROWS, Row, as_columns, as_frame, find_heading, is_risky
 from tsfm_calib.io.table import Table
 
@@ -51,7 +51,7 @@ def _chosen_sheet(data: bytes, name: str, wanted: str | None) -> list[Row]:
     tables = {title: rows for title, rows in filled.items() if any(c[:1].isdigit() for r in rows[:99] for c in r[1:])}
     tables = tables or filled
     if not tables:
-        raise InputError(f"{name} is empty. Check the export that made it.")
+        raise InputError(f"{name} is empty. Check the export that made it.", kind=Kind.NO_ROWS)
     if len(tables) > 1:
         raise InputError(
             f"{name} has tables on the sheets {abbreviate(tables, 20)}. Choose one with {Option('sheet')}."

@@ -14,7 +14,8 @@ import pyarrow.parquet as pq
 
 from tsfm_calib.core import limits
 from tsfm_calib.core.keywords import Reading
-from tsfm_calib.core.messages import InputError, Option, usage
+from tsfm_calib.core.messages import InputError, Kind, Option, usage
+from tsfm_calib.io.formats.folders import PARQUET_SUFFIXES, dataset_parts, folder_files, partition_values
 from tsfm_calib.io.formats.frames import read_frame
 from tsfm_calib.io.table import Table
 from tsfm_calib.runtime.atomic import check_writable
@@ -31,19 +32,12 @@ def parquet_files(source: Any) -> list[Path]:
         path = Path(source).expanduser()
         with suppress(OSError):  # for `load` to tell
             if path.is_dir():
-                return folder_parts(path)
+                files = folder_files(path)
+                return files if all(file.suffix in PARQUET_SUFFIXES for file in files) else dataset_parts(files)
             if path.is_file():
                 with path.open("rb") as file:
                     return [path] if file.read(4) == PARQUET else []
     return []
-
-
-def folder_parts(folder: Path) -> list[Path]:
-    found = [path for suffix in ("parquet", "pq") for path in folder.rglob(f"*.{suffix}") if path.is_file()]
-    parts = [path for path in found if not any(part[0] in "._" for part in path.relative_to(folder).parts)]
-    if not parts:
-        raise InputError(f"{folder} is a folder with no Parquet file in it. Name a file.")
-    return sorted(parts, key=lambda path: (path.parent, len(path.name), path.name))  # part.2 before part.10
 
 
 def parquet_cells(parts: list[Any]) -> int:
@@ -64,7 +58,7 @@ def read_parquet(place: Path | None, parts: list[Any], name: str, reading: Readi
         pieces = [with_partition(pq.ParquetFile(part).read(), part, place) for part in parts]
         table = pa.concat_tables(pieces, promote_options="permissive")
     if not len(table):
-        raise InputError(f"{name} has no rows. Check the export that made it.")
+        raise InputError(f"{name} has no rows. Check the export that made it.", kind=Kind.NO_ROWS)
     return read_frame(table, reading, name)
 
 
@@ -105,13 +99,10 @@ def _memory() -> int:
 
 
 def with_partition(table: pa.Table, part: Any, folder: Path | None) -> pa.Table:
-    """Add the columns that folders such as `unique_id=007` stand for, as text so that zeros stay."""
-    from urllib.parse import unquote
-
-    for step in part.relative_to(folder).parent.parts if folder else ():
-        column, found, value = step.partition("=")
-        if found and column not in table.column_names:
-            table = table.append_column(column, pa.repeat(unquote(value), len(table)))
+    """Add the columns that folders such as `unique_id=007` stand for."""
+    for column, value in partition_values(part, folder).items() if folder else ():
+        if column not in table.column_names:
+            table = table.append_column(column, pa.repeat(value, len(table)))
     return table
 
 
