@@ -268,5 +268,6 @@ def _check_grids(grids: list[_Grid], times: list[np.ndarray], ids: list[Any], co
     if uneven := [name for name, grid in zip(ids, grids, strict=True) if grid.uneven]:
         note(
             f"The times are uneven in {abbreviate(uneven)}. "
-            f"Each row counts as a period, and later ones take the usual step. {Option('frequency')} sets another."
+            f"Each row counts as a period, and later ones take the usual step. {Option('frequency')} sets another, "
+            f"and with {Option('duplicates', 'sum')} or count it gives the totals of sales or events."
         )

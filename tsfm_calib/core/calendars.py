@@ -22,6 +22,7 @@ YEARS = 1700, 2200  # integer times within these are years
 MOST_STRAY = 0.1  # the share of the times that may lie off a calendar that is found by its cost
 MARGIN = 2.0  # nats that any unusual calendar costs, so that chance seldom chooses one
 STEP_NAMES = {604_800: "week", 86_400: "day", 3600: "hour", 60: "minute", 1: "second"}
+MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 WEEKDAY_NAMES = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
 
 

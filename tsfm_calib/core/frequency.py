@@ -5,6 +5,7 @@ It is inferred from the times (see `calendars`), or named by the user.
 
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -13,6 +14,8 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.core.calendars import (
+    MONTH_NAMES,
+    WEEKDAY_NAMES,
     Calendar,
     FixedStep,
     Listed,
@@ -40,6 +43,7 @@ MONTHS = {
     "q[se]?(-[a-z]{3})?|quarters?|quarterly": 3,
     "[ya][se]?(-[a-z]{3})?|years?|yearly|annual": 12,
 }
+FIRST_DAY = np.datetime64("2001-01-01")  # of a week and of a year, from which periods are counted
 SUMMER_TIMES = "America/New_York", "Europe/Berlin", "Australia/Sydney", "Pacific/Auckland"  # a zone for each rule
 
 
@@ -75,7 +79,7 @@ class Frequency:
             first, second = codec.decode(ticks[crowded.argmax() :][:2])
             raise InputError(
                 f"By {Option('frequency', name)}, {first} and {second} lie in one period. Give a shorter one, or leave "
-                "it out. To forecast totals, sum the table first."
+                f"it out. To forecast totals, add {Option('duplicates', 'sum')} or count."
             )
         return frequency
 
@@ -146,6 +150,58 @@ def _clock_of(ticks: np.ndarray, codec: TimeCodec, day: int) -> TimeCodec | None
         counts = [len(np.unique(clock.to_local(ticks) % day)) for clock in clocks]
         return clocks[int(np.argmin(counts))] if min(counts) < hours else None
     return None
+
+
+def are_period_labels(times: pd.Series, name: str | int) -> bool:
+    """Whether `times` name periods of the frequency `name`, each in one way, as Saturdays may name weeks."""
+    distinct = pd.DatetimeIndex(times.unique()).sort_values()
+    with suppress(InputError):  # several lie in one period
+        frequency = Frequency.of(distinct, name)
+        ticks = frequency.codec.encode(distinct)
+        is_pattern = len(distinct) > 2 or distinct.is_normalized
+        return is_pattern and frequency.holds(ticks) and bool((frequency.periods(ticks) > 0.5).all())
+    return False
+
+
+def periods_around(ticks: np.ndarray, name: str | int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The start, the end and the label (N,) of the period that holds each of `ticks` (N,), on a clock with no zone.
+
+    A period is labelled by its start, and weeks start on Monday. As in pandas, W-SAT are weeks that end on Saturday and
+    are labelled by it, QE-NOV are quarters that end with November, and YS-JUL are years that start with July.
+    """
+    unit, _, suffix = str(name).strip().lower().partition("-")
+    if unit in ("4", "5"):
+        raise InputError(
+            f"{Option('frequency', name)} does not say on which day the year begins. Add a column with the first day "
+            f"of each row's period, and name it with {Option('time')}."
+        )
+    first: Any = FIRST_DAY
+    ends_week = suffix.title() in WEEKDAY_NAMES
+    if ends_week:
+        first += WEEKDAY_NAMES.index(suffix.title()) + 1
+    elif suffix in MONTH_NAMES:
+        first = first.astype("M8[M]") + MONTH_NAMES.index(suffix) + (not unit.endswith("s"))
+    anchor = np.array([first], "M8[us]").astype(np.int64)
+    calendar = _named_calendar(str(name).strip(), anchor, DAY)
+    if isinstance(calendar, FixedStep):
+        starts = ticks - (ticks - anchor) % calendar.step
+        ends = starts + calendar.step
+    else:
+        least, most = (int(calendar.periods(np.append(anchor, tick))[0]) for tick in (ticks.min(), ticks.max()))
+        counts = np.arange(least - 2, most + 3)
+        edges = calendar.after(anchor.repeat(len(counts)), counts)
+        places = edges.searchsorted(ticks, "right")
+        starts = edges[places - 1]
+        ends = edges[places]
+    return starts, ends, ends - DAY if ends_week else starts
+
+
+def is_within_day(name: str | int) -> bool:
+    """Whether the periods of a frequency are shorter than a day."""
+    if str(name).strip().isdigit():  # a step of integer times
+        return False
+    calendar = _named_calendar(str(name).strip(), np.zeros(1, np.int64), DAY)
+    return isinstance(calendar, FixedStep) and calendar.step < DAY
 
 
 def check_frequency(name: str | int) -> None:

@@ -18,7 +18,7 @@ class Keyword(NamedTuple):
 
 
 FOR_SERIES = {
-    "id": Keyword("COLUMN", "What names a series. Join several columns by commas."),
+    "id": Keyword("COLUMN", "What names a series. Join several columns by commas; `none` makes one series."),
     "time": Keyword("COLUMN", "The time. Join a date and a time by a comma; `row` counts the rows."),
     "target": Keyword("COLUMN", "The values or outcomes. Give several, or `all`, for a wide file.", list[str]),
     "date_format": Keyword("FORMAT", "dmy, mdy, ymd, excel, unix, or a pattern such as %d/%m/%Y."),
@@ -26,7 +26,9 @@ FOR_SERIES = {
     "decimal": Keyword("MARK", "The decimal mark, . or , where numbers such as 1,234 leave it open."),
     "encoding": Keyword("NAME", "The code page of a file that is not Unicode."),
     "sheet": Keyword("NAME", "The sheet of a workbook."),
-    "duplicates": Keyword("RULE", "For several values at one time: first, last, mean or sum."),
+    "duplicates": Keyword(
+        "RULE", "For several values at one time, or in one period of the frequency: first, last, mean, sum or count."
+    ),
     "frequency": Keyword("NAME", "The calendar, where the times do not show it: daily, weekdays, monthly, 15min ..."),
     "gaps": Keyword("RULE", "What a period with no row is: missing (the default), or zero, as in sales."),
     "missing": Keyword("VALUE", "A code for a missing value, such as -1. `none` keeps -9999 and its like.", list[str]),
@@ -41,7 +43,7 @@ COLUMN_KEYWORDS = ("id", "time", "target")
 OFTEN_MEANT = ("horizon", "level", "quantile", "model", "method", "option", "origins", "covariates", "actuals")
 DATE_FORMATS = ("dmy", "mdy", "ymd", "excel", "unix")
 TOTALS = ("sum", "count")  # the rules for duplicates that add rows up
-CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "mean", "sum"), "gaps": ("missing", "zero")}
+CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "mean", *TOTALS), "gaps": ("missing", "zero")}
 
 
 class Reading(TypedDict, total=False):
@@ -104,9 +106,21 @@ def checked(keywords: Mapping[str, Any]) -> Reading:
 
         given["frequency"] = getattr(given["frequency"], "freqstr", given["frequency"])
         check_frequency(given["frequency"])
+    elif given.get("duplicates") == "count":
+        raise InputError(
+            f"{Option('duplicates', 'count')} counts the rows of each period. Name that, as by "
+            f"{Option('frequency', 'daily')}."
+        )
+    if adds_up(given):
+        given.setdefault("gaps", "zero")  # nothing happened
     if "timezone" in given:
         _check_zone(given["timezone"])
     return cast(Reading, dict(sorted(given.items())))
+
+
+def adds_up(reading: Mapping[str, Any]) -> bool:
+    """Whether the rows of a table are to be summed or counted by periods."""
+    return "frequency" in reading and reading.get("duplicates") in TOTALS
 
 
 def _is_slip(given: str, name: str) -> bool:

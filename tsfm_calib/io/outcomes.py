@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.core import formatting
-from tsfm_calib.core.keywords import COLUMN_KEYWORDS
+from tsfm_calib.core.keywords import COLUMN_KEYWORDS, TOTALS
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.core.times import TimeCodec, to_ticks
 from tsfm_calib.io.detect.keys import ONLY_SERIES
@@ -209,7 +209,7 @@ def _one_for_each(actuals: pd.DataFrame, ds: pd.Series, outcomes: Table) -> pd.D
             f"{counts.iloc[0]:,} for series {series} in that of {formatting.moment(start)}. Give "
             f"{Option('duplicates', 'sum')}, mean, first or last."
         )
-    return (groups.sum(min_count=1) if rule == "sum" else groups.agg(rule or "last")).reset_index()
+    return (groups.sum(min_count=1) if rule in TOTALS else groups.agg(rule or "last")).reset_index()
 
 
 def _at_stamps(actuals: pd.DataFrame, periods: pd.Series, ds: pd.Series, outcomes: Table) -> pd.DataFrame:

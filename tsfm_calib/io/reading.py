@@ -47,8 +47,8 @@ def read_log_and_actuals(log: Any, actuals: Any, **reading: Unpack[Reading]) -> 
     sources = gathered(log, reading)
     if len(sources) > 1:
         raise InputError(
-            "One log is read here, but these differ in their columns or share forecasts. Rank several with `evaluate`, "
-            f"combine them with `calibrate`, or give `audit` the second as {Option('before')}."
+            "One log is read here, but these differ in their columns or share forecasts. Give a second as "
+            f"{Option('before')} to `audit`, rank several with `evaluate`, or combine them with `calibrate`."
         )
     forecasts, outcomes = load_log(sources[0].source, actuals, reading)
     return _paired(reshaped(forecasts), outcomes)

@@ -17,6 +17,7 @@ from tsfm_calib.io.detect.names import plain
 TEXT = pd.StringDtype("pyarrow") if pd.Series([""]).dtype == object else pd.Series([""]).dtype
 STORED_TEXT = pa.array(pd.array([""], TEXT)).type  # pandas 2.1 takes no other
 PERIOD_TYPE = pa.array(pd.array([], "period[D]")).type.extension_name  # making one lets Arrow read them
+NO_ID = "none"  # as --id
 FILE = "file"  # as --id or --cutoff, for a table in many files
 FILE_ROWS = 10**10  # in such a table's index, the distance from one file to the next
 
@@ -90,6 +91,8 @@ class Table:
         """The names that a keyword gives: one, a list, or several joined by commas."""
         given: Any = self.reading.get(keyword, [])
         names = [str(name) for name in (given if isinstance(given, list | tuple | pd.Index) else [given])]
+        if keyword == "id" and names == [NO_ID] and NO_ID not in self.frame:
+            return []
         return [part.strip() for name in names for part in ([name] if name in self.frame else name.split(","))]
 
     def fits(self, keyword: str) -> bool:

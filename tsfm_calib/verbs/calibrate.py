@@ -10,7 +10,7 @@ import pandas as pd
 from tsfm_calib.calibration.job import UNNAMED, open_job
 from tsfm_calib.calibration.pieces import calibrate_in_pieces
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings
-from tsfm_calib.core.keywords import FOR_LOGS, documents
+from tsfm_calib.core.keywords import FOR_LOGS, checked, documents
 from tsfm_calib.core.levels import Numbers
 from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
@@ -139,7 +139,7 @@ def calibrate(
                 return Path(out)
 
         def update(logs: Logs, outcomes: SeriesTable | None) -> ForecastLog:
-            return job.update(logs, outcomes, gaps=reading.get("gaps"), executor=executor).result
+            return job.update(logs, outcomes, gaps=checked(reading).get("gaps"), executor=executor).result
 
         answer = read_and_correct(
             log,

@@ -159,7 +159,7 @@ class Calibrator:
 
         def learn(logs: Logs, outcomes: SeriesTable | None) -> ForecastLog:
             with self._open_executor() as executor:
-                return self._job.update(logs, outcomes, gaps=reading.get("gaps"), executor=executor).result
+                return self._job.update(logs, outcomes, gaps=checked(reading).get("gaps"), executor=executor).result
 
         like = like_input(pd.DataFrame(), actuals if log is None else first_source(log))
         answer = read_and_correct(

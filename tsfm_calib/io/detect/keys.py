@@ -9,6 +9,7 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.core.frequency import is_within_day
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.io.detect import names
 from tsfm_calib.io.detect.dates import CLOCK
@@ -70,12 +71,15 @@ def _time_of_day(table: Table, date: str, parts: dict[str, str], taken: Sequence
         return []
     if clocks := [name for name in frame.columns[:50] if name not in taken and _is_clock(frame[name])]:
         return clocks[:1]
-    if "hour" not in parts or "duplicates" in table.reading:
+    if "hour" not in parts:
         return []
+    clock = [parts[part] for part in ("hour", "minute") if part in parts]
+    if "duplicates" in table.reading:
+        return clock if is_within_day(table.reading.get("frequency", "daily")) else []
     # The hour of a daily peak is no part of the time: the days must repeat.
     others = [*table.usual([*names.ID, *names.CUTOFF]), *filter(table.find, table.asked("id"))]
     repeats = _repeats([frame[table.find(name)].array for name in (date, *others)])
-    return [parts[part] for part in ("hour", "minute") if part in parts] if 2 * repeats >= len(frame) else []
+    return clock if 2 * repeats >= len(frame) else []
 
 
 def counts_rows(table: Table) -> bool:
@@ -287,6 +291,34 @@ def id_columns(table: Table, moments: Sequence[pd.Series], taken: Sequence[str] 
             f"In {table.name}, a series may be named by {abbreviate(fitting)}. Name its column with {Option('id')}."
         )
     return fitting[:1]
+
+
+def row_keys(table: Table, *, least_share: float) -> list[str]:
+    """The columns that may pass for ids, but have so many distinct values for each row that they name no series."""
+    frame = table.frame
+    if len(frame) <= 20:
+        return []
+    others = set(table.usual(name for name in names.ID if name != "id"))
+    likely = [name for name in frame.columns[:50] if names.plain(name) == "id" or is_label(frame[name])]
+    return [name for name in likely if name not in others and frame[name].nunique() >= least_share * len(frame)]
+
+
+def is_identifier(column: pd.Series, times: pd.Series | None, *, among_events: bool) -> bool:
+    """Whether a column of numbers identifies or counts its rows, as that of receipts does, and measures nothing."""
+    name = names.words(str(column.name))
+    is_evident = bool(names.IDENTIFIER.fullmatch(name) or (among_events and names.REFERENCE.fullmatch(name)))
+    is_named = bool(names.COUNTER.fullmatch(name))
+    if not (is_evident or is_named or among_events):
+        return False
+    values = pd.to_numeric(column.astype(object), errors="coerce").astype(float)
+    if values.isna().all() or (values.dropna() % 1 != 0).any():
+        return False
+    if is_evident or times is None:
+        return is_evident
+    spans = values.groupby(times.array).agg(["min", "max"]).dropna().to_numpy()
+    steps = np.diff(np.unique(values.dropna()))
+    rises = len(spans) > 1 and len(steps) >= max(4, len(spans) / 10) and np.mean(spans[1:, 0] >= spans[:-1, 1]) >= 0.9
+    return bool(rises and ((is_named and among_events) or np.mean(steps == 1) > 0.8))
 
 
 def is_label(column: pd.Series) -> bool:

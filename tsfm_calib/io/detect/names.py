@@ -50,6 +50,13 @@ MEASURES = _listed(
     "visitors visits volume wind"
 )
 
+# Of columns of whole numbers, as `words` spells them.
+DOCUMENT = "transaction|trans|txn|tx|receipt|invoice|order|ticket|bill|bon|beleg|booking|basket|sale|event|row"
+NUMBER = "no|nr|num|number|nummer|numero|ref"
+IDENTIFIER = re.compile(rf"(.+ )?id|.+ (key|code)|({DOCUMENT}|customer|store|user|product)id")
+REFERENCE = re.compile(rf"({DOCUMENT}|customer|account|card|store|till) ?({NUMBER})")  # in a daily table, maybe a count
+COUNTER = re.compile(rf"(.+ )?({NUMBER}|seq|sequence|serial)|({DOCUMENT})({NUMBER})?|counter")  # if it rises with time
+
 MISSING = {
     *("", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "...", "?", "\\n"),
     *_listed("na n/a n/e n.a. n.a nan -nan <na> nat null (null) none nil missing"),
@@ -62,12 +69,17 @@ def plain(name: object) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
+def words(name: str) -> str:
+    """A name as words in lower case: "order no" for OrderNo or order_no."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).casefold().strip()
+
+
 def date_part(name: str) -> tuple[str, str] | None:
     """The part of a date that a column is named after, and the words before that: ("week", "order") for OrderWeekNo."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).casefold().strip()
+    spelled = words(name)
     for part, (spellings, _) in PARTS.items():
         ending = "no|nr|num|number|name|id|ending|of ?(?:the )?(?:year|month|day)"
-        if found := re.fullmatch(rf"(?:(.*?) )??(?:(?:{QUALIFIERS}) ?)?(?:{spellings})(?: ?(?:{ending}))?", words):
+        if found := re.fullmatch(rf"(?:(.*?) )??(?:(?:{QUALIFIERS}) ?)?(?:{spellings})(?: ?(?:{ending}))?", spelled):
             return part, found[1] or ""
     return None
 

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+from tsfm_calib.core.calendars import MONTH_NAMES
+
+MONTHS = MONTH_NAMES
 # In German, French and Spanish, where they do not begin as in English.
 OTHER_MONTHS = {"jan": "jän(ner)?|ene(ro)?", "feb": "févr?(ier)?", "mar": "mär(z)?|mrz", "apr": "avr(il)?|abr(il)?"}
 OTHER_MONTHS |= {"may": "mai", "jun": "juin", "jul": "juil(let)?", "aug": "août|ago(sto)?", "oct": "okt(ober)?"}

@@ -17,10 +17,11 @@ import pyarrow as pa
 from tsfm_calib.core import formatting, limits
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.frequency import Frequency
+from tsfm_calib.core.keywords import TOTALS, adds_up
 from tsfm_calib.core.levels import quantile_columns
 from tsfm_calib.core.messages import InputError, Kind, Option, abbreviate, note, only_notes
 from tsfm_calib.core.times import TimeCodec, to_ticks
-from tsfm_calib.io.detect import keys, names
+from tsfm_calib.io.detect import keys, names, totals
 from tsfm_calib.io.detect.dates import looks_like_date
 from tsfm_calib.io.detect.numbers import is_numeric, numbers, stray_in_series, without_codes
 from tsfm_calib.io.detect.periods import MONTHS, in_english, season_years
@@ -36,9 +37,10 @@ from tsfm_calib.io.detect.timestamps import (
     with_named_zone,
     with_zone_column,
 )
-from tsfm_calib.io.table import Table, as_text, spread, text_array
+from tsfm_calib.io.table import NO_ID, Table, as_text, spread, text_array
 
 EVERY_COLUMN = "all"  # as --target
+ROWS = "the count of rows"  # as a target
 MOST_COLUMNS_AFTER = 2  # the times of a header, as for a total
 # By the part of a date that runs across a grid: those that may run down, and the names and number of its columns.
 GRIDS = {
@@ -93,10 +95,35 @@ def parse_series(table: Table, covariates: Sequence[str] = (), are_actuals: bool
     for name in ("y", *extra):
         if name == "y" or frame[name].nunique() > 2:  # --missing 0 does not mean a flag
             values = frame[name]
-            if (kept := without_codes(table, values, name, partial(stray_in_series, frame["unique_id"]))) is not values:
+            is_stray = partial(_is_stray, frame["unique_id"], are_amounts=adds_up(table.reading))
+            if (kept := without_codes(table, values, name, is_stray)) is not values:
                 frame = frame.assign(**{name: kept.to_numpy()})
+    return _one_row_each(found._replace(frame=frame), table, are_actuals=are_actuals)
+
+
+def _is_stray(series: pd.Series, numbers: np.ndarray, rows: np.ndarray, *, are_amounts: bool) -> np.ndarray:
+    return stray_in_series(series, numbers, rows) & (totals.is_no_amount(numbers[rows]) if are_amounts else True)
+
+
+def _one_row_each(found: ParsedSeries, table: Table, *, are_actuals: bool) -> ParsedSeries:
+    """The series in order, with one row for each time, or for each period if the keywords gather them."""
+    frame = found.frame
+    is_total = adds_up(table.reading)
+    if are_actuals and is_total and "periods" in table.roles:  # they are summed in the log's own periods
+        return found._replace(frame=_in_order(frame, table).reset_index(drop=True))
+    gathers = is_total or (not are_actuals and {"frequency", "duplicates"} <= table.reading.keys())
+    gathered = totals.in_periods(frame, table) if gathers else None
+    if gathered is not None:
+        frame = gathered.frame
+        found = ParsedSeries(frame)
+    elif is_total:
+        totals.tell_few_rows(frame, table)
     frame = _in_order(frame, table).reset_index(drop=True)
-    return found._replace(frame=frame if are_actuals and "gaps" not in table.reading else _with_gaps(frame, table))
+    if not are_actuals or "gaps" in table.reading:
+        frame = _with_gaps(frame, table)
+    if gathered is not None and gathered.incomplete:
+        frame = totals.without_incomplete(frame, gathered.incomplete)
+    return found._replace(frame=frame)
 
 
 def _from_columns(
@@ -113,19 +140,31 @@ def _from_columns(
         table = with_named_zone(table, time, wall)
         timing = [*timing, time]
     versions = _versions(table, revision)
-    id_columns = keys.id_columns(table, moments + versions, [*timing, *spoken_for, revision])
+    are_events = bool(moments) and totals.are_events(moments[0])
+    taken = [*timing, *spoken_for, revision]
+    if adds_up(table.reading):  # equal times are to be expected, and no sign of several series
+        taken += keys.row_keys(table, least_share=1 / 3)
+        id_columns = keys.id_columns(table, [] if are_events else moments + versions, taken)
+    else:
+        taken += keys.row_keys(table, least_share=1) if decode else []
+        id_columns = keys.id_columns(table, moments + versions, taken)
     if not timing and not keys.counts_rows(table) and table.frame.shape[1] > 1 + len(id_columns) + len(extra):
         raise InputError(
             f"{table.name} has no column of dates. Name the one that holds the time with {Option('time')}, or give "
             f"{Option('time', keys.ROW_NUMBER)} if each row is the next period. {table.listing}"
         )
-    targets = _targets(table, [*timing, *id_columns, *extra.values(), revision], bool(id_columns))
+    counts = table.reading.get("duplicates") == "count"
+    if counts and "target" not in table.reading:
+        targets = [ROWS]
+    else:
+        taken = [*timing, *id_columns, *extra.values(), revision]
+        targets = _targets(table, taken, next(iter(moments), None), has_ids=bool(id_columns), are_events=are_events)
     if clash := {"unique_id", "ds", "y"} & set(extra) or set(targets) & set(extra.values()):
         raise InputError(
             f"{abbreviate(clash)} cannot be a covariate: it is the target, or has a key's name. Rename a copy."
         )
     series = keys.ids(table, id_columns)
-    values = [numbers(table, name).array for name in targets]
+    values = [(_ones(table, name) if counts else numbers(table, name)).array for name in targets]
     if moments:
         _check_whole_time(table, time, series, moments[0])
         empty = "timezone" in table.reading and np.isnan(values).all(axis=0)
@@ -147,8 +186,25 @@ def _from_columns(
         )
         named = f"id from {abbreviate(id_columns)}; " if id_columns else ""
         note(f"Read {table.name} as series: {named}time from {time}; target from {read}.")
+        if adds_up(table.reading) and "id" not in table.reading:
+            _tell_other_ids(table, id_columns, [*timing, *targets])
     standard = is_plain and not table.layout and periods is None and _is_as_written(table.frame["ds"], moment)
     return table, ParsedSeries(frame, periods, standard)
+
+
+def _ones(table: Table, name: str) -> pd.Series:
+    """What is summed to count the rows, or those that have a value in the column `name`."""
+    ones = pd.Series(1.0, table.frame.index)
+    return ones if name == ROWS else ones.where(table.frame[name].notna().to_numpy())
+
+
+def _tell_other_ids(table: Table, id_columns: list[str], taken: list[str]) -> None:
+    """Sales may be summed by item, by shop or all together, and only the user knows which."""
+    labels = [name for name in table.frame.columns[:50] if name not in taken and keys.is_label(table.frame[name])]
+    if id_columns and id_columns != ["unique_id"]:
+        note(f"Each {abbreviate(id_columns)} is a series. For one series of all rows, give {Option('id', NO_ID)}.")
+    elif not id_columns and (labels := [name for name in labels if 3 * table.frame[name].nunique() < len(table.frame)]):
+        note(f"All rows make one series. For several, give {Option('id')} with a column such as {abbreviate(labels)}.")
 
 
 def _is_as_written(cells: pd.Series, times: pd.Series) -> bool:
@@ -264,7 +320,7 @@ def _with_times_only(table: Table, time: str) -> Table:
     return table.holding(table.frame[~empty])
 
 
-def _targets(table: Table, taken: list[str], has_ids: bool) -> list[str]:
+def _targets(table: Table, taken: list[str], times: pd.Series | None, *, has_ids: bool, are_events: bool) -> list[str]:
     every = table.asked("target") == [EVERY_COLUMN] and table.find(EVERY_COLUMN) is None
     if "target" in table.reading and not every:
         named = table.named("target")
@@ -281,10 +337,17 @@ def _targets(table: Table, taken: list[str], has_ids: bool) -> list[str]:
     free = [name for name in frame.columns if name not in taken and not _is_row_number(table, name)]
     labels = {name for name in free if keys.is_label(frame[name])}
     numeric = [name for name in free if name not in labels and is_numeric(frame[name])]
-    if not numeric and len(free) != 1:
+    among_events = are_events or adds_up(table.reading)
+    counters = [name for name in numeric if keys.is_identifier(frame[name], times, among_events=among_events)]
+    numeric = [name for name in numeric if name not in counters] if counters else numeric
+    identifies = f"The numbers in {abbreviate(counters)} identify rows, and are no measure. " if counters else ""
+    if not numeric and (len(free) != 1 or counters or among_events):
         raise InputError(
-            f"{table.name} has no column of numbers to forecast. Name it with {Option('target')}. {table.listing}"
+            f"{table.name} has no column of numbers to forecast. {identifies}Name it with {Option('target')}. "
+            f"{totals.count_advice()} {table.listing}"
         )
+    if counters:
+        note(f"{identifies}{Option('target')} names one if it is to be forecast.")
     is_wide = not has_ids and not labels and _are_peers(numeric)
     if len(numeric) > 1 and not (every or is_wide):
         raise InputError(
@@ -401,10 +464,16 @@ def _merged(frame: pd.DataFrame, fresh: np.ndarray, table: Table) -> pd.DataFram
         if differs.any():
             raise InputError(_conflict(frame, differs, fresh, table))
     merged = groups.last() if rule == "last" else groups.first()
-    if rule in ("mean", "sum"):
+    if rule in ("mean", *TOTALS):
         merged["y"] = groups["y"].mean() if rule == "mean" else groups["y"].sum(min_count=1)
     how = f"by {Option('duplicates', rule)}" if rule else "with no value lost"
-    note(f"In {table.name}, {(~fresh).sum():,} rows repeat the series and time of another, and were merged {how}.")
+    if rule and "frequency" in table.reading:
+        periods = f"{counted(len(merged), 'value')} ({table.reading['frequency']})"
+        note(f"The {len(frame):,} rows of {table.name} were merged into {periods} {how}.")
+    else:
+        note(f"In {table.name}, {(~fresh).sum():,} rows repeat the series and time of another, and were merged {how}.")
+    if rule in TOTALS and (empty := (values["y"].isna() & (groups["y"].transform("count") > 0)).sum()):
+        note(f"{counted(empty, 'row')} of {table.name} with no value added nothing to a total.")
     return frame[fresh].assign(**{name: column.array for name, column in merged.items()})
 
 
@@ -422,7 +491,7 @@ def _conflict(frame: pd.DataFrame, differs: np.ndarray, fresh: np.ndarray, table
         f"{frame['unique_id'].iloc[first]} has {one} and {other}. "
         + (f"If the clocks went back then, give the {Option('timezone')}. " if by_clock else "")
         + f"If these are different series, name their column with {Option('id')}. "
-        + f"Otherwise give {Option('duplicates', 'first')}, last, mean or sum."
+        + f"Otherwise give {Option('duplicates', 'first')}, last, mean or sum. {totals.count_advice()}"
     )
 
 
@@ -458,9 +527,9 @@ def _with_gaps(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
     end = positions[moment[frame["y"].notna().to_numpy()].max(initial=0)]  # later rows hold only covariates
     absent = np.clip(np.where(is_last, end - position, np.minimum(absent, end - position)), 0, None)
     hint = f"Check the times and {Option('frequency')}."
-    zeros = absent.sum()
+    count = absent.sum()
     limits.check_size(
-        f"{Option('gaps', 'zero')} would add {zeros:,} rows to {table.name}", zeros, limits.MAX_PADDING, hint
+        f"{Option('gaps', 'zero')} would add {count:,} rows to {table.name}", count, limits.MAX_PADDING, hint
     )
     rows = np.arange(len(frame))[grouped].repeat(absent + 1)
     later = np.arange(len(rows)) - (np.cumsum(absent + 1) - absent - 1).repeat(absent + 1)
@@ -470,10 +539,11 @@ def _with_gaps(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
         full.loc[added, "ds"] = frequency.shift(full["ds"][added], later[added])
         full = full.assign(y=full["y"].mask(added, 0), **{name: full[name].mask(added) for name in full.columns[3:]})
         last = formatting.moment(times[positions == end][0])
-        note(
-            f"By {Option('gaps', 'zero')}, {added.sum():,} periods ({frequency}) not in {table.name} are 0, up to "
-            f"{last}."
-        )
+        zeros = f"{added.sum():,} periods ({frequency}) not in {table.name} are 0, up to {last}."
+        if adds_up(table.reading):
+            note(f"{zeros} If their rows were lost, give {Option('gaps', 'missing')}.")
+        else:
+            note(f"By {Option('gaps', 'zero')}, {zeros}")
     return full
 
 
