@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tsfm_calib import wrap
+from tsfm_calib import backtest, wrap
 
 KEYS = {"id_column": "shop", "timestamp_column": "day"}
 
@@ -78,3 +78,16 @@ def test_cross_learning(loaded):
     df = frames()[0].query("day < '2020-02-01'")[["shop", "day", "target", "other"]]
     call = KEYS | {"target": ["target", "other"], "quantile_levels": pipeline.quantiles, "cross_learning": True}
     assert_same(uncorrected(pipeline).predict_df(df, **call), pipeline.predict_df(df, **call))
+
+
+def test_a_network_behind_a_gluonts_predictor_gives_what_its_adapter_gives(loaded):
+    module = loaded("moirai-2")
+    from uni2ts.model.moirai2 import Moirai2Forecast
+
+    sizes = {"target_dim": 1, "feat_dynamic_real_dim": 0, "past_feat_dynamic_real_dim": 0}
+    predictor = Moirai2Forecast(module=module, prediction_length=3, context_length=32, **sizes).create_predictor(
+        8, "cpu"
+    )
+    df = frames(ids="bc")[0].rename(columns={"shop": "unique_id", "day": "ds", "target": "y"})
+    ours, adapters = (backtest(df, horizon=3, model=one, origins=2, context=32) for one in (predictor, module))
+    pd.testing.assert_frame_equal(ours, adapters, atol=1e-4)

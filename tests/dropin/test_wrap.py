@@ -140,15 +140,17 @@ def test_horizons_levels_and_single_series_each_keep_their_memory_also_in_a_file
         {"df": df, "context_length": 20},
         *({"df": walks([number])} for number in range(MOST_MEMORIES + 1)),
     ]
-    pipeline = wrapped(state=tmp_path / "state", origins=12)
+    pipeline = wrapped(origins=12)
     for call in calls:
         pipeline.predict_df(**call | {"df": until(call["df"], 100)})
+    pipeline.save(tmp_path / "state")
     model = Narrow()
     restored = wrapped(model, origins=12).load(tmp_path / "state")
     for call in calls[::-1]:
         call = call | {"df": until(call["df"], 103)}
         pd.testing.assert_frame_equal(restored.predict_df(**call), pipeline.predict_df(**call))
     assert model.calls() == 8 + MOST_MEMORIES + 1
+    restored.save(tmp_path / "state")
     assert audit(state=tmp_path / "state").coverage == pipeline.audit().coverage
 
 
@@ -180,6 +182,14 @@ def test_a_file_of_other_settings_is_refused(keywords, message, tmp_path):
         wrapped(state=tmp_path / "state", **keywords)
 
 
+def test_a_state_gives_its_model_but_not_the_context_of_its_last_call(tmp_path):
+    pipeline = wrapped("seasonal-naive", state=tmp_path / "state")
+    pipeline.predict_df(until(walks(), 100))
+    pipeline.predict_df(until(walks(), 100), context_length=20)
+    resumed = wrap(state=tmp_path / "state", horizon=2, method="aci")
+    pd.testing.assert_frame_equal(resumed.predict_df(walks()), pipeline.predict_df(walks()))
+
+
 def test_a_model_is_loaded_once():
     before = Narrow.loads
     pipeline = wrapped(Narrow)
@@ -189,7 +199,7 @@ def test_a_model_is_loaded_once():
 
 
 def test_covariates_reach_the_model_as_known_or_as_past():
-    df = walks("a").assign(y=lambda df: df.index + 0.5, visits=lambda df: -1.0 * df.index)
+    df = walks("a").assign(y=lambda df: df.index + 0.5, visits=lambda df: -1.0 * df.index, sent=pd.Timestamp(0))
     future = df[100:102][["item_id", "timestamp", "y"]]
     model = Seeing()
     wrapped(model, method="native").predict_df(df[:100], future[::-1])

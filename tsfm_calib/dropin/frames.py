@@ -119,8 +119,10 @@ class ChronosFrames:
         return np.array(ids, object)
 
     def _covariates_of(self, frame: pd.DataFrame) -> dict[str, Hashable]:
-        others = (name for name in frame.columns if name not in (self.id_column, self.timestamp_column, *self.targets))
-        return {covariate_name(name): name for name in others}
+        """Further columns of times are none: a covariate holds numbers or text."""
+        roles = self.id_column, self.timestamp_column, *self.targets
+        others = (name for name, dtype in frame.dtypes.items() if name not in roles and dtype.kind not in "Mm")
+        return {_covariate_name(name): name for name in others}
 
     def _in_order(self, frame: pd.DataFrame, title: str) -> pd.DataFrame:
         """By item and time, with the times read as Chronos reads them. The index holds the item's number."""
@@ -183,7 +185,7 @@ class ChronosFrames:
         )
 
 
-def covariate_name(column: Hashable) -> str:
+def _covariate_name(column: Hashable) -> str:
     """What the series table calls a column of `df`."""
     name = str(column)
     return f"{name}_" if name in RESERVED or quantile_columns([name]) else name

@@ -149,12 +149,11 @@ class Memories:
     @classmethod
     def load(cls, path: Path, options: CalibrationOptions) -> Self:
         """The memories in a file, which must have been made with the same `options`."""
-        header, arrays = read_archive(path)
-        if WRAPPED not in header:
-            raise InputError(f"The state {path} was not saved by a wrapped model. Name a new file.")
-        saved, wanted = map(_without_context, (header[WRAPPED]["model"], options.model))
+        header, arrays = _read(path)
+        saved = header[WRAPPED]["model"]
+        wanted = options.model or ""
         if not continued(saved, wanted):
-            raise InputError(f"The state {path} was made with {mismatch(saved, wanted)}")
+            raise InputError(f"The state {path} was made with {mismatch(*map(_without_horizon, (saved, wanted)))}")
         entries = list(enumerate(header[WRAPPED]["memories"]))
         memories: list[Memory] = []
         with tempfile.TemporaryDirectory() as folder:
@@ -171,15 +170,26 @@ class Memories:
         return cls(memories)
 
 
+def wrapped_model(path: Path) -> str:
+    """The labels of the models that saved a file, without the settings of single calls."""
+    return _read(path)[0][WRAPPED]["model"]
+
+
+def _read(path: Path) -> tuple[Header, Arrays]:
+    header, arrays = read_archive(path)
+    if WRAPPED not in header:
+        raise InputError(f"The state {path} was not saved by a wrapped model. Name a new file.")
+    return header, arrays
+
+
 def _kind(request: ForecastRequest, panel: SeriesPanel) -> str:
     options = request.options
     columns = [options.covariates.names, options.covariates.past_only, sorted(panel.categories)]
     return repr([options.horizon, options.joint, *columns, panel.codec.dated, str(panel.codec.zone)])
 
 
-def _without_context(labels: str | None) -> str:
-    """The context may be set by each call. The horizon is."""
-    return JOINT.join(str(label.without("context", "horizon")) for label in read_labels(labels))
+def _without_horizon(labels: str) -> str:
+    return JOINT.join(str(label.without("horizon")) for label in read_labels(labels))
 
 
 def _times(series: Series, panel: SeriesPanel) -> np.ndarray:

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,10 +17,11 @@ from tsfm_calib.core.limits import MAX_HORIZON, check_count
 from tsfm_calib.core.messages import InputError, Kind, Option, abbreviate, only_notes
 from tsfm_calib.dropin.benchmarks import predict_entries, predict_task
 from tsfm_calib.dropin.frames import ChronosFrames
-from tsfm_calib.dropin.memory import Memories
+from tsfm_calib.dropin.memory import Memories, wrapped_model
 from tsfm_calib.dropin.models import CHRONOS_BATCH, ResidentModels
 from tsfm_calib.forecasting.future import open_forecast
 from tsfm_calib.forecasting.request import ForecastRequest
+from tsfm_calib.models.defaults import settled
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.reporting.results import LiveAudit
 from tsfm_calib.runtime.atomic import check_writable
@@ -85,15 +87,18 @@ class WrappedModel:
         self._state = None if given["state"] is None else Path(given["state"])
         if given["horizon"] is not None:
             check_count(Option("horizon").name, given["horizon"], MAX_HORIZON)
-        request = self._request(None, horizon=1).with_weights(self._state)  # what holds for every horizon
+        resumed = self._state if self._state is not None and self._state.exists() else None
+        request = self._request(None, horizon=1)  # for what holds at every horizon
+        models = settled(request.models, saved=wrapped_model(resumed) if resumed else None)
+        request = replace(request, models=models).with_weights(None)
         self._correction = request.correction
         self._named_columns = request.options.covariates.columns
         self._models = ResidentModels(request.models)
         self._memories = Memories()
         if self._state is not None:
             check_writable(self._state)
-            if self._state.exists():
-                self.load(self._state)
+        if resumed:
+            self.load(resumed)
 
     @property
     def prediction_length(self) -> int:
