@@ -50,7 +50,7 @@ def walks():
 
 @pytest.mark.parametrize(
     "setting",
-    [{}, {"method": "backtest"}, {"form": "direct", "option": {"gain": 0}}],
+    [{"method": "dualres"}, {"method": "backtest"}, {"form": "direct", "option": {"gain": 0}}],
     ids=["dualres", "backtest", "direct"],
 )
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_iterative_paths_are_algorithm_2_written_out():
 
 def test_paths_reach_the_model_in_batches_and_within_its_context(walks):
     model = Last()
-    paths = sample_paths(walks, horizon=3, model=model, paths=200, origins=100, context=10)
+    paths = sample_paths(walks, horizon=3, model=model, method="dualres", paths=200, origins=100, context=10)
     assert [len(call) for call in model.calls] == [300, 3, 500, 100, 500, 100]
     first = paths[(paths["unique_id"] == "s0") & (paths["path"] == 0)]["value"].to_numpy()
     np.testing.assert_array_equal(model.calls[-2][0].history, np.append(walks["y"][992:1000], first[:2]))
@@ -221,7 +221,7 @@ def test_a_total_is_never_given_without_one_of_its_series(log, caplog):
         ({"paths": 0}, "paths is 0"),
         ({"paths": 100_000, "last": 400}, "fewer paths"),
         ({"fitted": True}, "only in the iterative form"),
-        ({"horizon": 2, "last": 2}, "Leave out last"),
+        ({"horizon": 2, "model": Last(), "last": 2}, "Leave out last"),
         ({"horizon": 2, "model": Last(), "method": "aci"}, "Only the methods dualres and backtest"),
         ({"horizon": 2, "model": Last(), "origins": 5}, "more origins"),
         ({"horizon": 2, "model": Last(), "method": "backtest", "option": {"rules": "rain"}}, "rain"),

@@ -200,11 +200,16 @@ def load_records(path: Path) -> tuple[Engine, str]:
 
 def saved_model(path: str | os.PathLike[str] | None) -> str | None:
     """The labels of the models that made a state, from its header alone. What is wrong with a file is said later."""
+    return saved_setting(path, "model")
+
+
+def saved_setting(path: str | os.PathLike[str] | None, key: str) -> Any:
+    """Likewise, any of its `SETTINGS_KEYS`."""
     if path is None or not Path(path).is_file():
         return None
     with suppress(OSError, ValueError, LookupError, TypeError), Path(path).open("rb") as file:
         if file.readline(64).startswith(MAGIC):
-            return json.loads(file.readline())["settings"]["model"]
+            return json.loads(file.readline())["settings"][key]
     return None
 
 

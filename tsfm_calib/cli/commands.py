@@ -48,10 +48,10 @@ def command(*groups: dict[str, Flag], name: str | None = None) -> Callable[[Comm
         "out": Flag(Path, "The forecasts. Its suffix picks the format.", REQUIRED),
         "report": Flag(Path, "Also write a report with figures.", metavar="FILE.html"),
         "plot": Flag(Path, "Also draw the forecast, as .png, .svg or .pdf.", metavar="FILE"),
-        "series": Flag(list[str], "A series to draw. May be repeated.", metavar="ID", shown="the first four"),
+        "series": Flag(list[str], "A series to draw. May be repeated.", metavar="ID", shown="the four largest"),
     },
-    *(flags.MODELS, flags.METHOD, flags.LEVELS, flags.BOUNDS, flags.STATE, flags.ORIGINS, flags.COVARIATES),
-    *(flags.PAST_COVARIATES, flags.AS_OF, flags.JOINT),
+    *(flags.MODELS, flags.METHOD, flags.LEVELS, flags.DECISIONS, flags.BOUNDS, flags.STATE, flags.ORIGINS),
+    *(flags.COVARIATES, flags.PAST_COVARIATES, flags.AS_OF, flags.JOINT),
     *(flags.HOLIDAYS, flags.SEED, flags.CACHE, flags.NAMING, flags.reading(FOR_SERIES)),
 )
 def forecast(**keywords: Any) -> None:
@@ -85,7 +85,7 @@ def backtest(**keywords: Any) -> None:
         ),
     },
     *(flags.HOLIDAYS, flags.METHOD, flags.LEVELS, flags.BOUNDS, flags.STATE, flags.NAMING, flags.SEED, flags.EXECUTION),
-    flags.reading(FOR_LOGS),
+    *(flags.WHOLE, flags.reading(FOR_LOGS)),
 )
 def calibrate(**keywords: Any) -> None:
     """Repair the quantiles of a forecast log."""
@@ -155,25 +155,20 @@ def evaluate(out: Path, **keywords: Any) -> None:
         "form": Flag(
             str,
             "iterative: feed each path back into the model. direct: reorder calibrated quantiles.",
-            shown="iterative with --horizon, else direct",
+            shown="direct; iterative for the paths of a cheap model",
         ),
-        "method": replace(flags.METHOD["method"], default="dualres"),
+        "method": replace(flags.METHOD["method"], default=None, shown="auto"),
         "option": flags.METHOD["option"],
         "paths": Flag(int, "Paths to draw.", shown="100 iterative, 1,000 direct"),
         "joint": Flag(bool, "Draw the residuals of all series from the same past time.", True),
-        "total": Flag(
-            str,
-            "Write the quantiles of each path's sum over the horizon, over the series, or over all.",
-            metavar="horizon|series|all",
-        ),
         "last": Flag(int, "Start direct paths from each of the last so many origins.", 1),
         "fitted": switch("--fitted", "Take a trainable model's residuals from its own training data."),
     },
-    *(flags.LEVELS, flags.BOUNDS, flags.SEED, flags.MODEL),
+    *(flags.LEVELS, flags.DECISIONS, flags.BOUNDS, flags.SEED, flags.MODEL, flags.HOLIDAYS),
     *(only(flags.ORIGINS, "origins", "refit"), flags.COVARIATES, flags.reading(FOR_LOGS)),
 )
 def paths(**keywords: Any) -> None:
-    """Draw sample paths, or the quantiles of their totals."""
+    """Draw sample paths, or give totals, peaks, chances and bands."""
     _wrote(tsfm_calib.sample_paths(**keywords), keywords["out"])
 
 

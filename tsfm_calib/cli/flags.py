@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -56,6 +57,17 @@ def one_or_by_name(values: list[str], keyword: str) -> str | dict[str, str]:
         if len(values) == 1 and ("=" not in values[0] or Path(values[0]).exists())
         else key_values(values, keyword)
     )
+
+
+def number_or_column(word: str, keyword: str) -> float | str:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(word)
+    return word
+
+
+def numbers_or_column(words: list[str], keyword: str) -> list[float | str]:
+    return [number_or_column(word, keyword) for word in words]
 
 
 def argument(metavar: str, text: str, kind: Any = str, default: Any = REQUIRED) -> Flag:
@@ -143,6 +155,24 @@ METHOD = {
 LEVELS = {
     "level": Flag(list[float], "Central coverage in percent, such as 80. May be repeated."),
     "quantile": Flag(list[float], "A quantile level between 0 and 1. May be repeated."),
+}
+WHOLE = {"whole": switch("--whole", "Give whole units. No service level falls by it.")}
+DECISIONS = WHOLE | {
+    "quantile": Flag(
+        list[str],
+        "A quantile level between 0 and 1, or a column with each series' own. May be repeated.",
+        metavar="LEVEL|COLUMN",
+        parse=numbers_or_column,
+    ),
+    "total": Flag(
+        str,
+        "Write each series' sum over the horizon, or its peak; or the sum over the series, or over all.",
+        metavar="horizon|peak|series|all",
+    ),
+    "lead_time": Flag(str, "Take the total over only so many periods.", metavar="N|COLUMN", parse=number_or_column),
+    "by": Flag(list[str], "Total the series within the groups of this column. May be repeated.", metavar="COLUMN"),
+    "above": Flag(str, "Add the chance of exceeding this value.", metavar="X|COLUMN", parse=number_or_column),
+    "band": Flag(float, "Add a band that holds at all steps together, in so many percent of forecasts."),
 }
 BOUNDS = {
     "lower": Flag(float, "No quantile goes below this."),

@@ -29,6 +29,7 @@ class SeriesTable:
     covariates: tuple[str, ...] = ()  # with the columns of their estimates
     frequency: str | int | None = None  # as the user named it; else the times show it
     guessed: bool = False  # whether its columns or times had to be worked out, so that the user should see the result
+    target: str = ""  # what the source calls `y`, if it has one name for it
 
     @property
     def time_kind(self) -> TimeKind:

@@ -13,12 +13,14 @@ from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.compiling import compiling
 from tsfm_calib.calibration.engine import Update
+from tsfm_calib.calibration.figures import Corrected
 from tsfm_calib.calibration.job import UNNAMED, Job
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings, output_levels
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import DECILES, KEYS
 from tsfm_calib.core.messages import InputError, Kind, note, only_notes
 from tsfm_calib.core.tables import ForecastLog
+from tsfm_calib.decisions.marking import Marker
 from tsfm_calib.forecasting.planning import Plan, plan_forecast
 from tsfm_calib.forecasting.status import SeriesStatus
 from tsfm_calib.models.base import Window
@@ -34,6 +36,7 @@ class Outlook(NamedTuple):
     future: ForecastLog  # one origin a series, at its end
     uncorrected: ForecastLog | None = None  # the model's own rows of the future, if it was run
     backtest: Audit | None = None  # of the past origins, before and after correction, if there were any
+    figures: Mapping[str, Corrected] = {}  # those that a marker asked for, at all origins
 
 
 class _Answers(NamedTuple):
@@ -43,7 +46,11 @@ class _Answers(NamedTuple):
 
 @contextmanager
 def open_forecast(
-    panel: SeriesPanel, models: Mapping[str, ModelSpec], options: BacktestOptions, job: Job
+    panel: SeriesPanel,
+    models: Mapping[str, ModelSpec],
+    options: BacktestOptions,
+    job: Job,
+    marker: Marker | None = None,
 ) -> Iterator[Outlook]:
     """Forecast the `panel`, and update the `job`. Write the output inside the block, as temporary caches end with it.
 
@@ -60,11 +67,13 @@ def open_forecast(
             answers = _ask_models(panel, models, options, plan, caches)
         uncorrected = None
         backtest = None
+        figures: Mapping[str, Corrected] = {}
         if answers.logs:
+            logs = {name: marker.mark(log) if marker else log for name, log in answers.logs.items()}
             # Every backtest begins with a warm-up, whose rows are not in the result.
             with only_notes(lambda said: said.kind is not Kind.WARM_UP):
-                update = job.update(answers.logs, status.actuals(answers.origins), backtested=True)
-            corrected, uncorrected, backtest = _outlook(panel, update)
+                update = job.update(logs, status.actuals(answers.origins), backtested=True)
+            corrected, uncorrected, backtest, figures = _outlook(panel, update)
             parts.insert(
                 0, ForecastLog(corrected.frame.drop(columns=[*options.covariates.unknown, *corrected.weights]))
             )
@@ -75,7 +84,7 @@ def open_forecast(
             layout = job.engine.layout
             levels = parts[0].levels if parts else layout.levels if layout else output_levels(DECILES, settings.asked)
             parts.append(_naive_forecasts(panel, due, options, levels=levels, bounds=settings.bounds))
-        yield Outlook(_with_bounded_point(_in_order(panel, parts), settings), uncorrected, backtest)
+        yield Outlook(_with_bounded_point(_in_order(panel, parts), settings), uncorrected, backtest, figures)
 
 
 def audit_published(job: Job, future: ForecastLog) -> LiveAudit:
@@ -125,7 +134,8 @@ def _outlook(panel: SeriesPanel, update: Update) -> Outlook:
             f"Too few past errors are known to correct {left:,} of {counted(len(future), 'forecast')}: there the "
             "model's own values stand (calibrated = false)."
         )
-    return Outlook(future, own.rows(ahead), _audit_backtest(before=own.rows(~ahead), after=corrected.rows(~ahead)))
+    backtest = _audit_backtest(before=own.rows(~ahead), after=corrected.rows(~ahead))
+    return Outlook(future, own.rows(ahead), backtest, update.figures)
 
 
 def _audit_backtest(*, before: ForecastLog, after: ForecastLog) -> Audit | None:

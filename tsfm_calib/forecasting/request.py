@@ -15,6 +15,7 @@ from tsfm_calib.calibration.state import saved_model
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.registry import require_installed
 from tsfm_calib.core.tables import SeriesTable
+from tsfm_calib.decisions.options import DecisionOptions
 from tsfm_calib.io import read_series
 from tsfm_calib.models import find_model
 from tsfm_calib.models.defaults import settled
@@ -69,10 +70,11 @@ class ForecastRequest:
         labels = JOINT.join(spec.stored_label(self.options.horizon) for spec in models.values())
         return replace(self, models=models, correction=replace(self.correction, model=labels))
 
-    def read(self, df: Any) -> tuple[SeriesTable, SeriesPanel]:
-        """The user's series as they were read, and on their calendars."""
+    def read(self, df: Any, decision: DecisionOptions | None = None) -> tuple[SeriesTable, SeriesPanel]:
+        """The user's series as they were read, with the columns that a `decision` names; and on their calendars."""
         options = self.options
-        table = read_series(df, covariates=options.covariates.columns, **self.reading)
+        columns = (decision or DecisionOptions()).with_columns(options.covariates.columns)
+        table = read_series(df, covariates=columns, **self.reading)
         panel = options.arrange(table)
         if options.as_of is None:
             tell_blank_tails(panel, rows_ahead=bool(options.covariates.read_ahead))

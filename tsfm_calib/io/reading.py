@@ -24,7 +24,7 @@ from tsfm_calib.io.sources import is_list_of_tables, is_stream, is_table, load, 
 from tsfm_calib.io.table import Table
 
 
-def read_series(source: Any, *, covariates: Sequence[str] = (), **reading: Unpack[Reading]) -> SeriesTable:
+def read_series(source: Any, *, covariates: Collection[str] = (), **reading: Unpack[Reading]) -> SeriesTable:
     """The series of a source, with these of its other columns."""
     return _series(load(source, reading), covariates)
 
@@ -171,10 +171,14 @@ def wanted_models(reading: Reading) -> list[str]:
     return list(dict.fromkeys(map(str, wanted if isinstance(wanted, list) else [wanted])))
 
 
-def _series(table: Table, covariates: Sequence[str]) -> SeriesTable:
+def _series(table: Table, covariates: Collection[str]) -> SeriesTable:
     parsed = parse_series(table, covariates)
     return SeriesTable(
-        parsed.frame, tuple(covariates), frequency=table.reading.get("frequency"), guessed=not parsed.standard
+        parsed.frame,
+        tuple(covariates),
+        frequency=table.reading.get("frequency"),
+        guessed=not parsed.standard,
+        target=parsed.target,
     )
 
 

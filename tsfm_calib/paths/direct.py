@@ -4,18 +4,18 @@ A path draws one past origin. At every step and in every series it then takes th
 origin's normalized error takes among those drawn. So the steps and the series depend on each other as they did then.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.core.levels import KEYS, level_name, normal_scores
+from tsfm_calib.calibration.figures.curves import GRID, path_weights
+from tsfm_calib.core.levels import KEYS, level_name
 from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.paths.draws import Draws, check_room, draw_times, ranks
 
-TAIL = (0.001, 0.005, 0.01, 0.025)
-GRID = tuple(round(level, 3) for level in (*TAIL, *(n / 20 for n in range(1, 20)), *(1 - t for t in TAIL[::-1])))
+COLUMNS = list(map(level_name, GRID))
 MOST_ORIGINS = 1000  # the latest, from which paths draw
 FEW_ORIGINS = 20
 
@@ -32,20 +32,16 @@ class PastErrors(NamedTuple):
 
 
 def direct_paths(log: pd.DataFrame, *, last: int, paths: int, joint: bool, seed: int) -> Iterator[Draws]:
-    """Paths from the `last` cutoffs of each series in a log that has been calibrated at the levels of GRID."""
-    log = log.dropna(subset="0.5").drop_duplicates(KEYS).sort_values(KEYS, ignore_index=True)
-    if log.empty:
-        raise InputError("The log holds no forecast: all its quantiles are empty.")
+    """Paths from the `last` cutoffs of each series in a log from `on_grid`."""
     series, ids = pd.factorize(log["unique_id"])
     cutoff, ds = pd.factorize(pd.concat([log["cutoff"], log["ds"]]), sort=True)[0].reshape(2, -1)
-    quantiles = log[list(map(level_name, GRID))].to_numpy(float)
+    quantiles = log[COLUMNS].to_numpy(float)
     # An angle orders errors as their ratio to the width does, and is defined where the width is zero.
     errors = np.arctan2(log["y"].to_numpy(float) - log["0.5"], log["0.9"] - log["0.1"]).to_numpy()
     step = log.groupby([series, cutoff]).cumcount().to_numpy()
     pasts = [_past(cutoff[rows], ds[rows], step[rows], errors[rows]) for rows in _runs(np.arange(len(log)), series)]
 
     chosen = latest_rows(log, last)
-    weights = _interpolation(paths)
     keys = log[[*KEYS, "y"]]
     short = set()
     for rows in _runs(chosen[np.argsort(cutoff[chosen], kind="stable")], cutoff):
@@ -57,14 +53,29 @@ def direct_paths(log: pd.DataFrame, *, last: int, paths: int, joint: bool, seed:
         rng = np.random.default_rng([seed, now])
         drawn = _drawn_errors(pasts, known, paths, joint, rng)
         order = np.vstack([ranks(drawn[series[own[0]]][step[own]]) for own in _runs(rows, series)])
-        values = np.take_along_axis(quantiles[rows] @ weights, order, axis=1)
-        yield Draws(keys.iloc[rows], np.clip(values, quantiles[rows, :1], quantiles[rows, -1:]))
+        yield Draws(keys.iloc[rows], _in_order(quantiles[rows], order))
     if short:
         note(
             f"Fewer than {FEW_ORIGINS} past origins show how errors move together in "
             f"{abbreviate(sorted(short, key=str))}. "
             "Totals are rough there; with none at all, the steps are drawn independently."
         )
+
+
+def on_grid(calibrated: pd.DataFrame) -> pd.DataFrame:
+    """The forecasts of a log that was calibrated at the levels of GRID: once each, in order, and at those alone."""
+    log = calibrated.dropna(subset="0.5").drop_duplicates(KEYS).sort_values(KEYS, ignore_index=True)
+    if log.empty:
+        raise InputError("The log holds no forecast: all its quantiles are empty.")
+    return log[[*KEYS, "y", *COLUMNS, "calibrated"]]
+
+
+def with_quantiles(parts: Iterable[Draws], log: pd.DataFrame) -> Iterator[Draws]:
+    """Other paths in their own order, but with the quantiles that a log from `on_grid` has calibrated for a step."""
+    corrected = log[log["calibrated"]]
+    for rows, values in parts:
+        quantiles = rows[KEYS].merge(corrected, how="left")[COLUMNS].to_numpy(float)
+        yield Draws(rows, np.where(np.isnan(quantiles[:, :1]), values, _in_order(quantiles, ranks(values))))
 
 
 def latest_rows(log: pd.DataFrame, last: int) -> np.ndarray:
@@ -100,8 +111,7 @@ def _drawn_errors(
     return drawn
 
 
-def _interpolation(paths: int) -> np.ndarray:
-    """(len(GRID), paths) from quantiles at GRID to those at evenly spaced levels, linearly in the normal score."""
-    wanted = normal_scores((np.arange(paths) + 0.5) / paths)
-    given = normal_scores(GRID)
-    return np.array([np.interp(wanted, given, unit) for unit in np.eye(len(GRID))])
+def _in_order(quantiles: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """(N, paths) the values of curves at evenly spaced levels, of which each path takes the rank `order` (N, paths)."""
+    values = np.take_along_axis(quantiles @ path_weights(order.shape[1]), order, axis=1)
+    return np.clip(values, quantiles[:, :1], quantiles[:, -1:])

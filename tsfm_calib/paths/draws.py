@@ -1,16 +1,22 @@
 """Sample paths from one cutoff: how their residuals are drawn, and the tables that are made of them."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.calibration.figures import Corrected
+from tsfm_calib.calibration.figures.curves import GRID
+from tsfm_calib.calibration.figures.terms import FigureTerms
 from tsfm_calib.core.levels import KEYS, level_name
-from tsfm_calib.core.messages import InputError, Option, abbreviate, note
+from tsfm_calib.core.messages import InputError, Option
+from tsfm_calib.core.tables import ForecastLog
+from tsfm_calib.decisions.marking import Marker
 
 MOST_VALUES = 50_000_000  # held at once
-TOTALS = {"horizon": "unique_id", "series": "ds", "all": "cutoff"}  # and the column that tells its totals apart
+BATCH_VALUES = 2_000_000
 
 
 class Draws(NamedTuple):
@@ -55,39 +61,47 @@ def path_table(parts: Iterable[Draws]) -> pd.DataFrame:
 
 
 def quantile_table(parts: Iterable[Draws], levels: tuple[float, ...]) -> pd.DataFrame:
-    """A forecast log of the paths' quantiles."""
+    """A forecast log of the paths' quantiles and their mean."""
     tables = []
-    quantiles = []
+    summaries = []
     for rows, values in parts:
         tables.append(rows)
-        quantiles.append(np.quantile(values, levels, axis=1, method="hazen"))
-    columns = dict(zip(map(level_name, levels), np.hstack(quantiles), strict=True))
+        summaries.append(np.vstack([_quantiles(values, levels).T, values.mean(axis=1)]))
+    columns = dict(zip([*map(level_name, levels), "mean"], np.hstack(summaries), strict=True))
     return pd.concat(tables, ignore_index=True).assign(**columns)
 
 
-def totals(parts: Iterable[Draws], over: str, ids: set[object]) -> Iterator[Draws]:
-    """Each path's sum. One over series stands under the id `total`, and only where all the `ids` have a forecast."""
-    lacking: set[object] = set()
-    found = False
-    for rows, values in parts:
-        if over != "horizon":
-            shared = (rows.groupby("ds")["ds"].transform("size") == len(ids)).to_numpy()
-            if not shared.all():
-                lacking |= ids - set(rows.loc[rows["ds"] == rows["ds"][~shared].iloc[0], "unique_id"])
-                if over == "all" or not shared.any():
-                    continue
-            rows = rows[shared].assign(unique_id="total")
-            values = values[shared]
-        group = pd.factorize(rows[TOTALS[over]])[0]
-        sums = np.zeros((group.max() + 1, 1 + values.shape[1]))
-        np.add.at(sums, group, np.column_stack([rows["y"].to_numpy(float), values]))
-        found = True
-        yield Draws(rows.groupby(group)[KEYS].last().assign(y=sums[:, 0]), sums[:, 1:])
-    names = abbreviate(sorted(lacking, key=str))
-    if not found:
-        raise InputError(
-            f"A total over series needs all of them forecast from one cutoff, and that is not so for {names}. "
-            "Cut the series at a common time, or leave out those that end early."
-        )
-    if lacking:
-        note(f"No total is given where some series have no forecast: {names}.")
+def drawn_figures(parts: Iterable[Draws], marker: Marker) -> tuple[ForecastLog, dict[str, Corrected]]:
+    """The steps' curves as a log, and the figures that the paths themselves give, with no further correction."""
+    steps = []
+    found: dict[str, list[Corrected]] = {name: [] for name in marker.options.figures}
+    for rows, values in _joined(parts):
+        steps.append(quantile_table([Draws(rows, values)], GRID))
+        marked = marker.mark(ForecastLog(rows)).frame
+        curves = _quantiles(values, GRID)
+        for name, figures in found.items():
+            terms = FigureTerms.of(marked, name, curves)
+            if terms.kind == "band":
+                drawn = np.maximum.reduceat(terms.sides(curves).strayed(values[terms.rows]), terms.starts)
+            else:
+                drawn = terms.combined(values)
+            keys = terms.keys().assign(size=terms.sizes, mean=drawn.mean(axis=1), calibrated=False)
+            figures.append(Corrected(keys, _quantiles(drawn, GRID)))
+    joined = {
+        name: Corrected(pd.concat([one.keys for one in figures]), np.vstack([one.curves for one in figures]))
+        for name, figures in found.items()
+    }
+    return ForecastLog(pd.concat(steps, ignore_index=True)), joined
+
+
+def _quantiles(values: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+    return np.quantile(values, levels, axis=1, method="hazen").T
+
+
+def _joined(parts: Iterable[Draws]) -> Iterator[Draws]:
+    """Several cutoffs at a time, as tables are slow to make."""
+    waiting = iter(parts)
+    for first in waiting:
+        batch = [first, *islice(waiting, BATCH_VALUES // first.values.size)]
+        rows = pd.concat([part.rows for part in batch], ignore_index=True)
+        yield Draws(rows, np.vstack([part.values for part in batch]))

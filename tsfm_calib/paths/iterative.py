@@ -213,7 +213,8 @@ def _context(lagged: np.ndarray, unit: np.ndarray) -> Context:
 def check_iterative(corrector: Corrector) -> DualRes | Backtest:
     if not isinstance(corrector, DualRes | Backtest):
         raise InputError(
-            f"Only the methods dualres and backtest have an iterative form. Choose one, or {Option('form', 'direct')}."
+            f"Only the methods dualres and backtest have an iterative form, beside the default. Choose one, or "
+            f"{Option('form', 'direct')}."
         )
     return corrector
 

@@ -15,6 +15,7 @@ from tsfm_calib.core.levels import Numbers
 from tsfm_calib.core.messages import InputError, Option
 from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
 from tsfm_calib.correctors import Method
+from tsfm_calib.decisions.tables import in_whole_units
 from tsfm_calib.io import OutputOptions, Reading, first_source, read_logs
 from tsfm_calib.io.naming import InputForecasts
 from tsfm_calib.io.parquet_partitions import scan_logs
@@ -32,6 +33,7 @@ def calibrate(
     lower: float | None = None,
     upper: float | None = None,
     floor: bool = True,
+    whole: bool = False,
     option: Mapping[str, Any] | None = None,
     seed: int = 0,
     covariates: str | Sequence[str] | None = None,
@@ -67,6 +69,8 @@ def calibrate(
         The greatest value of the output.
     floor : bool
         Without `lower`, keep a series at or above zero once it has had 30 outcomes and none was negative.
+    whole : bool
+        Give whole units. No service level falls by it.
     option : mapping, optional
         The method's options, by name.
     seed : int
@@ -132,14 +136,16 @@ def calibrate(
     )
 
     with open_executor(workers, scheduler, threads) as executor, open_job(options, state, keep=False) as job:
-        if out is not None and state is None and naming != "input":
+        if out is not None and state is None and naming != "input" and not whole:
             frugal = executor.frugal()
             if large := scan_logs(log, actuals, reading, frugal, sampled=options.settings.covariates or ()):
                 calibrate_in_pieces(job, large, out, naming=naming, executor=frugal)
                 return Path(out)
 
         def update(logs: Logs, outcomes: SeriesTable | None) -> ForecastLog:
-            return job.update(logs, outcomes, gaps=checked(reading).get("gaps"), executor=executor).result
+            result = job.update(logs, outcomes, gaps=checked(reading).get("gaps"), executor=executor).result
+            known = [table.frame for table in (result, outcomes) if table is not None]
+            return in_whole_units(result, known, options.settings) if whole else result
 
         answer = read_and_correct(
             log,

@@ -14,6 +14,9 @@ from tsfm_calib.core.keywords import FOR_SERIES, Reading, documents
 from tsfm_calib.core.levels import Numbers
 from tsfm_calib.core.messages import Option, note
 from tsfm_calib.correctors import Method, method_name
+from tsfm_calib.decisions.marking import Marker
+from tsfm_calib.decisions.options import DecisionOptions, Quantiles
+from tsfm_calib.forecasting.deciding import decided_future, for_the_steps
 from tsfm_calib.forecasting.future import Outlook, audit_published, open_forecast
 from tsfm_calib.forecasting.request import ForecastRequest
 from tsfm_calib.io import OutputOptions
@@ -31,7 +34,13 @@ def forecast(
     model: Any = None,
     method: Method = "auto",
     level: Numbers = None,
-    quantile: Numbers = None,
+    quantile: Quantiles = None,
+    total: str | None = None,
+    lead_time: int | str | None = None,
+    by: str | Sequence[str] | None = None,
+    above: float | str | None = None,
+    band: float | None = None,
+    whole: bool = False,
     lower: float | None = None,
     upper: float | None = None,
     floor: bool = True,
@@ -77,8 +86,21 @@ def forecast(
         The corrector: a name from `tsfm-calib list`, or one of your own.
     level : float or list of float, optional
         Central intervals to add to the model's own levels, in percent.
-    quantile : float or list of float, optional
-        Quantile levels to add.
+    quantile : float, str or list of them, optional
+        Quantile levels to add. A column with each series' own level adds `bound`.
+    total : {"horizon", "peak", "series", "all"}, optional
+        Return a figure in place of the steps: each series' sum over the horizon, or its highest value; the sum over
+        the series at each step; or that over both. It is corrected by its own past outcomes.
+    lead_time : int or str, optional
+        Take a `total` over only so many periods, or as many as this column gives each series.
+    by : str or list of str, optional
+        Take a `total` over series within the groups of this column. Each further column gives groups of its own.
+    above : float or str, optional
+        Add `chance`, that of each step or `total` to exceed this value, or that in this column.
+    band : float, optional
+        Add `band_low` and `band_high`, which hold at all steps together in so many percent of forecasts.
+    whole : bool
+        Give whole units. No service level falls by it.
     lower : float, optional
         A bound below on the output.
     upper : float, optional
@@ -160,7 +182,9 @@ def forecast(
     0 2024-07-18 2024-07-19        True
     1 2024-07-18 2024-07-20        True
     """
-    request = ForecastRequest.of(SimpleNamespace(**locals()))
+    given = SimpleNamespace(**locals())
+    decision = DecisionOptions.of(given)
+    request = ForecastRequest.of(for_the_steps(given, decision))
     options = request.options
     output = OutputOptions(out=out, naming=naming, report=report, state=state, plot=plot, source=df)
     check_series_naming(output, df)
@@ -172,14 +196,16 @@ def forecast(
             "series are forecast."
         )
 
-    table, panel = request.read(df)
+    table, panel = request.read(df, decision)
+    marker = Marker.of_series(decision, table, panel, horizon)
     drawn = chosen_series((one.id for one in panel.series), series)
     request = request.with_weights(state)
     models = request.models
     labels = [for_reader(spec.label) for spec in models.values()]
 
-    with open_job(request.correction, state) as job, open_forecast(panel, models, options, job) as outlook:
-        future = outlook.future.frame
+    with open_job(request.correction, state) as job, open_forecast(panel, models, options, job, marker) as outlook:
+        result = decided_future(outlook, marker, job)
+        future = result.frame
         output.write(future)
 
     shown = _tell_audits(
@@ -197,7 +223,7 @@ def forecast(
                 model=", ".join(models if len(models) > 1 else labels),
                 method=method_name(method),
             ).report(report, title="Forecast")
-    if outlook.uncorrected is not None:
+    if outlook.uncorrected is not None and total is None:
         future = with_model_band(future, outlook.uncorrected.frame)
     return like_series(future, output, df, reading, options.covariates.columns, by_origin=False)
 

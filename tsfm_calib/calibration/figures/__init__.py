@@ -14,7 +14,15 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.calibration.engine import Engine, Update
-from tsfm_calib.calibration.figures.curves import GRID, chance_above, curves_of, quantile_at, step_bounds, whole_units
+from tsfm_calib.calibration.figures.curves import (
+    GRID,
+    Bounds,
+    chance_above,
+    curves_of,
+    quantile_at,
+    step_bounds,
+    whole_units,
+)
 from tsfm_calib.calibration.figures.ledger import Ledger, as_names
 from tsfm_calib.calibration.figures.terms import GROUPS, LEVEL, THRESHOLD, WHOLE, FigureTerms, kind_of, marks, unmarked
 from tsfm_calib.calibration.settings import Settings
@@ -70,20 +78,21 @@ def with_figures(
     return update._replace(result=result.holding(unmarked(result.frame)), uncorrected=own.holding(unmarked(own.frame)))
 
 
-def claims(terms: FigureTerms, curves: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> pd.DataFrame:
+def claims(terms: FigureTerms, curves: np.ndarray, bounds: Bounds) -> pd.DataFrame:
     """The bound and the chance that a log asks of its figures, whose `curves` lie within `bounds` (N, 1)."""
     level = terms.column(LEVEL)
     above = terms.column(THRESHOLD)
-    bound = quantile_at(curves, level).clip(*(one[:, 0] for one in bounds))
+    limits = (bounds[0][:, 0], bounds[1][:, 0])
+    bound = quantile_at(curves, level).clip(*limits)
     if terms.kind == "band":  # its curves are not in the data's units
         return pd.DataFrame({"level": level, "bound": bound, "above": np.nan, "chance": np.nan})
     counted = terms.counted()
-    bound = np.where(terms.column(WHOLE), whole_units(bound, level, counted=counted), bound)
+    bound = np.where(terms.column(WHOLE), whole_units(bound, level, counted=counted, bounds=limits), bound)
     chance = chance_above(curves, above, counted=counted)
     return pd.DataFrame({"level": level, "bound": bound, "above": above, "chance": chance})
 
 
-def figure_bounds(terms: FigureTerms, bounds: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def figure_bounds(terms: FigureTerms, bounds: Bounds) -> Bounds:
     """(N, 1) each, from the `bounds` of the log's rows."""
     if terms.kind == "band":
         return np.zeros((len(terms), 1)), np.full((len(terms), 1), np.inf)
@@ -95,7 +104,7 @@ class _Steps(NamedTuple):
 
     terms: FigureTerms
     curves: np.ndarray
-    bounds: tuple[np.ndarray, np.ndarray]  # of the figures
+    bounds: Bounds  # of the figures
     main: Engine  # of the steps
 
     @classmethod

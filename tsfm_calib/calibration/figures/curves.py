@@ -4,6 +4,7 @@ An array of N curves is (N, len(GRID)), and rises along its rows.
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,8 @@ MEDIAN = GRID.index(0.5)
 PATHS = 1000  # the evenly spaced levels over which a curve is averaged, unless paths are drawn
 SLACK = 1e-6  # of a unit: what rounding errors may add to a whole number
 
+Bounds = tuple[Any, Any]  # lower and upper: numbers, or arrays
+
 
 def curves_of(log: pd.DataFrame) -> np.ndarray:
     """The curves of a log's rows, repaired and extended as the engine does. A row with no forecast is NaN."""
@@ -30,7 +33,7 @@ def curves_of(log: pd.DataFrame) -> np.ndarray:
     return read_spread(quantiles, tuple(model), GRID)[2]
 
 
-def step_bounds(corrected: pd.DataFrame, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+def step_bounds(corrected: pd.DataFrame, settings: Settings) -> Bounds:
     """(N, 1) each: the user's bounds, or a floor at zero for a row that was published with no value below it."""
     lower, upper = (np.full((len(corrected), 1), bound) for bound in settings.bounds)
     if settings.infers_floor:
@@ -73,7 +76,7 @@ def chance_above(curves: np.ndarray, threshold: np.ndarray, *, counted: np.ndarr
     return np.where(np.isnan(threshold), np.nan, chance)
 
 
-def whole_units(quantiles: np.ndarray, level: float | np.ndarray, *, counted: np.ndarray | bool = True) -> np.ndarray:
+def whole_units(quantiles: np.ndarray, level: float | np.ndarray, *, counted: np.ndarray, bounds: Bounds) -> np.ndarray:
     """`quantiles` at a `level` as whole numbers, which cover no fewer outcomes than before.
 
     Outcomes that are `counted` lie below 12.3 exactly when they are at most 12, so the nearest number serves. For any
@@ -81,7 +84,8 @@ def whole_units(quantiles: np.ndarray, level: float | np.ndarray, *, counted: np
     """
     outward = np.where(level > 0.5, np.ceil(quantiles - SLACK), np.floor(quantiles + SLACK))
     nearest = np.floor(quantiles + 0.5 + SLACK)
-    return np.where(np.logical_or(counted, level == 0.5), nearest, outward) + 0.0  # which makes minus zero zero
+    rounded = np.where(counted | (level == 0.5), nearest, outward).clip(np.ceil(bounds[0]), np.floor(bounds[1]))
+    return rounded + 0.0  # which makes minus zero zero
 
 
 def _segments(curves: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from tsfm_calib.calibration.schedule import NEVER, Outcomes, overwrite_outcomes
 from tsfm_calib.core.levels import KEYS
 from tsfm_calib.core.times import to_ticks
 
-MOST_MISSING = 0.1  # the share of a figure's terms whose medians may stand in for missing outcomes, to learn from it
+MOST_MISSING = 0.15  # a day in a week: so many of a figure's terms may be taken at their medians, to learn from it
 PRIOR_WEIGHT = 5.0  # of `Spread.prior`, in independent outcomes
 WILDEST = 4.0  # what one outcome can say of a correlation
 CLAIMS = ["level", "bound", "above", "chance"]  # what was published of a figure

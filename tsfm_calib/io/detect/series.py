@@ -4,7 +4,7 @@ The source may be long, or wide: with a column for each series, or a row for eac
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -55,10 +55,14 @@ class ParsedSeries(NamedTuple):
     frame: pd.DataFrame
     periods: pd.Series | None = None  # if the times are periods: their ends, by their starts
     standard: bool = False  # it came as `unique_id`, `ds` and `y`, and nothing had to be worked out
+    target: str = ""  # the name of the column of values, if there was one alone
 
 
-def parse_series(table: Table, covariates: Sequence[str] = (), are_actuals: bool = False) -> ParsedSeries:
-    """Three columns and the covariates. Other columns have no use, and are left out."""
+def parse_series(table: Table, covariates: Collection[str] = (), are_actuals: bool = False) -> ParsedSeries:
+    """Three columns and the covariates. Other columns have no use, and are left out.
+
+    A mapping of `covariates` gives the keyword by which the user named each.
+    """
     if table.frame.empty:
         if are_actuals and {"unique_id", "ds", "y"} <= set(table.frame.columns):  # nothing has arrived yet
             return ParsedSeries(table.frame[["unique_id", "ds", "y"]])
@@ -66,7 +70,8 @@ def parse_series(table: Table, covariates: Sequence[str] = (), are_actuals: bool
     if table.find("cutoff") is not None and quantile_columns(table.frame.columns):
         note(f"{table.name} is a forecast log, and only its outcomes are used here. `calibrate` repairs its forecasts.")
     table = _with_periods_stacked(table)
-    extra = {name: table.column(name, "covariates") for name in covariates}
+    named_by = covariates if isinstance(covariates, Mapping) else dict.fromkeys(covariates, "covariates")
+    extra = {name: table.column(name, keyword) for name, keyword in named_by.items()}
     spoken_for = [*extra.values(), *(name for key in ("id", "target") for name in _present(table, key))]
     revisions = table.usual(names.REVISION, [*spoken_for, *_present(table, "time")])
     revision = next((name for name in revisions if is_dated(table.frame[name]) or has_period_codes(table, name)), "")
@@ -189,7 +194,7 @@ def _from_columns(
         if adds_up(table.reading) and "id" not in table.reading:
             _tell_other_ids(table, id_columns, [*timing, *targets])
     standard = is_plain and not table.layout and periods is None and _is_as_written(table.frame["ds"], moment)
-    return table, ParsedSeries(frame, periods, standard)
+    return table, ParsedSeries(frame, periods, standard, target=targets[0] if len(targets) == 1 else "")
 
 
 def _ones(table: Table, name: str) -> pd.Series:
