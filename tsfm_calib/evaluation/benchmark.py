@@ -38,17 +38,24 @@ from tsfm_calib.runtime.atomic import LONGEST_NAME, check_writable
 from tsfm_calib.runtime.executor import Executor
 
 COMBINED = "combined"
+LOGS = "logs"
+DATA_SETS = "data-sets"
 NAME_BYTES = 100  # of a long name that its file keeps
 TRIAL_ROWS = 1000  # a method is tried on these first, so that its time leaves out the loading of its code
 
 
 class Folder:
-    """Where the results go. With no `path`, nothing is written."""
+    """Where results go, with an `inner` folder for the logs or the data sets. With no `path`, nothing is written."""
 
-    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None, inner: str = LOGS) -> None:
         self.path = None if path is None else Path(path).absolute()  # a worker has a folder of its own
         if self.path is not None:
-            _make_folder(self.path)
+            try:
+                (self.path / inner).mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot use {path} as a folder: {error.strerror}. Give {Option('out')} another."
+                ) from None
             check_writable(self.path / "report.html")
 
     @property
@@ -56,7 +63,7 @@ class Folder:
         return self.path and self.path / "cache"
 
     def of_data_set(self, name: str) -> "Folder":
-        return Folder(self.path and self.path / "data-sets" / _shortened(name))
+        return Folder(self.path and self.path / DATA_SETS / _shortened(name))
 
     def write_log(self, log: ForecastLog, *names: str) -> None:
         """Write `logs/MODEL.parquet` or `logs/MODEL+METHOD.parquet`. Names are quoted, so none can leave the folder."""
@@ -64,15 +71,7 @@ class Folder:
             stem = "+".join(quote(name, safe="", errors="replace") for name in names)
             if not 0 < len(stem) <= LONGEST_NAME - len(".parquet"):
                 stem = "+".join(map(_shortened, names))
-            _make_folder(self.path / "logs")
-            write_table(log.frame, self.path / "logs" / f"{stem}.parquet")
-
-
-def _make_folder(path: Path) -> None:
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot use {path} as a folder: {error.strerror}. Give {Option('out')} another.") from None
+            write_table(log.frame, self.path / LOGS / f"{stem}.parquet")
 
 
 def _shortened(name: str) -> str:

@@ -10,7 +10,7 @@ from tsfm_calib.auditing.config import WINDOW
 from tsfm_calib.core.keywords import FOR_LOGS, documents
 from tsfm_calib.core.limits import thread_count
 from tsfm_calib.core.messages import InputError, abbreviate, note
-from tsfm_calib.evaluation.benchmark import Failure, Folder
+from tsfm_calib.evaluation.benchmark import DATA_SETS, Failure, Folder
 from tsfm_calib.evaluation.data_sets import DataSet, in_data_set, listed_data_sets
 from tsfm_calib.evaluation.leaderboard import Ranked
 from tsfm_calib.evaluation.result import Evaluation
@@ -194,7 +194,7 @@ def evaluate(
         with in_data_set(name):
             studies[name] = Study(data_set, contest)
     with open_executor(workers, scheduler) as executor:
-        return _evaluate_several(studies, Folder(out), executor, seed)
+        return _evaluate_several(studies, Folder(out, inner=DATA_SETS), executor, seed)
 
 
 def _evaluate_one(study: Study, folder: Folder, executor: Executor) -> tuple[Evaluation, Ranked]:
