@@ -140,7 +140,7 @@ def test_next_period_intervals_are_labelled():
         (LOG, {"option": {"colour": 1}}, "colour"),
         (LOG.assign(y=np.nan), {}, "actuals="),
         ([LOG, SERIES], {}, "table of series"),
-        ([LOG, LOG.assign(unique_id="x" + LOG["unique_id"])], {}, "one at a time"),
+        ({"a": LOG, "b": LOG.assign(unique_id="x" + LOG["unique_id"])}, {}, "one at a time"),
         (SERIES, {"model": ["linear", "seasonal-naive"], "checkpoint": "folder"}, "MODEL=PATH"),
     ],
 )
