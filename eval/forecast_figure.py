@@ -1,17 +1,18 @@
-"""The README's picture: Fracast-0's forecast of the S&P 500 from the end of 2017, before and after `auto`.
+"""The README's picture: TimesFM 2.5's forecast of New York's load from the end of 2019, before and after `auto`.
 
-usage: python eval/forecast_figure.py
+usage: python eval/forecast_figure.py --data DIR     (prints the audit of the two years before, for the caption)
 """
 
 from pathlib import Path
 
 import pandas as pd
-from arch.data import sp500
 
+from reproducing import arguments
 from tsfm_calib import forecast, plot
 
 if __name__ == "__main__":
-    close = sp500.load()["Adj Close"][:"2017-12-29"]
-    history = pd.DataFrame({"unique_id": "S&P 500", "ds": close.index, "y": close.to_numpy()})
-    future = forecast(history, horizon=10, level=[80, 95])
+    load = pd.read_parquet(arguments(__doc__).parse_args().data / "series" / "nyiso_daily.parquet")
+    history = load[load["ds"].between("2015-01-01", "2019-12-31")].assign(unique_id="New York's daily load, MW")
+    settings = {"horizon": 14, "level": [80, 95], "stride": 1, "origins": 730}
+    future = forecast(history, model="timesfm-2.5", on_audit=lambda found: print(found.brief()), **settings)
     plot(future, history, out=Path(__file__).parents[1] / "docs" / "forecast.png")

@@ -1,32 +1,44 @@
-"""Table 1 of Cho and Matteson with Fracast-0's forecasts, beside the paper's range, in both feedback modes.
+"""Table 1 of Cho and Matteson with the official TimesFM 2.5, beside the paper's figures, in both feedback modes.
 
-usage: python eval/garch_paper.py --data DIR     (reads DIR/logs/fracast_{bike,colorado,nyiso,no2}.parquet)
+usage: python eval/garch_paper.py --data DIR [--cache FOLDER]     (reads four files of DIR/series)
 """
-
-import argparse
-import logging
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tsfm_calib import audit, calibrate, metrics
+from reproducing import arguments
+from tsfm_calib import audit, backtest, calibrate, metrics
 
-HORIZON, WARM_UP = 16, 0.3
+HORIZON = 16
+WARM_UP = 0.3
+DAYS = 3000  # the last of each series, of which the model sees all up to the origin
+LEAST_HISTORY = 256
 METHODS = ("native", "aci", "garch")
-NAMES = {"bike": "Bike rentals", "colorado": "Colorado River", "nyiso": "New York load", "no2": "NO2"}
-# For each method, the lowest and highest of the paper's three models, in thousandths: coverage, RMSCE, MaxUC.
+FIGURES = ("coverage", "RMSCE", "MaxUC")
+SERIES = {
+    "Bike rentals": "capital_bikeshare_daily",
+    "Colorado River": "colorado_cisco_daily",
+    "New York load": "nyiso_daily",
+    "NO2": "no2_pasadena_daily",
+}
+# The paper's columns for TimesFM: the figures of each method.
 PAPER = {
-    "bike": ("743-775 87-118 211-311", "780-795 114-135 289-367", "811-816 60-69 111-156"),
-    "colorado": ("729-802 122-174 411-467", "767-781 199-213 578-633", "787-800 106-127 300-378"),
-    "nyiso": ("643-800 85-187 244-411", "775-790 143-150 356-411", "808-818 72-83 178-189"),
-    "no2": ("783-820 69-77 144-222", "748-757 168-179 400-422", "784-791 53-63 167-189"),
+    "Bike rentals": ((0.775, 0.087, 0.211), (0.795, 0.114, 0.289), (0.816, 0.066, 0.111)),
+    "Colorado River": ((0.802, 0.134, 0.411), (0.781, 0.199, 0.578), (0.799, 0.112, 0.300)),
+    "New York load": ((0.643, 0.187, 0.411), (0.775, 0.147, 0.389), (0.808, 0.072, 0.189)),
+    "NO2": ((0.783, 0.077, 0.222), (0.748, 0.179, 0.422), (0.788, 0.057, 0.189)),
 }
 PROTOCOLS = (
     ("Every 16th origin, step feedback: next-period intervals, the paper's protocol", HORIZON, "step"),
     ("Every 16th origin, origin feedback", HORIZON, "origin"),
     ("Every origin, origin feedback", 1, "origin"),
 )
+
+
+def daily_log(path, cache):
+    series = pd.read_parquet(path).tail(DAYS)
+    origins = len(series) - LEAST_HISTORY - HORIZON
+    return backtest(series, model="timesfm-2.5", horizon=HORIZON, origins=origins, context=DAYS, cache=cache)
 
 
 def figures(log, method, feedback):
@@ -39,30 +51,26 @@ def figures(log, method, feedback):
     return found["coverage"], found["rmsce"], found["max_undercoverage"], interval
 
 
-def table(data, stride, feedback):
+def table(logs, stride, feedback):
     rows = []
-    for key, name in NAMES.items():
-        log = pd.read_parquet(data / "logs" / f"fracast_{key}.parquet")
-        log = log[log["cutoff"].isin(np.unique(log["cutoff"])[::stride])].reset_index(drop=True)
+    for name, daily in logs.items():
+        log = daily[(daily["cutoff"].max() - daily["cutoff"]).dt.days % stride == 0].reset_index(drop=True)
         found = {method: figures(log, method, feedback) for method in METHODS}
-        for method, paper in zip(METHODS, PAPER[key], strict=True):
+        for method, paper in zip(METHODS, PAPER[name], strict=True):
             row = {"data": name, "method": method}
-            for metric, ours, theirs in zip(("coverage", "RMSCE", "MaxUC"), found[method], paper.split(), strict=False):
-                row |= {
-                    metric: ours,
-                    f"paper {metric}": "-".join(f"{int(end) / 1000:.3f}" for end in theirs.split("-")),
-                }
+            for figure, ours, theirs in zip(FIGURES, found[method], paper, strict=False):
+                row |= {figure: ours, f"paper {figure}": theirs}
             rows.append(row | {"interval ratio": found[method][3] / found["native"][3]})
     return pd.DataFrame(rows)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path, required=True)
-    data = parser.parse_args().data
-    logging.getLogger("tsfm_calib").setLevel(logging.ERROR)
+    parser = arguments(__doc__)
+    parser.add_argument("--cache", help="a folder that keeps the model's answers")
+    given = parser.parse_args()
+    logs = {name: daily_log(given.data / "series" / f"{file}.parquet", given.cache) for name, file in SERIES.items()}
     for title, stride, feedback in PROTOCOLS:
-        rows = table(data, stride, feedback)
+        rows = table(logs, stride, feedback)
         print(f"{title}\n{rows.to_string(index=False, float_format='{:.3f}'.format)}")
         rmsce = rows.groupby("method")["RMSCE"].mean()
         for method in METHODS[1:]:
