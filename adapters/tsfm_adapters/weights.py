@@ -104,6 +104,8 @@ def _refusal(error: Exception, checkpoint: str) -> str | None:
 @contextmanager
 def loading(family: str, checkpoint: object, device: str) -> Iterator[None]:
     """Turn whatever a vendor's loader raises into one line, and keep what it prints out of the results."""
+    # TimesFM logs to the root logger. If that has no handler, Python would add one, and it would reword every note.
+    logging.root.addHandler(placeholder := logging.NullHandler())
     try:
         with redirect_stdout(sys.stderr):
             yield
@@ -128,6 +130,8 @@ def loading(family: str, checkpoint: object, device: str) -> Iterator[None]:
         raise InputError(
             f"Cannot load {checkpoint or 'the bundled weights'} as {family}: {_first_line(error)}. {advice}"
         ) from error
+    finally:
+        logging.root.removeHandler(placeholder)
 
 
 def digest(network: Any, settings: object) -> str:
