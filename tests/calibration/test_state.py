@@ -74,9 +74,9 @@ def test_a_new_series_starts_from_what_the_others_taught_and_a_retired_one_does_
     assert debut["0.9"] - debut["0.1"] == pytest.approx(2 * 1.28, rel=0.35)
 
 
-def test_a_late_outcome_is_learned_and_a_revision_of_a_learned_one_is_not():
+def test_a_late_outcome_is_learned():
     past, future = split(make_log(1, 70, 1))
-    late, learned = past[OUTCOME][-5:-4], past[OUTCOME][-9:-8]
+    late = past[OUTCOME][-5:-4]
 
     def outlook(actuals):
         calibrator = Calibrator()
@@ -84,7 +84,6 @@ def test_a_late_outcome_is_learned_and_a_revision_of_a_learned_one_is_not():
         return quantiles(calibrator.update(future, actuals=actuals))
 
     assert not np.array_equal(outlook(late), outlook(None))
-    np.testing.assert_array_equal(outlook(learned.assign(y=50.0)), outlook(None))
 
 
 def test_predict_learns_nothing():
@@ -145,7 +144,7 @@ def test_saving_over_another_writers_update_is_refused(state):
 
 def test_a_calibrator_takes_the_keywords_of_calibrate():
     own, others = (inspect.signature(one).parameters for one in (Calibrator, calibrate))
-    assert others.keys() - own.keys() <= {"log", "actuals", "out", "state"}
+    assert others.keys() - own.keys() <= {"log", "actuals", "out", "state", "new_model"}
     log = make_log(2, 30).rename(columns={"unique_id": "shop", "y": "sold"}).assign(town="x")
     result = Calibrator("native", id="shop", target="sold").update(log)
     pd.testing.assert_frame_equal(result, calibrate(log, method="native", id="shop", target="sold"))

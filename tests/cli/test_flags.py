@@ -22,6 +22,7 @@ SPECIAL = {
     "--no-joint": ([], "joint", False),
     "--joint": ([], "joint", True),
     "--explain": ([], "explain", True),
+    "--new-model": ([], "new_model", True),
     "--whole": ([], "whole", True),
     "--fitted": ([], "fitted", True),
     "--no-cache": ([], "cache", False),

@@ -37,11 +37,10 @@ def mix(
     if engine.mixer is None and len(logs) <= 1:
         return engine, next(iter(logs.values()), None)
     levels = engine.layout.given if engine.layout else combined_levels(logs.values())
-    mixer = engine.mixer or new_mixer((), levels)
+    mixer = (engine.mixer or new_mixer((), levels)).settling_as(engine)
     if not logs:
         update = mixer.update(None, actuals, keep=keep, preliminary=True, executor=executor)
         return replace(engine, mixer=update.engine), None
-    logs = _under_known_names(logs, known=_mixture(mixer).models)
     mixer = _admitting(mixer, logs)
     aligned = align(logs, _mixture(mixer).models, levels)
     update = mixer.update(aligned, actuals, explain=weighed, keep=keep, preliminary=True, executor=executor)
@@ -76,19 +75,21 @@ def _admitting(mixer: Engine, models: Iterable[str]) -> Engine:
     return replace(mixer, corrector=Mixture(known.models + new, known.width), pools=pools)
 
 
-def _under_known_names(logs: Logs, *, known: Sequence[str]) -> Logs:
-    """The `logs`, named as a state that has `known` models names them. Files that are named by date never match."""
-    if known and not logs.keys() & set(known):
+def under_known_names(mixer: Engine, logs: Logs, *, new_model: bool) -> Logs:
+    """The `logs`, named as the `mixer` names its models. Files that are named by date never match."""
+    known = _mixture(mixer).models
+    if not (logs.keys() & set(known) or new_model):
         if len(logs) != len(known):
             raise InputError(
                 f"The state combines {abbreviate(known, 20)}, but these forecasts are of {abbreviate(logs, 20)}. Name "
-                "each log, or its file, after its model, or send one for each model in the same order."
+                "each log, or its file, after its model, or send one for each model in the same order. If they are "
+                f"of other models on purpose, give {Option('new_model', True)} once."
             )
         note(f"Taking {abbreviate(logs, 20)} for the state's {abbreviate(known, 20)}, in that order.")
         return dict(zip(known, logs.values(), strict=True))
     if absent := [name for name in known if name not in logs]:
         note(f"Combining without {abbreviate(absent, 20)}, of which there are no forecasts this time.")
-    if known and (new := [name for name in logs if name not in known]):
+    if new := [name for name in logs if name not in known]:
         note(f"New in the combination: {abbreviate(new, 20)}.")
     return logs
 

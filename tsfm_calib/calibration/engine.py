@@ -18,6 +18,7 @@ from tsfm_calib.calibration.covariates import check_columns
 from tsfm_calib.calibration.diagnostics import Diagnostics
 from tsfm_calib.calibration.history import Activity
 from tsfm_calib.calibration.pool import Pool
+from tsfm_calib.calibration.published import STEPS, Published, Tape
 from tsfm_calib.calibration.schedule import NEVER, Outcomes
 from tsfm_calib.calibration.settings import LogLayout, Settings
 from tsfm_calib.calibration.tails import tell_unproven_levels
@@ -148,7 +149,7 @@ class Engine:
         """How the published forecasts have fared."""
         layout = self._spec(None, None, explain=False, keep=False).layout
         pools = self.pools or [Pool(self.corrector, self.settings, layout)]
-        records = [(list(pool.members), pool.live_record()) for pool in pools]
+        records = [(list(pool.members), pool.live_record(self.settings.settling)) for pool in pools]
         return assess_live(
             records,
             layout.times,
@@ -157,6 +158,14 @@ class Engine:
             quantile=quantile,
             feedback=self.settings.feedback,
         )
+
+    def settling_as(self, main: "Engine") -> "Engine":
+        """This engine, which serves the `main` one, letting outcomes settle for as long."""
+        return replace(self, settings=replace(self.settings, settle=main.settings.settling))
+
+    def now(self) -> int:
+        """The latest confirmed origin of any series, or NEVER."""
+        return max((pool.now() for pool in self.pools), default=NEVER)
 
     def last_cutoffs(self, ids: Sequence[str]) -> np.ndarray:
         """The latest origin of each series, or NEVER if it is unknown."""
@@ -184,16 +193,21 @@ class Engine:
 
     def awaited(self) -> pd.DataFrame:
         """The `unique_id` and `ds` of the pending forecasts that have no outcome yet."""
+        pending = self.pending_outcomes
+        return pending.loc[~np.isfinite(pending["y"]), ["unique_id", "ds"]].reset_index(drop=True)
+
+    @cached_property
+    def pending_outcomes(self) -> pd.DataFrame:
+        """The `unique_id`, `ds` and `y` of each target whose forecasts have not been learned from yet."""
         if not self.pools or self.layout is None:
-            return pd.DataFrame({"unique_id": [], "ds": []})
+            return pd.DataFrame({"unique_id": [], "ds": [], "y": []})
         parts = []
         for pool in self.pools:
-            unknown = ~np.isfinite(pool.pending.y)
-            own = pd.DataFrame({"unique_id": pool.pending.series[unknown], "ds": pool.pending.ds[unknown]})
-            own = own.drop_duplicates()
-            parts.append((np.array(pool.ids, object)[own["unique_id"]], own["ds"]))
-        ids, ds = map(np.concatenate, zip(*parts, strict=True))
-        return pd.DataFrame({"unique_id": ids, "ds": self.layout.times.decode(ds)})
+            rows = pool.pending
+            first = ~pd.DataFrame({"series": rows.series, "ds": rows.ds}).duplicated().to_numpy()
+            parts.append((np.array(pool.ids, object)[rows.series[first]], rows.ds[first], rows.y[first]))
+        ids, ds, y = map(np.concatenate, zip(*parts, strict=True))
+        return pd.DataFrame({"unique_id": ids, "ds": self.layout.times.decode(ds), "y": y})
 
     def check_times(self, kind: TimeKind, table: str) -> None:
         """Refuse a `table` with times of another kind than the forecasts so far have."""
@@ -268,6 +282,9 @@ class Engine:
         spare = thread_count(executor.threads) > len(by_pool.groups) - 1 and not executor.remote
         spec = spec._replace(overlap=spare and log is not None and log.rows.sum() > LONG_SLICE)
         pools: dict[int, Pool | None] = dict(enumerate(engine.pools))
+        tape = Tape() if spec.preliminary else Tape.running()
+        spec = spec._replace(recalled=tape.earlier.get(STEPS))
+        published = [Published.nothing(len(spec.layout.levels))]
 
         with nullcontext({}) if log is None else log.split(by_pool, executor, beside) as partitions:
             tasks = _Tasks(members, pools, by_pool, partitions, _outcomes(actuals, by_pool, diagnostics))
@@ -279,6 +296,8 @@ class Engine:
                 updated |= done.pools
                 results.collect(done.receipts)
                 diagnostics.add(done.diagnostics)
+                published += done.published
+        tape.tracks[STEPS] = Published.joined(published)
         # A state may be sent outcomes that it no longer needs, but not those of unknown series alone.
         of_use = len(tasks.actuals.y) if spec.keep else diagnostics.rows["matched"]
         if log is not None and actuals is not None and not of_use:

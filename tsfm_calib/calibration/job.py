@@ -2,8 +2,7 @@
 
 import hashlib
 import os
-import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,15 +14,22 @@ import pandas as pd
 from tsfm_calib.calibration.combination import mix
 from tsfm_calib.calibration.engine import Engine, Update
 from tsfm_calib.calibration.figures import with_figures
-from tsfm_calib.calibration.settings import CalibrationOptions
-from tsfm_calib.calibration.state import CHECKSUM_SIZE, check_same_job, load_engine, load_records, save_engine
-from tsfm_calib.core.messages import InputError, abbreviate, note
+from tsfm_calib.calibration.journal import Apply, Journal, opened
+from tsfm_calib.calibration.journal_file import journal_path, packed_up, read_journals, write_journals
+from tsfm_calib.calibration.model_changes import as_the_state_has_them, next_label, settings_for
+from tsfm_calib.calibration.received import Received
+from tsfm_calib.calibration.releases import advance_by_release
+from tsfm_calib.calibration.reruns import Extent, Undo, spans_of
+from tsfm_calib.calibration.revisions import Knowledge, advance
+from tsfm_calib.calibration.settings import CalibrationOptions, Settings
+from tsfm_calib.calibration.state import CHECKSUM_SIZE, Stored, check_same_job, load_engine, load_records, save_engine
+from tsfm_calib.core.messages import InputError, abbreviate, note, only_notes
 from tsfm_calib.core.registry import option_keys
 from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
 from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.io import aligned, like_input
-from tsfm_calib.models.labels import continued, for_reader, mismatch
-from tsfm_calib.runtime.atomic import check_writable, replacing, sweep
+from tsfm_calib.models.labels import for_reader
+from tsfm_calib.runtime.atomic import check_writable, sweep
 from tsfm_calib.runtime.executor import Executor
 
 if TYPE_CHECKING:
@@ -33,6 +39,9 @@ LOCK_PATIENCE = 600  # seconds
 ALL_CORES = Executor(threads=None)
 UNNAMED = "one log"  # in the place of a model's name
 UNTAUGHT = ""  # the name of a state that has had no update
+UNKNOWN = "?"  # that of one which cannot be had again
+REPEATED = "This is the last update again: it gets the same answer, and nothing is learned twice."
+MENDED = "This is the last update again, with other values. It takes that one's place, as if that had never come."
 
 
 class Lineage(NamedTuple):
@@ -45,21 +54,25 @@ class Lineage(NamedTuple):
 class _StateFile(NamedTuple):
     path: Path
     checksum: bytes
-    name: str  # of the state that it holds
 
 
 @dataclass
 class Job:
     """Takes logs and actuals that have been read, in order of time.
 
-    An update that comes twice in a row is answered again from where it started, and is learned once.
+    An update that comes twice in a row is answered again from where it started, and is learned once. If it has been
+    mended meanwhile, it takes the place of the first.
     """
 
     engine: Engine
     explain: bool = False
+    new_model: bool = False  # whether its model may change
     keep: bool = True  # False if nothing follows an update: what it learns is then dropped, to save memory
     lineage: Lineage = field(default_factory=Lineage)
-    _before: Engine | None = None  # from which the last update started, if this process made it
+    received: Received = field(default_factory=Received)
+    journal: Journal = field(default_factory=Journal)
+    source: str | None = None  # a digest of the series that were last forecast
+    _undo: Undo | None = None
     _file: _StateFile | None = None  # where it was last loaded or saved
 
     @classmethod
@@ -73,9 +86,19 @@ class Job:
     ) -> Self:
         """The job in a state file. `method`, and the options of it that the user `named`, are as in `load_engine`."""
         checksum = _checksum(path)
-        engine, names = load_engine(path, method, named)
-        lineage = Lineage(*names)
-        return cls(engine, explain=explain, lineage=lineage, _file=_StateFile(path.resolve(), checksum, lineage.after))
+        stored = load_engine(path, method, named)
+        lineage = Lineage(*stored.lineage)
+        undo, journal = read_journals(path.resolve(), lineage, stored.engine.corrector)
+        return cls(
+            stored.engine,
+            explain=explain,
+            lineage=lineage,
+            received=stored.received,
+            journal=journal,
+            source=stored.source,
+            _undo=undo,
+            _file=_StateFile(path.resolve(), checksum),
+        )
 
     def update(
         self,
@@ -84,29 +107,68 @@ class Job:
         *,
         gaps: str | None = None,
         backtested: bool = False,
+        new_model: bool = False,
         executor: Executor = ALL_CORES,
     ) -> Update:
         """Learn from the forecasts of no model, of one or of several, and from `actuals`.
 
         `gaps` says what a pending target is that the actuals pass over. Logs that the library has just `backtested`
         come with actuals that are spelled as they are, and only the last origin of a new series counts as published.
+        A log whose column `model` names another one than before is refused, unless it is of a `new_model` on purpose.
         """
-        apply = partial(self._applied, logs=logs, actuals=actuals, gaps=gaps, backtested=backtested, executor=executor)
+        apply = partial(self._applied, executor=executor)
         if not self.keep:
-            return apply(self.engine)
-        fingerprint = _fingerprint(logs, actuals)
+            if actuals is not None and actuals.releases is not None:
+                return replace(self, keep=True).update(logs, actuals, gaps=gaps, executor=executor)
+            return apply(self.engine, logs=logs, actuals=actuals, backtested=backtested)
+        new_model = new_model or self.new_model
+        settings = settings_for(self.engine, logs, new_model=new_model, backtested=backtested)
+        spelled = partial(_spelled, actuals, gaps, backtested)
+        fingerprint = _fingerprint(logs, actuals, settings.settle)
         is_repeated = _child(self.lineage.before, fingerprint) == self.lineage.after
-        if is_repeated and (start := self._starting_point()) is not None:
-            note("This is the last update again: it gets the same answer, and nothing is learned twice.")
-            return apply(start)
-        update = apply(self.engine)
-        self._before = self.engine
-        self.engine = update.engine
-        self.lineage = Lineage(before=self.lineage.after, after=_child(self.lineage.after, fingerprint))
+        before = self._before(apply) if is_repeated else self._before_if_mended(logs, spelled, apply)
+        if before:
+            note(REPEATED if is_repeated else MENDED)
+
+        known = _ready(before or Knowledge(self.engine, self.received, self.journal), settings)
+        if not backtested:
+            _tell_strangers(known.engine.pool_of, logs)
+        logs = as_the_state_has_them(known.engine, logs, new_model=new_model)
+        if actuals is not None and actuals.releases is not None and any(map(len, logs.values())):
+            after, update, news = advance_by_release(known, logs, actuals, apply)
+        else:
+            after, update, news = advance(known, logs, spelled(known.engine), apply, backtested=backtested)
+        if before and is_repeated:
+            return update
+
+        parent = self.lineage.before if before else self.lineage.after
+        brought = Extent(spans_of(logs, beyond=known.engine), news)
+        if backtested and brought.forecasts.empty and news.empty:  # the same series again: a mend undoes both runs
+            self.lineage = self.lineage._replace(after=_child(parent, fingerprint))
+        else:
+            self.lineage = Lineage(before=parent, after=_child(parent, fingerprint))
+            self._undo = Undo(known.journal, known.received, brought, known.engine)
+        self.engine, self.received, self.journal = after
         return update
+
+    def take_source(self, digest: str, last_cutoffs: pd.Series) -> None:
+        """Be told of the series that are about to be forecast, which end at the `last_cutoffs`, by id.
+
+        If they are the last update's, mended, that is undone first: the models are then asked as in a clean run.
+        """
+        extent = self._undo and self._undo.extent
+        is_mended = digest != self.source and extent and extent.has_origins_within(last_cutoffs)
+        if is_mended and (before := self._before(partial(self._applied, executor=ALL_CORES))):
+            note(MENDED)
+            self.engine, self.received, self.journal = _ready(before, self.engine.settings)
+            self.lineage = Lineage(before=UNKNOWN, after=self.lineage.before)
+            self._undo = None
+        self.source = digest
 
     def predict(self, logs: Logs, *, executor: Executor = ALL_CORES) -> ForecastLog:
         """What `update` would make of `logs`. Nothing is learned."""
+        _tell_strangers(self.engine.pool_of, logs)
+        logs = as_the_state_has_them(self.engine, logs, new_model=False)
         return self._applied(self.engine, logs=logs, executor=executor).result
 
     def standing(self) -> ForecastLog:
@@ -118,7 +180,7 @@ class Job:
         return _live_audit(self.engine, method_name(self.engine.corrector), level, quantile, like)
 
     def save(self, path: Path) -> None:
-        """Write the state, whole or not at all, and beside it that from before the last update."""
+        """Write the state, whole or not at all, and beside it the journal of its latest updates."""
         with _locked(path):
             self.write(path)
 
@@ -128,15 +190,12 @@ class Job:
         found = _checksum(path)
         if own and found and found != own.checksum:
             raise InputError(f"Another writer has changed {path} since it was read. Load it again, and update that.")
-        if self._before is not None and self.lineage.before != UNTAUGHT:
-            previous = _previous(path.resolve())
-            if own and found and own.name == self.lineage.before:
-                with replacing(previous) as scratch:
-                    shutil.copy(path, scratch)
-            else:
-                save_engine(previous, self._before, list(Lineage(after=self.lineage.before)))
-        save_engine(path, self.engine, list(self.lineage))
-        self._file = _StateFile(path.resolve(), _checksum(path), self.lineage.after)
+        with suppress(InputError):  # a part of it is lost
+            self.journal = self.journal.shortened(self.received, partial(self._applied, executor=ALL_CORES))
+        self._undo, self.journal = packed_up(path, self._undo, self.journal, self.engine.corrector)
+        write_journals(path.resolve(), self.lineage, self._undo, self.journal)
+        save_engine(path, Stored(self.engine, list(self.lineage), self.received, self.source))
+        self._file = _StateFile(path.resolve(), _checksum(path))
 
     def _applied(
         self,
@@ -145,29 +204,36 @@ class Job:
         logs: Logs,
         executor: Executor,
         actuals: SeriesTable | None = None,
-        gaps: str | None = None,
         backtested: bool = False,
     ) -> Update:
-        if not backtested:
-            _tell_strangers(engine.pool_of, logs)
-        if actuals is not None and not backtested:
-            actuals = SeriesTable(aligned(actuals.frame, engine.awaited(), gaps))
+        """All that one update does to an engine. The journal replays it, so it may depend on nothing else."""
         weighed = self.explain or backtested  # the audit of a backtest shows the weights
-        engine, log = mix(engine, logs, actuals, weighed=weighed, keep=self.keep, executor=executor)
-        update = engine.update(
+        mixed, log = mix(engine, logs, actuals, weighed=weighed, keep=self.keep, executor=executor)
+        update = mixed.update(
             log, actuals, explain=self.explain, keep=self.keep, backtested=backtested, executor=executor
         )
-        return with_figures(update, actuals, keep=self.keep, backtested=backtested, executor=executor)
+        return with_figures(update, actuals, earlier=engine, keep=self.keep, backtested=backtested, executor=executor)
 
-    def _starting_point(self) -> Engine | None:
-        """The engine from which the last update started, if it can still be had."""
+    def _before(self, apply: Apply) -> Knowledge | None:
+        """What was known before the last update, if that can still be had."""
         if self.lineage.before == UNTAUGHT:
-            return Engine(self.engine.corrector, self.engine.settings)
-        if self._before is None and self._file is not None:
+            return Knowledge(Engine(self.engine.corrector, self.engine.settings), Received(), Journal())
+        if self._undo is not None:
             with suppress(InputError):  # without it, rows sent twice are still learned once
-                engine, names = load_engine(_previous(self._file.path), self.engine.corrector)
-                return engine if Lineage(*names).after == self.lineage.before else None
-        return self._before
+                journal = self._undo.journal
+                received = opened(self._undo.received)
+                return Knowledge(self._undo.engine or journal.last_engine(received, apply), received, journal)
+        return None
+
+    def _before_if_mended(
+        self, logs: Logs, actuals: Callable[[Engine], SeriesTable | None], apply: Apply
+    ) -> Knowledge | None:
+        """The same, if these `logs`, and the `actuals` as an engine spells them, can take the last update's place."""
+        extent = self._undo and self._undo.extent
+        if not (extent and extent.has_forecasts_within(logs) and (before := self._before(apply))):
+            return None
+        with only_notes(lambda _: False):
+            return before if extent.has_outcomes_within(logs, actuals(before.engine)) else None
 
 
 def replay(logs: Logs, options: CalibrationOptions, *, executor: Executor = ALL_CORES) -> ForecastLog:
@@ -207,13 +273,23 @@ def audit_state(path: str | os.PathLike[str], level: float | None, quantile: flo
 def _resumed(path: Path, options: CalibrationOptions) -> Job:
     job = Job.load(path, options.corrector, named=option_keys(options.option), explain=options.explain)
     saved = job.engine.settings
-    # A log does not say which model made it.
-    model = continued(saved.model, options.model) if options.model else saved.model
-    if options.model and model is None:
-        raise InputError(f"The state {path} was made with {mismatch(saved.model, options.model)}")
-    job.engine = replace(job.engine, settings=replace(saved, model=model))
+    model = next_label(path, saved.model, options.model, new_model=options.new_model)
+    settle = saved.settle if options.settle is None else options.settle
+    job.engine = replace(job.engine, settings=replace(saved, model=model, settle=settle))
+    job.new_model = options.new_model
     check_same_job(path, job.engine, replace(options.settings, model=model))
     return job
+
+
+def _ready(known: Knowledge, settings: Settings) -> Knowledge:
+    """For an update with today's `settings`, which going back must not undo, but for the habit that they record."""
+    engine = replace(known.engine, settings=replace(settings, habit=known.received.settling))
+    return Knowledge(engine, known.received, known.journal.continued_from(engine))
+
+
+def _spelled(actuals: SeriesTable | None, gaps: str | None, backtested: bool, engine: Engine) -> SeriesTable | None:
+    """The `actuals` as the forecasts that await them have their series and times."""
+    return actuals if actuals is None or backtested else SeriesTable(aligned(actuals.frame, engine.awaited(), gaps))
 
 
 def _live_audit(engine: Engine, method: str, level: float | None, quantile: float | None, like: Any) -> "LiveAudit":
@@ -243,14 +319,10 @@ def _locked(path: Path) -> Iterator[None]:
     try:
         with FileLock(f"{path.resolve()}.lock", timeout=LOCK_PATIENCE):
             sweep(path)
-            sweep(_previous(path.resolve()))
+            sweep(journal_path(path.resolve()))
             yield
     except Timeout:
         raise InputError(f"Another process has held {path} for {LOCK_PATIENCE} s. Run again when it ends.") from None
-
-
-def _previous(path: Path) -> Path:
-    return path.with_name(f"{path.name}.prev")
 
 
 def _checksum(path: Path) -> bytes:
@@ -261,16 +333,17 @@ def _checksum(path: Path) -> bytes:
     return b""
 
 
-def _fingerprint(logs: Logs, actuals: SeriesTable | None) -> str:
+def _fingerprint(logs: Logs, actuals: SeriesTable | None, settle: int | None) -> str:
     """A hash of an update's input. Stored states hold names that are made of it, so it must stay as it is."""
     digest = hashlib.sha256()
     tables: list[ForecastLog | SeriesTable | None] = [*logs.values()] or [None]
-    for table in [*tables, actuals]:
+    releases = [] if actuals is None or actuals.releases is None else [SeriesTable(actuals.releases)]
+    for table in [*tables, actuals, *releases]:
         digest.update(b"|")
         for name, column in () if table is None else table.frame.items():
             hashable = column.astype(str) if column.dtype == object else column
             digest.update(str(name).encode() + pd.util.hash_pandas_object(hashable, index=False).to_numpy().tobytes())
-    return digest.hexdigest()
+    return digest.hexdigest() + ("" if settle is None else f" settle {settle}")
 
 
 def _child(parent: str, fingerprint: str) -> str:

@@ -58,7 +58,7 @@ def _one_log(
         yield first
         return
     levels = combined_levels(log.head for log in logs.values())
-    mixer = new_mixer(tuple(logs), levels)
+    mixer = new_mixer(tuple(logs), levels).settling_as(job.engine)
     with scratch_folder(beside) as scratch:
         with _aligned(logs, levels, beside, executor) as aligned:
             aligned = replace(aligned, actuals=first.actuals)

@@ -16,6 +16,7 @@ from tsfm_calib.calibration.history import (
     record_origins,
     record_past,
 )
+from tsfm_calib.calibration.published import Published, row_keys
 from tsfm_calib.calibration.schedule import (
     END,
     NEVER,
@@ -26,6 +27,7 @@ from tsfm_calib.calibration.schedule import (
     count_steps,
     merge,
     overwrite_outcomes,
+    settled_at,
     share_outcomes,
 )
 from tsfm_calib.calibration.settings import LogLayout, Settings
@@ -45,6 +47,7 @@ class Issued(NamedTuple):
     moved: np.ndarray  # index into `rows` of each row that was pending, or -1 if it was replaced
     kept: np.ndarray  # index into `rows` of each row that is pending now
     waiting: np.ndarray  # which of `rows` are not issued for good yet
+    published: Published  # for the first time, or again; nothing if the pool keeps no record
 
 
 class Pool:
@@ -67,6 +70,7 @@ class Pool:
         self.pending = blank_rows(nothing, self.corrector.memo_width, settings.bounds)
         self.waiting = np.zeros(0, bool)  # pending rows that are still to be issued for good
         self.record: LiveRecord | None = LiveRecord.empty(layout.levels)  # None if the pool is not to be kept
+        self.published = Published.nothing(len(layout.levels))  # of the pending rows that a replay has issued otherwise
         self.admitted = 0  # series that have ever joined
         self.inherited_until = NEVER  # the latest outcome that was learned from series that it does not have
         self.confirmed_until = END  # rows with later cutoffs have leapt ahead, and have not moved the clock yet
@@ -119,11 +123,14 @@ class Pool:
         cutoffs = self.history.cutoffs
         return int(cutoffs.max(where=cutoffs <= self.confirmed_until, initial=NEVER))
 
-    def update(self, sent: LogRows, actuals: Outcomes, until: int | None, more: bool) -> Issued:
+    def update(
+        self, sent: LogRows, actuals: Outcomes, until: int | None, more: bool, recalled: Published | None = None
+    ) -> Issued:
         """Take in forecasts and outcomes, and move time on to the latest new cutoff.
 
         Cutoffs up to `until` are taken as right. With None, those that leap ahead wait to be confirmed. If `more` rows
-        are about to follow, the rows that are left waiting are not issued for now.
+        are about to follow, the rows that are left waiting are not issued for now. If the update is a replay, it has
+        `recalled` what it published the first time.
         """
         by_step = self.settings.feedback == "step"
         timely = (sent.ds - 1 if by_step else sent.cutoff) >= self.learned_until()[sent.series]
@@ -134,7 +141,7 @@ class Pool:
         waiting = np.append(self.waiting, True)[source]
         self._number_steps(rows, new)
 
-        order = EventOrder(rows, self.corrector.pooled, by_step)
+        order = EventOrder(rows, self.corrector.pooled, by_step, self.settings.settling)
         share_outcomes(order.by_target, rows.series, rows.ds, rows.y)
         if np.count_nonzero(new) < len(sent.y) or (moved < 0).any():  # rows sent again may bring their outcomes
             overwrite_outcomes(rows, Outcomes(sent.series, sent.ds, sent.y))
@@ -149,25 +156,30 @@ class Pool:
         confirmed = rows.cutoff <= self.confirmed_until
         now = np.full(len(self.ids), NEVER)
         np.maximum.at(now, order.clock[fresh & confirmed], rows.cutoff[fresh & confirmed])
-        past = rows.ds <= now[order.clock]
+        past = order.settled <= now[order.clock]
         known = np.isfinite(rows.y)
-        due = waiting & (past if by_step else confirmed)
+        due = waiting & (rows.ds <= now[order.clock] if by_step else confirmed)
         self._replay(order.schedule(learn=past & known, issue=due))
+        answered = np.zeros(len(due), bool)
+        answered[place[timely]] = True
+        published = self._publish(rows, due | (answered & ~waiting), recalled)
         self.record = self._record_with(rows, past & known)
 
         record_origins(rows.series, rows.cutoff, rows.ds, self.history)
         waiting &= ~due
-        expired = ~known & ~waiting & (rows.ds <= self.history.cutoffs.min(axis=1)[rows.series])
+        expired = ~known & ~waiting & (order.settled <= self.history.cutoffs.min(axis=1)[rows.series])
         keep = np.flatnonzero(~(past & known | expired))
         self.pending = rows.take(keep)
         self.waiting = waiting[keep]
+        if len(self.published.key):
+            self.published = self.published.take(np.isin(self.published.key, self._keys(rows, keep)))
 
         if waiting.any() and not more:
             # A later piece may still add rows among these, so they are issued by a copy, and for good only then.
             self.copy()._replay(order.schedule(learn=known & ~past, issue=waiting))
             for field in ("issued", "calibrated", "memo"):
                 getattr(self.pending, field)[:] = getattr(rows, field)[keep]
-        return Issued(rows, place, matched, moved, keep, waiting)
+        return Issued(rows, place, matched, moved, keep, waiting, published)
 
     def standing(self) -> Rows:
         """The latest forecast of each target beyond its series' last cutoff."""
@@ -242,15 +254,35 @@ class Pool:
         pool = self.copy().without(list(self.members))
         pool.compact()
         pool.admitted = 0
+        pool.published = Published.nothing(len(self.layout.levels))
         pool.confirmed_until = END
         pool.corrector.remarks = []
         pool.record = LiveRecord.empty(self.layout.levels)
         return pool
 
-    def live_record(self) -> LiveRecord:
-        """How the members' published forecasts have fared, with the outcomes that are known but not yet learned."""
-        record = self._record_with(self.pending, np.isfinite(self.pending.y)) or LiveRecord.empty(self.layout.levels)
+    def live_record(self, settling: int) -> LiveRecord:
+        """How the members' published forecasts have fared, with the outcomes that are final but not yet learned."""
+        final = np.isfinite(self.pending.y)
+        if settling:
+            final &= settled_at(self.pending, settling) <= self.last_cutoffs()[self.pending.series]
+        record = self._record_with(self.pending, final) or LiveRecord.empty(self.layout.levels)
         return record.take(np.fromiter(self.members.values(), np.int64))
+
+    def _publish(self, rows: Rows, given_out: np.ndarray, recalled: Published | None) -> Published:
+        """What the user gets of the rows `given_out` (N,). In a replay, the record is told what they got instead."""
+        if self.record is None:
+            return Published.nothing(len(self.layout.levels))
+        at = np.flatnonzero(given_out & (rows.cutoff >= self.history.published_from[rows.series]))
+        issued = Published(self._keys(rows, at), rows.ds[at], rows.issued[at])
+        parts = [self.published.take(~np.isin(self.published.key, issued.key))]
+        if recalled is not None:
+            real = recalled.over(issued.key, np.full_like(issued.quantiles, np.nan))
+            parts.append(issued._replace(quantiles=real).take((real != issued.quantiles).any(axis=1)))
+        self.published = Published.joined(parts)
+        return issued
+
+    def _keys(self, rows: Rows, at: np.ndarray) -> np.ndarray:
+        return row_keys(self.ids, rows.series[at], rows.cutoff[at], rows.ds[at])
 
     def _record_with(self, rows: Rows, matured: np.ndarray) -> LiveRecord | None:
         if self.record is None:
@@ -258,8 +290,11 @@ class Pool:
         at = np.flatnonzero(matured & (rows.cutoff >= self.history.published_from[rows.series]))
         issued = rows.ds[at] - 1 if self.settings.feedback == "step" else rows.cutoff[at]
         own = rows.quantiles[at] if self.corrector.has_spread else None
+        published = rows.issued[at]
+        if len(self.published.key):
+            published = self.published.over(self._keys(rows, at), published)
         return self.record.added(
-            Matured(rows.series[at], issued, rows.ds[at], rows.step[at], rows.y[at], rows.issued[at], own)
+            Matured(rows.series[at], issued, rows.ds[at], rows.step[at], rows.y[at], published, own)
         )
 
     def _leap(self, rows: Rows, fresh: np.ndarray) -> int:

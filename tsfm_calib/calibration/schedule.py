@@ -163,8 +163,9 @@ def overwrite_outcomes(rows: Rows | LogRows, outcomes: Outcomes) -> np.ndarray:
 class EventOrder:
     """The orders in which rows, themselves ordered by (series, cutoff, ds), are learned and issued."""
 
-    def __init__(self, rows: Rows, pooled: bool, by_step: bool) -> None:
+    def __init__(self, rows: Rows, pooled: bool, by_step: bool, settling: int) -> None:
         self.rows = rows
+        self.settled = settled_at(rows, settling)
         self.clock = np.zeros_like(rows.series) if pooled else rows.series
         self.seen = rows.ds - 1 if by_step else rows.cutoff
         in_order = np.arange(len(rows.y))
@@ -183,7 +184,30 @@ class EventOrder:
         """The schedule of the rows that two masks pick."""
         learn = self.by_target[learn[self.by_target]]
         issue = self.by_issue[issue[self.by_issue]]
-        return EventSchedule(self.rows, learn, issue, _interleave(self.clock, self.rows.ds, self.seen, learn, issue))
+        if self.settled is self.rows.ds:
+            return EventSchedule(
+                self.rows, learn, issue, _interleave(self.clock, self.settled, self.seen, learn, issue)
+            )
+        # Series with other calendars settle in another order than that of their targets, which a tick must keep.
+        order = ordered(np.arange(len(learn)), self.clock[learn], *time_ranks(self.settled[learn])[0])
+        ticks = _interleave(self.clock, self.settled, self.seen, learn[order], issue)
+        tick = np.empty(len(learn), np.int64)
+        tick[order] = np.repeat(np.arange(len(ticks)), ticks[:, 1] - ticks[:, 0])
+        return EventSchedule(self.rows, learn[ordered(np.arange(len(learn)), tick)], issue, ticks)
+
+
+def settled_at(rows: Rows, periods: int) -> np.ndarray:
+    """(N,) the time so many `periods` after each row's target, or END if that is not known yet.
+
+    A series' periods are the times that its rows name, as a cutoff or a target. So they need no calendar.
+    """
+    if periods == 0 or len(rows.ds) == 0:
+        return rows.ds
+    (cutoff, ds), times = time_ranks(rows.cutoff, rows.ds)
+    offset = rows.series * len(times)
+    named = np.sort(pd.unique(np.concatenate([offset + cutoff, offset + ds])))
+    later = np.append(named, END)[np.minimum(np.searchsorted(named, offset + ds) + periods, len(named))] - offset
+    return np.append(times, END)[np.minimum(later, len(times))]
 
 
 def time_ranks(*columns: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -286,11 +310,11 @@ def share_outcomes(by_target: np.ndarray, series: np.ndarray, ds: np.ndarray, y:
 
 @tiered_kernel
 def _interleave(
-    clock: np.ndarray, ds: np.ndarray, seen: np.ndarray, learn: np.ndarray, issue: np.ndarray
+    clock: np.ndarray, settled: np.ndarray, seen: np.ndarray, learn: np.ndarray, issue: np.ndarray
 ) -> np.ndarray:
-    """Interleave rows to learn, ordered by (clock, ds), with rows to issue, ordered by (clock, seen).
+    """Interleave rows to learn, ordered by (clock, settled), with rows to issue, ordered by (clock, seen).
 
-    A row is issued once every outcome on its clock with ds <= seen has been learned, and before any other is.
+    A row is issued once every outcome on its clock with settled <= seen has been learned, and before any other is.
     """
     ticks = np.empty((len(learn) + len(issue), 4), np.int64)
     count = learned = issued = 0
@@ -300,7 +324,7 @@ def _interleave(
         now = seen[issue[issued]] if issuing else END
         ticks[count, 0] = learned
         ticks[count, 2] = issued
-        while learned < len(learn) and clock[learn[learned]] == which and ds[learn[learned]] <= now:
+        while learned < len(learn) and clock[learn[learned]] == which and settled[learn[learned]] <= now:
             learned += 1
         while issued < len(issue) and clock[issue[issued]] == which and seen[issue[issued]] == now:
             issued += 1

@@ -18,10 +18,12 @@ from tsfm_calib.core.times import TimeCodec, TimeKind
 from tsfm_calib.correctors import Method, make_corrector
 from tsfm_calib.correctors.base import Corrector, Covariate
 
+MOST_SETTLING = 1000  # periods
+
 
 @dataclass(frozen=True)
 class Settings:
-    """What the engine does whatever the corrector. A state is resumed only with the same."""
+    """What the engine does whatever the corrector. A state is resumed only with the same, but for the last four."""
 
     feedback: str = "origin"
     asked: tuple[float, ...] = ()  # quantile levels to add
@@ -32,8 +34,14 @@ class Settings:
     model: str | None = None
     covariates: tuple[str, ...] | None = ()  # None in a state from before correctors took any
     holidays: str | None = None
+    settle: int | None = None  # the periods that an outcome needs to be final, if the user has said so
+    habit: int = 0  # likewise, as the revisions so far show
+    logged_model: str | None = None  # as the column `model` of the logs names it
+    new_levels: tuple[float, ...] = ()  # of a model that has taken the place of one with others
 
     def __post_init__(self) -> None:
+        if self.settle is not None:
+            check_count(Option("settle").name, self.settle, MOST_SETTLING, least=0)
         if self.feedback not in ("origin", "step"):
             raise InputError(f"{Option('feedback').name} is {self.feedback!r}: choose origin or step.")
         for keyword, bound in (("lower", self.lower), ("upper", self.upper)):
@@ -53,6 +61,11 @@ class Settings:
             -math.inf if self.lower is None else float(self.lower),
             math.inf if self.upper is None else float(self.upper),
         )
+
+    @property
+    def settling(self) -> int:
+        """The periods after its own at which an outcome is learned."""
+        return self.habit if self.settle is None else int(self.settle)
 
     @property
     def infers_floor(self) -> bool:
@@ -76,6 +89,8 @@ class CalibrationOptions:
     model: str | None = None
     covariates: str | Sequence[str] | None = None
     holidays: str | None = None
+    settle: int | None = None
+    new_model: bool = False
     settings: Settings = field(init=False)
     corrector: Corrector = field(init=False)  # has learned nothing
 
@@ -93,6 +108,7 @@ class CalibrationOptions:
             model=self.model,
             covariates=covariate_names(self.covariates),
             holidays=self.holidays and self.holidays.upper(),
+            settle=self.settle,
         )
         object.__setattr__(self, "settings", settings)
         object.__setattr__(self, "corrector", make_corrector(self.method, self.option))

@@ -21,7 +21,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -34,6 +34,8 @@ from tsfm_calib.calibration.figures.terms import kind_of
 from tsfm_calib.calibration.history import Activity
 from tsfm_calib.calibration.mixture import Mixture
 from tsfm_calib.calibration.pool import Pool
+from tsfm_calib.calibration.published import Published
+from tsfm_calib.calibration.received import Received
 from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.calibration.settings import LogLayout, Settings, output_levels
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
@@ -48,15 +50,32 @@ MOST_UNCOMPRESSED = 2**23  # bytes of all arrays. A smaller state is left as it 
 
 MIXER = "mixer/"  # begins the names of the arrays of the engine that combines models
 FIGURE = "figure {}/"  # likewise, of each figure by its number
+RECEIVED = "panel/received/"  # likewise, of the outcomes as they were last sent
 
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
 
+class Stored(NamedTuple):
+    """All that a state file holds."""
+
+    engine: Engine
+    lineage: list[str]
+    received: Received
+    source: str | None = None  # a digest of the series from which `forecast` made the last update
+
+
 def write_archive(path: Path, header: Header, arrays: Arrays) -> None:
+    compress = sum(np.asarray(values).nbytes for values in arrays.values()) > MOST_UNCOMPRESSED
+    parts = archived(header, arrays, compress=compress)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        file.writelines(parts)
+
+
+def archived(header: Header, arrays: Arrays, *, compress: bool) -> list[Any]:
+    """The bytes of a state file, in parts."""
     listing = list[list]()
     contents = list[Any]()
-    compress = sum(np.asarray(values).nbytes for values in arrays.values()) > MOST_UNCOMPRESSED
     for name, given in arrays.items():
         if (values := np.asarray(given)).dtype.kind not in "biuf":
             raise InputError(f"Cannot save {name}: a corrector's state may hold only arrays of numbers.")
@@ -68,25 +87,28 @@ def write_archive(path: Path, header: Header, arrays: Arrays) -> None:
             contents[-1] = pa.Codec("zstd", 1).compress(planes, asbytes=True)
             listing[-1].append(len(contents[-1]))
     head = b"%b%d\n%b\n" % (MAGIC, VERSION, json.dumps(header | {"arrays": listing}).encode())
-    checksum = hashlib.sha256()
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        for data in (head, *contents):
-            checksum.update(data)
-            file.write(data)
-        file.write(checksum.digest())
+    checksum = hashlib.sha256(head)
+    for data in contents:
+        checksum.update(data)
+    return [head, *contents, checksum.digest()]
 
 
 def read_archive(path: Path) -> tuple[Header, Arrays]:
     """The header has the format's version under the key "version"."""
-    hint = "It is left as it is. Restore a copy, or name a new file and replay the log."
     try:
         with path.open("rb") as file:
-            first_line = file.readline(64)
-            if not first_line.startswith(MAGIC):
-                raise InputError(f"{path} is not a tsfm-calib state, or its start is damaged. {hint}")
-            rest = file.read()
+            return unarchived(file, path)
     except OSError as error:
         raise InputError(f"Cannot read the state {path}: {error.strerror}. Check the path.") from None
+
+
+def unarchived(file: BinaryIO, path: Path) -> tuple[Header, Arrays]:
+    """`read_archive`, of bytes that come from `path`."""
+    hint = "It is left as it is. Restore a copy, or name a new file and replay the log."
+    first_line = file.readline(64)
+    if not first_line.startswith(MAGIC):
+        raise InputError(f"{path} is not a tsfm-calib state, or its start is damaged. {hint}")
+    rest = file.read()
     version = first_line.removeprefix(MAGIC).strip()
     if version.isdigit() and int(version) > VERSION:
         raise InputError(f"{path} has format version {int(version)}, newer than this release. Upgrade tsfm-calib.")
@@ -125,6 +147,10 @@ SETTINGS_KEYS = {
     "model": "model",
     "covariates": "covariates",
     "holidays": "holidays",
+    "settle": "settle",
+    "habit": "habit",
+    "logged_model": "logged_model",
+    "new_levels": "new_levels",
 }
 LAYOUT_KEYS = {
     "given": "given",
@@ -155,28 +181,36 @@ ROW_KEYS = {
 }
 
 
-def save_engine(path: Path, engine: Engine, lineage: list[str]) -> None:
-    header, arrays = pack(engine)
-    write_archive(path, header | {"lineage": lineage}, arrays)
+def save_engine(path: Path, stored: Stored) -> None:
+    header, arrays = pack(stored.engine)
+    header |= {"lineage": stored.lineage, "received": stored.received.ids, "source": stored.source}
+    write_archive(path, header, arrays | {RECEIVED + name: one for name, one in stored.received.to_arrays().items()})
 
 
-def load_engine(
-    path: Path, method: Method | None = None, named: Collection[str] | None = None
-) -> tuple[Engine, list[str]]:
-    """The engine in a state file, and its lineage.
+def load_engine(path: Path, method: Method | None = None, named: Collection[str] | None = None) -> Stored:
+    """The engine in a state file, and what is stored with it.
 
     `method` is checked against the file's, and is needed for what a name and options cannot give. If only some of its
     options were `named` by the user, the others may have their former defaults.
     """
     header, arrays = read_archive(path)
-    engine = unpack(header, arrays, _corrector(path, header, method, named))
+    engine = restored(path, header, arrays, _corrector(path, header, method, named))
+    received = (
+        Received.from_arrays(header["received"], _under(RECEIVED, arrays)) if "received" in header else Received()
+    )
+    return Stored(engine, header["lineage"], received, header.get("source"))
+
+
+def restored(path: Path, header: Header, arrays: Arrays, corrector: Corrector) -> Engine:
+    """`unpack`, with all that was learned brought up to date."""
+    engine = unpack(header, arrays, corrector)
     unnumbered: int = header["version"]  # formats 1 and 2 store no revision: their own number served as that
     _migrate(path, engine, header.get("revision", unnumbered))
     if engine.mixer:
         _migrate(path, engine.mixer, header["mixer"].get("revision", unnumbered))
     for name, stored in header.get("figures", {}).items():
         _migrate(path, engine.figures[name].engine, stored["revision"])
-    return engine, header["lineage"]
+    return engine
 
 
 def _migrate(path: Path, engine: Engine, revision: int) -> None:
@@ -230,6 +264,7 @@ def pack(engine: Engine) -> tuple[Header, Arrays]:
     for number, pool in enumerate(engine.pools):
         pending = _stored(pool.pending, ROW_KEYS) | {"waiting": pool.waiting}
         parts = {"corrector": pool.corrector.state, "memory": pool.memory, "pending": pending}
+        parts["published"] = pool.published._asdict() if len(pool.published.key) else {}
         for part, named in (parts | {"record": pool.record.to_arrays() if pool.record else {}}).items():
             arrays |= {f"{number}/{part}/{name}": values for name, values in named.items()}
     if engine.mixer:
@@ -267,6 +302,8 @@ def unpack(header: Header, arrays: Arrays, corrector: Corrector) -> Engine:
         pool.members = {name: position for position, name in enumerate(pool.ids) if position not in left}
         if record := parts[str(number), "record"]:
             pool.record = LiveRecord.from_arrays(layout.levels, record)
+        if published := parts[str(number), "published"]:
+            pool.published = Published(**published)
         for key in POOL_KEYS.keys() & entry.keys():
             setattr(pool, POOL_KEYS[key], entry[key])
         pools.append(pool)

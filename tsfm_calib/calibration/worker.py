@@ -11,6 +11,7 @@ from tsfm_calib.calibration.columns import Columns, describe_row, read_spread
 from tsfm_calib.calibration.diagnostics import Diagnostics
 from tsfm_calib.calibration.history import SILENT_DAYS, Activity
 from tsfm_calib.calibration.pool import Pool
+from tsfm_calib.calibration.published import Published
 from tsfm_calib.calibration.schedule import (
     END,
     NEVER,
@@ -46,6 +47,7 @@ class UpdateSpec(NamedTuple):
     keep: bool  # whether the pools are wanted afterwards
     activity: Activity  # with this update's days
     published_from: Mapping[str, int] = {}  # for a series whose rows with earlier cutoffs were a backtest
+    recalled: Published | None = None  # in a replay, what the update published the first time
     preliminary: bool = False  # another engine will meet the same rows, and report on them
     overlap: bool = False  # whether a task may read, update and store on three threads
 
@@ -81,11 +83,12 @@ class TaskResult(NamedTuple):
     pools: dict[int, Pool]
     receipts: list[Any]
     diagnostics: Diagnostics
+    published: list[Published]
 
 
 def update_pools(spec: UpdateSpec, results: Results, task: Task) -> TaskResult:
     """Update copies of the task's pools, and give the results of their rows to `results`."""
-    done = TaskResult(pools={}, receipts=[], diagnostics=Diagnostics())
+    done = TaskResult(pools={}, receipts=[], diagnostics=Diagnostics(), published=[])
     ahead = made_ahead if spec.overlap else iter
 
     def blocks() -> Iterator[tuple[int, ResultBlock]]:
@@ -95,6 +98,7 @@ def update_pools(spec: UpdateSpec, results: Results, task: Task) -> TaskResult:
             yield from ((piece.span, block) for block in updater.feed(piece))
             if not piece.more:
                 pool = updater.finish()
+                done.published.extend(updater.published)
                 updater = None
                 if spec.keep:
                     done.pools[piece.task.number] = pool
@@ -198,8 +202,10 @@ class PoolUpdater:
         self.task = task
         self.diagnostics = diagnostics
         self.pool = task.pool.copy() if task.pool else Pool(spec.corrector, spec.settings, spec.layout)
+        self.pool.settings = spec.settings
         self.pool.set_layout(spec.layout)
         self.pool.record = self.pool.record if spec.keep else None
+        self.published: list[Published] = []
         self._published_from = np.array([spec.published_from.get(name, NEVER) for name in task.ids], np.int64)
         self._positions = np.array([self.pool.members.get(name, -1) for name in task.ids], np.int64)
         self._former: dict[str, np.ndarray] = {}  # of a series that has returned: its old `position`, and `until` when
@@ -233,10 +239,12 @@ class PoolUpdater:
         due = due[actuals.series >= 0]
         actuals = Outcomes(*(field[actuals.series >= 0] for field in actuals))
         self.diagnostics.series["withdrawn"].update(self.pool.withdraw_leaps(sent))
+        until = self._fed_until if more else None if self.spec.keep else END
         try:
-            issued = self.pool.update(sent, actuals, self._fed_until if more else None if self.spec.keep else END, more)
+            issued = self.pool.update(sent, actuals, until, more, self.spec.recalled)
         except ConflictError as conflict:
             raise self._given_twice(sent, row, *conflict.args) from None
+        self.published.append(issued.published)
         self._matched[due[issued.matched]] = self._flag("sent")[sent.series] = True
 
         lower, upper = self.spec.settings.bounds

@@ -185,7 +185,11 @@ SCORING = {
     "window": Flag(int, "Target times in a window of rolling coverage.", 90),
     "actuals": Flag(str, "The outcomes, if they are not in the log.", metavar="FILE"),
 }
-STATE = {"state": Flag(Path, "A file from which the calibrator resumes, and to which it is saved.")}
+STATE = {
+    "state": Flag(Path, "A file from which the calibrator resumes, and to which it is saved."),
+    "settle": Flag(int, "Periods that an outcome needs to be final.", shown="as its revisions show"),
+    "new_model": switch("--new-model", "Change the state's model on purpose, and keep its record."),
+}
 NAMING = {
     "naming": Flag(str, "Column names in the output: quantile, nixtla, or input for those that came in.", "quantile")
 }

@@ -16,6 +16,7 @@ from tsfm_calib.core.levels import KEYS, quantile_columns
 from tsfm_calib.core.times import TimeKind
 
 WEIGHT = "weight_"  # and a model's name: the column of its weight in a combination
+RELEASED = "released"  # the column of `SeriesTable.releases` that says when, in ticks
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class SeriesTable:
     frequency: str | int | None = None  # as the user named it; else the times show it
     guessed: bool = False  # whether its columns or times had to be worked out, so that the user should see the result
     target: str = ""  # what the source calls `y`, if it has one name for it
+    releases: pd.DataFrame | None = None  # of actuals that date their revisions: every value, in the order `RELEASED`
 
     @property
     def time_kind(self) -> TimeKind:

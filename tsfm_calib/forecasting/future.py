@@ -22,7 +22,7 @@ from tsfm_calib.core.messages import InputError, Kind, note, only_notes
 from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.decisions.marking import Marker
 from tsfm_calib.forecasting.planning import Plan, plan_forecast
-from tsfm_calib.forecasting.status import SeriesStatus
+from tsfm_calib.forecasting.status import SeriesStatus, undo_if_mended
 from tsfm_calib.models.base import Window
 from tsfm_calib.models.naive import SeasonalNaive
 from tsfm_calib.models.spec import ModelSpec
@@ -56,6 +56,7 @@ def open_forecast(
 
     A series gets the corrected forecast, or the one that stands, or else the seasonal naive one.
     """
+    undo_if_mended(panel, job)
     status = SeriesStatus(panel, job.engine)
     settings = job.engine.settings
     standing = status.standing()

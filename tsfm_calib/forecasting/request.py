@@ -58,6 +58,8 @@ class ForecastRequest:
             seed=given.seed,
             covariates=options.covariates.logged,
             holidays=given.holidays,
+            settle=given.settle,
+            new_model=given.new_model,
         )
         return cls(models, options, correction, given.reading)
 

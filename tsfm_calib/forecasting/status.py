@@ -1,13 +1,32 @@
 """Where each series of a panel stands with an engine that may have met it before."""
 
+import zlib
+
 import numpy as np
 import pandas as pd
 
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.engine import Engine
+from tsfm_calib.calibration.job import Job
+from tsfm_calib.calibration.received import KEPT_TIMES
 from tsfm_calib.calibration.schedule import NEVER
 from tsfm_calib.core.messages import InputError, note
 from tsfm_calib.core.tables import ForecastLog, SeriesTable
+
+
+def undo_if_mended(panel: SeriesPanel, job: Job) -> None:
+    """If the series are those of the job's last update with other values, go back before that."""
+    digest = 0
+    for series in panel.series:
+        for values in (series.times, series.y, *series.covariates.values()):
+            digest = zlib.crc32(np.ascontiguousarray(values).data, digest)
+    ids = pd.Index([str(series.id) for series in panel.series], object)
+    job.take_source(f"{digest:08x}", pd.Series(_ends(panel), ids))
+
+
+def _ends(panel: SeriesPanel) -> np.ndarray:
+    """(S,) in the engine's ticks."""
+    return panel.codec.in_microseconds(panel.cutoffs(panel.ends(range(len(panel.series)))))
 
 
 class SeriesStatus:
@@ -23,7 +42,7 @@ class SeriesStatus:
         self.engine = engine
         self.ids = [str(series.id) for series in panel.series]
         everyone = range(len(self.ids))
-        end = panel.codec.in_microseconds(panel.cutoffs(panel.ends(everyone)))
+        end = _ends(panel)
         last_cutoff = engine.last_cutoffs(self.ids)
         learned_until = engine.learned_until(self.ids)
         if (end < last_cutoff).all():
@@ -54,7 +73,7 @@ class SeriesStatus:
         return ForecastLog(rows.astype({"unique_id": self.panel.id_type, "cutoff": times, "ds": times}))
 
     def actuals(self, origins: np.ndarray) -> SeriesTable | None:
-        """For a known series, the outcomes that its forecasts wait for. For a new one, its past before `origins`."""
+        """For a known series, its awaited and its latest outcomes. For a new one, its past before `origins`."""
         panel = self.panel
         first_origin = dict(origins[::-1].tolist())
         awaited = self.engine.pending_targets(self.ids)
@@ -65,7 +84,9 @@ class SeriesStatus:
             if self.known[index]:
                 own = panel.codec.in_microseconds(series.times[: len(series.y)])
                 positions = np.searchsorted(own, awaited[index]).clip(max=series.last)
-                positions = positions[own[positions] == awaited[index]]
+                recent = max(len(own) - KEPT_TIMES, 0)
+                positions = positions[(own[positions] == awaited[index]) & (positions < recent)]
+                positions = np.append(positions, np.arange(recent, len(own)))
             else:  # this tells the floor at zero what the series has been like
                 positions = np.arange(first_origin.get(index, -1) + 1)
             positions = positions[np.isfinite(series.y[positions])]

@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,17 @@ import pandas as pd
 
 from tsfm_calib.core import formatting
 from tsfm_calib.core.keywords import COLUMN_KEYWORDS, TOTALS
-from tsfm_calib.core.messages import InputError, Option, abbreviate, note
-from tsfm_calib.core.times import TimeCodec, to_ticks
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note, only_notes
+from tsfm_calib.core.tables import RELEASED, SeriesTable
+from tsfm_calib.core.times import TimeCodec, TimeKind, to_ticks
 from tsfm_calib.io.detect.keys import ONLY_SERIES
 from tsfm_calib.io.detect.logs import ParsedLog
-from tsfm_calib.io.detect.series import EVERY_COLUMN, parse_series
+from tsfm_calib.io.detect.numbers import stray_in_series, without_codes
+from tsfm_calib.io.detect.series import EVERY_COLUMN, ParsedSeries, parse_series
 from tsfm_calib.io.detect.timestamps import check_same_clock, period_ends
 from tsfm_calib.io.table import Table, spread
+
+READ_AS = "read as"  # a column with the place of each of the actuals as they were read, while they are matched
 
 
 def share_keywords(log: Table, outcomes: Table) -> tuple[Table, Table]:
@@ -25,7 +30,7 @@ def share_keywords(log: Table, outcomes: Table) -> tuple[Table, Table]:
     return log.without(key for key in theirs if not log.fits(key)), outcomes.without({*COLUMN_KEYWORDS} - {*theirs})
 
 
-def matched_actuals(outcomes: Table, log: ParsedLog, ids: Any = None) -> pd.DataFrame:
+def matched_actuals(outcomes: Table, log: ParsedLog, ids: Any = None) -> SeriesTable:
     """The outcomes of the log's tasks, with their series and times spelled as it spells them.
 
     `ids` are the log's distinct series, if `log` holds only its first rows.
@@ -42,9 +47,13 @@ def matched_actuals(outcomes: Table, log: ParsedLog, ids: Any = None) -> pd.Data
     shared = [outcomes.find(column) for column in log.id_columns]
     roles = {"periods": log.unit} if log.unit else {}
     outcomes = outcomes.holding(frame, ids=shared if all(shared) else outcomes.ids, roles=roles | outcomes.roles)
-    actuals, periods, _ = parse_series(outcomes, are_actuals=True)
+    parsed = parse_series(outcomes, are_actuals=True)
+    actuals = parsed.frame
+    periods = parsed.periods
     if actuals.empty:
-        return actuals
+        return SeriesTable(actuals)
+    if parsed.releases is not None:
+        actuals = actuals.assign(**{READ_AS: np.arange(len(actuals), dtype=float)})
     first = actuals["unique_id"].iloc[0]
     if len(ids) == 1 and ONLY_SERIES in (first, ids[0]) and (actuals["unique_id"] == first).all():
         actuals = actuals.assign(unique_id=ids[0])
@@ -61,7 +70,34 @@ def matched_actuals(outcomes: Table, log: ParsedLog, ids: Any = None) -> pd.Data
         actuals = _at_stamps(actuals, periods, ds, outcomes)
     elif "calibrated" in log.frame or "frequency" in outcomes.reading:  # `calibrate` writes periods as their first days
         actuals = _at_period_edges(actuals, ds)
-    return _with_zeros(actuals, log.frame) if outcomes.reading.get("gaps") == "zero" else actuals
+    if outcomes.reading.get("gaps") == "zero":
+        actuals = _with_zeros(actuals, log.frame)
+    if READ_AS not in actuals:
+        return SeriesTable(actuals)
+    return SeriesTable(actuals.drop(columns=READ_AS), releases=_releases(parsed, actuals, outcomes))
+
+
+def _releases(parsed: ParsedSeries, actuals: pd.DataFrame, outcomes: Table) -> pd.DataFrame | None:
+    """Each value that was news, spelled as the matched `actuals` are. None if all were final at their own time."""
+    assert parsed.releases is not None
+    rows = parsed.releases
+    codec = TimeCodec.of(actuals["ds"])
+    if TimeKind.of(rows[RELEASED]).dated != codec.dated:
+        return None
+    released = to_ticks(rows[RELEASED])
+    if codec.dated and (codec.zone is None or rows[RELEASED].dt.tz is None):  # both are on the local clock
+        released = to_ticks(_in_zone_of(_wall(rows[RELEASED]), actuals["ds"]))
+    with only_notes(lambda _: False):
+        y = without_codes(outcomes, rows["y"], "y", partial(stray_in_series, rows["unique_id"]))
+    values = {READ_AS: _keys(parsed.frame).get_indexer(_keys(rows)), RELEASED: released, "y": y.to_numpy(float)}
+    dated = actuals[["unique_id", "ds", READ_AS]].merge(pd.DataFrame(values).dropna().astype({READ_AS: float}))
+    dated = dated.sort_values(RELEASED, kind="stable")
+    dated = dated[dated["y"] != dated.groupby(READ_AS)["y"].shift()]
+    if (dated[RELEASED] <= to_ticks(dated["ds"])).all():
+        return None
+    zeros = actuals[actuals[READ_AS].isna()]  # of periods with no row
+    parts = [zeros.assign(**{RELEASED: to_ticks(zeros["ds"])}), dated]
+    return pd.concat([part for part in parts if len(part)], ignore_index=True).drop(columns=READ_AS)
 
 
 def aligned(actuals: pd.DataFrame, targets: pd.DataFrame, gaps: str | None = None) -> pd.DataFrame:

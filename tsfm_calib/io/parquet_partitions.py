@@ -150,6 +150,7 @@ class ParquetPartitions(Partitions):
     schema: pa.Schema  # of the canonical log
     head: ForecastLog
     actuals: pd.DataFrame | None
+    has_releases: bool  # whether those date their revisions, of which they hold only the newest
     index: SeriesIndex
     rows: np.ndarray
     first_cutoffs: np.ndarray
@@ -331,7 +332,8 @@ def _scan(
         segments=segments,
         schema=schema,
         head=typed_log(first.frame),
-        actuals=known,
+        actuals=known and known.frame,
+        has_releases=known is not None and known.releases is not None,
         index=SeriesIndex(ids.tolist()),
         rows=rows,
         first_cutoffs=cutoffs,

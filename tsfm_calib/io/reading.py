@@ -199,9 +199,9 @@ def parse_with_actuals(forecasts: Table, outcomes: Table | None) -> tuple[logs.P
             forecasts = forecasts.without(["target"] if long_columns(forecasts) else [])
     log = logs.parse_forecasts(forecasts)
     actuals = None if outcomes is None else matched_actuals(outcomes, log)
-    log = logs.with_counted_cutoffs(log, actuals)
+    log = logs.with_counted_cutoffs(log, actuals and actuals.frame)
     log = log._replace(frame=without_fitted_values(forecasts, log.frame))
-    return log, None if actuals is None else SeriesTable(actuals)
+    return log, actuals
 
 
 def _paired(forecasts: Table, outcomes: Table | None) -> tuple[ForecastLog, SeriesTable | None]:

@@ -12,7 +12,7 @@ from tsfm_calib.calibration.pieces import calibrate_in_pieces
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings
 from tsfm_calib.core.keywords import FOR_LOGS, checked, documents
 from tsfm_calib.core.levels import Numbers
-from tsfm_calib.core.messages import InputError, Option
+from tsfm_calib.core.messages import InputError, Option, note
 from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
 from tsfm_calib.correctors import Method
 from tsfm_calib.decisions.tables import in_whole_units
@@ -40,6 +40,8 @@ def calibrate(
     holidays: str | None = None,
     explain: bool = False,
     state: str | os.PathLike[str] | None = None,
+    settle: int | None = None,
+    new_model: bool = False,
     actuals: Any = None,
     out: str | os.PathLike[str] | None = None,
     naming: str = "quantile",
@@ -83,6 +85,11 @@ def calibrate(
         Add columns and notes that say what the method did.
     state : path, optional
         A file from which to resume, and to which what is learned is saved.
+    settle : int, optional
+        The periods that an outcome needs after its own until it is final. It is learned only then. By default a state
+        finds that out from the revisions that it is sent.
+    new_model : bool
+        Change the model of the `state` on purpose, and keep its record.
     actuals : frame or path, optional
         Outcomes (`unique_id`, `ds`, `y`) of these forecasts, and of those that are pending in `state`.
     out : path, optional
@@ -133,12 +140,17 @@ def calibrate(
         covariates=covariates,
         holidays=holidays,
         explain=explain,
+        settle=settle,
+        new_model=new_model,
     )
 
     with open_executor(workers, scheduler, threads) as executor, open_job(options, state, keep=False) as job:
         if out is not None and state is None and naming != "input" and not whole:
             frugal = executor.frugal()
-            if large := scan_logs(log, actuals, reading, frugal, sampled=options.settings.covariates or ()):
+            large = scan_logs(log, actuals, reading, frugal, sampled=options.settings.covariates or ())
+            if any(one.has_releases for one in large.values()):
+                note("The log is read whole after all, as its actuals date their revisions.")
+            elif large:
                 calibrate_in_pieces(job, large, out, naming=naming, executor=frugal)
                 return Path(out)
 

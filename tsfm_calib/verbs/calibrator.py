@@ -58,6 +58,9 @@ class Calibrator:
         A country, such as "US", or a part of one, such as "DE-BY", whose public holidays `auto` learns from.
     explain : bool
         Add columns and notes that say what the method did.
+    settle : int, optional
+        The periods that an outcome needs after its own until it is final. It is learned only then. By default it
+        finds that out from the revisions that it is sent.
     naming : {"quantile", "nixtla", "input"}
         The names in results, as in `calibrate`. It is not saved. Standing forecasts have no input to look like.
     threads : int, optional
@@ -97,6 +100,7 @@ class Calibrator:
         covariates: str | Sequence[str] | None = None,
         holidays: str | None = None,
         explain: bool = False,
+        settle: int | None = None,
         naming: str = "quantile",
         threads: int | None = None,
         workers: int | None = None,
@@ -118,6 +122,7 @@ class Calibrator:
             holidays=holidays,
             explain=explain,
             model=model,
+            settle=settle,
         )
         thread_count(threads)
         self._job = Job.start(options)
@@ -133,7 +138,13 @@ class Calibrator:
 
     @documents(FOR_LOGS)
     def update(
-        self, log: Any = None, *, actuals: Any = None, naming: str | None = None, **reading: Unpack[Reading]
+        self,
+        log: Any = None,
+        *,
+        actuals: Any = None,
+        new_model: bool = False,
+        naming: str | None = None,
+        **reading: Unpack[Reading],
     ) -> Any:
         """Take in new forecasts, outcomes or both.
 
@@ -142,7 +153,10 @@ class Calibrator:
         log : frame or path, or a list or mapping of them, optional
             New forecasts, of one model or of several to combine. Their `y` may be empty.
         actuals : frame or path, optional
-            Outcomes (`unique_id`, `ds`, `y`) of these forecasts, or of earlier ones.
+            Outcomes (`unique_id`, `ds`, `y`) of these forecasts, or of earlier ones. They replace those that
+            were sent before.
+        new_model : bool
+            Accept a log whose column `model` names another model than before, and keep the record.
         naming : {"quantile", "nixtla", "input"}, optional
             By default, the calibrator's own.
         **reading
@@ -159,7 +173,8 @@ class Calibrator:
 
         def learn(logs: Logs, outcomes: SeriesTable | None) -> ForecastLog:
             with self._open_executor() as executor:
-                return self._job.update(logs, outcomes, gaps=checked(reading).get("gaps"), executor=executor).result
+                gaps = checked(reading).get("gaps")
+                return self._job.update(logs, outcomes, gaps=gaps, new_model=new_model, executor=executor).result
 
         like = like_input(pd.DataFrame(), actuals if log is None else first_source(log))
         answer = read_and_correct(
@@ -230,7 +245,7 @@ class Calibrator:
         Parameters
         ----------
         path : path
-            The file. The state before the last update goes beside it, as `<path>.prev`.
+            The file. The journal of the latest updates goes beside it, as `<path>.prev`.
         """
         self._job.save(Path(path))
 

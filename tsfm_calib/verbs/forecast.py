@@ -47,6 +47,8 @@ def forecast(
     option: Mapping[str, Any] | None = None,
     feedback: str = "origin",
     state: str | os.PathLike[str] | None = None,
+    settle: int | None = None,
+    new_model: bool = False,
     checkpoint: Any = None,
     model_option: Mapping[str, Any] | None = None,
     stride: int | None = None,
@@ -113,6 +115,11 @@ def forecast(
         "origin" corrects a row by the outcomes up to its cutoff; "step", up to the period before its target.
     state : path, optional
         A file that keeps what was learned. A series that it knows costs one forecast, and no backtest.
+    settle : int, optional
+        The periods that an outcome needs after its own until it is final. It is learned only then. By default a state
+        finds that out from the revisions that it is sent.
+    new_model : bool
+        Change the model of the `state` on purpose, and keep its record.
     checkpoint : str, path or mapping, optional
         The folder or hub id of the model's weights, to which "@revision" may be added; with several, by their names.
         By default the official ones.

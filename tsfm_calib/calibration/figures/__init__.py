@@ -25,6 +25,8 @@ from tsfm_calib.calibration.figures.curves import (
 )
 from tsfm_calib.calibration.figures.ledger import Ledger, as_names
 from tsfm_calib.calibration.figures.terms import GROUPS, LEVEL, THRESHOLD, WHOLE, FigureTerms, kind_of, marks, unmarked
+from tsfm_calib.calibration.published import Tape
+from tsfm_calib.calibration.revisions import settled_outcomes
 from tsfm_calib.calibration.settings import Settings
 from tsfm_calib.core.levels import level_name
 from tsfm_calib.core.messages import only_notes
@@ -53,14 +55,15 @@ class Corrected(NamedTuple):
 
 
 def with_figures(
-    update: Update, actuals: SeriesTable | None, *, keep: bool, backtested: bool, executor: Executor
+    update: Update, actuals: SeriesTable | None, *, earlier: Engine, keep: bool, backtested: bool, executor: Executor
 ) -> Update:
-    """The step after an `update`: the figures that its log is marked with are issued, and all take in the outcomes."""
+    """After an `update` of the `earlier` engine: issue the figures that its log is marked with, and teach them all."""
     own = update.uncorrected
     asked = [] if own is None else marks(own.frame)
     if not (asked or update.engine.figures):
         return update
     outcomes = [table.frame for table in (own, actuals) if table is not None and "y" in table.frame]
+    outcomes = settled_outcomes(outcomes, earlier, update.engine)
     figures = dict(update.engine.figures)
     issued = {}
     with only_notes(lambda _: False):  # they would speak of rows that the user has not sent
@@ -102,6 +105,7 @@ def figure_bounds(terms: FigureTerms, bounds: Bounds) -> Bounds:
 class _Steps(NamedTuple):
     """What a figure is made from."""
 
+    name: str
     terms: FigureTerms
     curves: np.ndarray
     bounds: Bounds  # of the figures
@@ -115,7 +119,7 @@ class _Steps(NamedTuple):
         bounds = step_bounds(update.result.frame, engine.settings)
         curves = curves_of(log.frame).clip(*bounds)
         terms = FigureTerms.of(log.frame, name, curves)
-        return cls(terms, curves, figure_bounds(terms, bounds), engine)
+        return cls(name, terms, curves, figure_bounds(terms, bounds), engine)
 
 
 def _from_the_model(kind: str, engine: Engine) -> bool:
@@ -144,7 +148,7 @@ def _issue(
     y = ledger.figures["y"].where(completed).to_numpy()[earlier:]
     quantiles = {level_name(level): first[:, GRID.index(level)] for level in LEVELS}
     log = ForecastLog(terms.keys().assign(unique_id=ids, y=y, **quantiles))
-    engine = figure.engine if figure else _new_engine(steps.main)
+    engine = (figure.engine if figure else _new_engine(steps.main)).settling_as(steps.main)
     actuals = _actuals(engine, ledger.figures.iloc[:earlier][completed[:earlier]])
     update = engine.update(log, actuals, keep=keep, backtested=backtested, preliminary=True, executor=executor)
 
@@ -153,6 +157,7 @@ def _issue(
     if backtested:
         cutoff = pd.Series(to_ticks(log.frame["cutoff"]))
         published[cutoff < cutoff.groupby(terms.labels.codes).transform("max")] = np.nan
+    published[:] = Tape.running().exchange(steps.name, log.frame, published.to_numpy(float))
     ledger = ledger.claiming(published).closed(completed, _living(update.engine))
     keys = terms.keys().assign(size=terms.sizes, mean=spread.mean, calibrated=update.result.frame["calibrated"])
     return Figure(update.engine, ledger), Corrected(keys, curves)

@@ -20,6 +20,7 @@ from tsfm_calib.core.frequency import Frequency
 from tsfm_calib.core.keywords import TOTALS, adds_up
 from tsfm_calib.core.levels import quantile_columns
 from tsfm_calib.core.messages import InputError, Kind, Option, abbreviate, note, only_notes
+from tsfm_calib.core.tables import RELEASED
 from tsfm_calib.core.times import TimeCodec, to_ticks
 from tsfm_calib.io.detect import keys, names, totals
 from tsfm_calib.io.detect.dates import looks_like_date
@@ -56,6 +57,7 @@ class ParsedSeries(NamedTuple):
     periods: pd.Series | None = None  # if the times are periods: their ends, by their starts
     standard: bool = False  # it came as `unique_id`, `ds` and `y`, and nothing had to be worked out
     target: str = ""  # the name of the column of values, if there was one alone
+    releases: pd.DataFrame | None = None  # of actuals that date their revisions: every row, with its time `RELEASED`
 
 
 def parse_series(table: Table, covariates: Collection[str] = (), are_actuals: bool = False) -> ParsedSeries:
@@ -180,9 +182,13 @@ def _from_columns(
     frame = pd.DataFrame(columns | {name: _covariate(table, own).array for name, own in extra.items()}, copy=False)
     kept = moment.notna().to_numpy() & (_is_newest(table, frame, revision, *versions) if versions else True)
     labels = [_series_name(table, name) for name in targets]
+    if versions and not decode:
+        frame[RELEASED] = versions[0].array
     if len(targets) > 1 or labels != targets:
         frame = _stacked(frame, dict(zip(labels, values, strict=True)), bool(id_columns))
+    releases = frame[frame["ds"].notna()] if versions and not decode else None
     frame = frame if kept.all() else frame[np.tile(kept, len(targets))]
+    frame = frame if releases is None else frame.drop(columns=RELEASED)
 
     is_plain = (id_columns, time, targets) == (["unique_id"], "ds", ["y"])
     if not is_plain:
@@ -194,7 +200,8 @@ def _from_columns(
         if adds_up(table.reading) and "id" not in table.reading:
             _tell_other_ids(table, id_columns, [*timing, *targets])
     standard = is_plain and not table.layout and periods is None and _is_as_written(table.frame["ds"], moment)
-    return table, ParsedSeries(frame, periods, standard, target=targets[0] if len(targets) == 1 else "")
+    target = targets[0] if len(targets) == 1 else ""
+    return table, ParsedSeries(frame, periods, standard, target=target, releases=releases)
 
 
 def _ones(table: Table, name: str) -> pd.Series:
