@@ -8,6 +8,7 @@ import pytest
 
 from synthetic import make_log
 from tsfm_calib import Calibrator, Corrector, InputError, calibrate
+from tsfm_calib.calibration.covariates import holiday_calendar
 from tsfm_calib.core import limits
 
 
@@ -49,6 +50,30 @@ def test_a_covariate_keeps_its_kind_from_its_first_value_on(tmp_path):
         seen(log[4:].assign(event="a", price="high"), **keywords)
     with pytest.raises(InputError, match="made with the covariates event, price, not None"):
         seen(log[4:], state=tmp_path / "state")
+
+
+@pytest.mark.parametrize("spelling", ["{:.2f}", "${:.2f}"])
+def test_a_word_among_numbers_is_a_missing_value(spelling, tmp_path, caplog):
+    log = make_log(1, 20, 1)
+    prices = np.arange(20) + 0.25
+    log.assign(price=[*map(spelling.format, prices[:-1]), "tbd"]).to_csv(tmp_path / "log.csv", index=False)
+    keywords = {"covariates": "price", "state": tmp_path / "state"}
+    np.testing.assert_array_equal(seen(tmp_path / "log.csv", **keywords)["a"], [*prices[:-1], np.nan])
+    assert caplog.text.count("row 20, column price has 'tbd' among numbers") == 1
+    assert seen(make_log(1, 21, 1).tail(1).assign(price="tbd"), **keywords)["a"].isna().all()
+
+
+def test_what_a_calendar_of_holidays_lacks_is_told_once_in_each_run(caplog):
+    log = make_log(1, 5, 1)
+    for _ in range(2):
+        seen(log, holidays="GB")
+        holiday_calendar("GB", [2024])
+    assert caplog.text.count("It lacks Easter Monday") == caplog.text.count("such as GB-ENG") == 2
+    caplog.clear()
+    seen(log, holidays="GB-ENG")
+    assert "holidays=" not in caplog.text
+    holiday_calendar("DE", range(1985, 1995))
+    assert "Other years count as having none" in caplog.text
 
 
 def test_holidays_follow_the_local_date():

@@ -51,7 +51,7 @@ def test_skforecast(saving, assert_same):
     expected = {"cutoff": CUTOFFS[:5], "ds": DAYS[:5], "point": [5] * 5, "0.9": [7] * 5}
     for keywords in ({}, {"ahead": "1-3"}):
         assert_same(read_log(saving(bounds), interval=80, **keywords), expected)
-    paths = backtest.assign(**{f"pred_boot_{path}": path - 2.0 for path in range(11)})
+    paths = backtest.assign(**{f"pred_boot_{path}": path - 1.0 for path in range(9)})
     assert_same(read_log(saving(paths)), expected)
     panel = pd.concat([bounds.assign(level=name) for name in "ab"]).sort_index(kind="stable")
     assert_same(read_log(saving(panel), interval=80), {"unique_id": list("ab" * 5), "cutoff": CUTOFFS[:5].repeat(2)})

@@ -119,3 +119,16 @@ def test_an_item_that_seldom_sells_is_forecast_to_sell_nothing():
     sold = pd.DataFrame({"ds": days[np.random.default_rng(0).random(300) < 0.2], "y": 1.0})
     found = forecast(sold, horizon=7, model="linear", method="native", gaps="zero", origins=2, cache=False)
     assert found["0.5"].mean() < 0.4
+
+
+@pytest.mark.parametrize(("values", "word"), [(np.arange(20) + 0.5, "ask Jo"), (np.arange(20) % 2, "TBD")])
+def test_a_word_in_a_covariate_of_numbers_is_missing(values, word, caplog):
+    table = pd.DataFrame({"ds": range(20), "y": 1.0, "price": [*map(str, values[:-1]), word]})
+    np.testing.assert_array_equal(read_series(table, covariates=["price"])["price"], [*values[:-1], np.nan])
+    assert f"row 20, column price has '{word}' among numbers" in caplog.text
+
+
+def test_letters_beside_few_numbers_are_categories():
+    holidays = ["0"] * 18 + ["a", "b"]
+    table = pd.DataFrame({"ds": range(20), "y": 1.0, "holiday": holidays})
+    assert read_series(table, covariates=["holiday"])["holiday"].tolist() == holidays

@@ -125,14 +125,16 @@ def test_sample_paths_get_the_corrected_quantiles(log):
     np.testing.assert_allclose(np.quantile(moved, [0.1, 0.5, 0.9], axis=1).T, calibrate(source, method="cqr")[LEVELS])
 
 
-@given(st.integers(0, 10**6), st.sampled_from([1e-6, 1, 1e9]), st.booleans())
-def test_samples_move_in_order_and_within_bounds(seed, scale, counts):
+@given(st.integers(0, 10**6), st.sampled_from([1e-6, 1, 1e9]), st.booleans(), st.sampled_from([39, 101]))
+def test_samples_move_in_order_and_within_bounds(seed, scale, counts, paths):
+    method = "weibull" if paths < 100 else "linear"
     rng, levels = np.random.default_rng(seed), np.array([0.1, 0.5, 0.9])
-    samples = scale * (rng.poisson(0.5, (5, 41)) if counts else rng.normal(3, 1, (5, 41)))
-    own, wanted = np.quantile(samples, levels, axis=1).T, scale * np.sort(rng.uniform(0, 5, (5, 3)))
+    samples = scale * (rng.poisson(0.5, (5, paths)) if counts else rng.normal(3, 1, (5, paths)))
+    own = np.quantile(samples, levels, axis=1, method=method).T
+    wanted = scale * np.sort(rng.uniform(0, 5, (5, 3)))
     np.testing.assert_allclose(moved_samples(samples, levels, own, Settings()), samples, atol=1e-12 * scale)
     moved = moved_samples(samples, levels, wanted, Settings(lower=0, upper=5 * scale))
-    np.testing.assert_allclose(np.quantile(moved, levels, axis=1).T, wanted)
+    np.testing.assert_allclose(np.quantile(moved, levels, axis=1, method=method).T, wanted)
     assert (np.diff(np.take_along_axis(moved, np.argsort(samples, kind="stable"), 1)) >= -1e-12 * scale).all()
     assert moved.min() >= 0 and moved.max() <= 5 * scale
 

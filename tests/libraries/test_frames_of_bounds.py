@@ -14,7 +14,7 @@ def test_skforecast_with_several_series(interval, wide, tmp_path):
     from sklearn.linear_model import Ridge
 
     model, folds = recursive.ForecasterRecursiveMultiSeries(Ridge(), lags=2), TimeSeriesFold(3, 40)
-    keywords = {"interval": interval, "interval_method": "bootstrapping", "n_boot": 21, "show_progress": False}
+    keywords = {"interval": interval, "interval_method": "bootstrapping", "n_boot": 19, "show_progress": False}
     pair = backtesting_forecaster_multiseries(model, wide, folds, "mean_absolute_error", **keywords)
     pair[1].to_csv(tmp_path / "past.csv")
     keywords = {"actuals": wide, "interval": 80, "method": "cqr"}
@@ -24,7 +24,8 @@ def test_skforecast_with_several_series(interval, wide, tmp_path):
     np.testing.assert_allclose(calibrate(tmp_path / "past.csv", **keywords)["0.9"], log["0.9"])
     metrics, result = calibrate(pair, naming="input", **keywords)
     assert metrics is pair[0] and result.columns.equals(pair[1].columns) and result.index.equals(pair[1].index)
-    upper = result.filter(like="boot").quantile(0.9, axis=1) if interval == "bootstrapping" else result.iloc[:, -1]
+    paths = result.filter(like="boot")
+    upper = np.quantile(paths, 0.9, axis=1, method="weibull") if interval == "bootstrapping" else result.iloc[:, -1]
     np.testing.assert_allclose(upper, log["0.9"])
 
 

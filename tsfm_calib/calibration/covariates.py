@@ -1,16 +1,20 @@
 """What a corrector may know of a row beside its forecast: columns of the log, and a calendar of holidays."""
 
 import zlib
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.core.messages import InputError, Option, abbreviate
+from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.core.times import DAY, TimeCodec, TimeKind, to_ticks
 from tsfm_calib.correctors.base import Covariate
+from tsfm_calib.io.detect.covariates import hides_numbers, is_placeholder, numbers_among_words, words_in
+from tsfm_calib.io.table import Table
 
 HOLIDAYS = (
     Covariate("holiday", categorical=False),
@@ -19,6 +23,8 @@ HOLIDAYS = (
     Covariate("days_since_holiday", categorical=False),
 )
 FARTHEST_HOLIDAY = 31  # days
+USUAL_YEAR = 2024  # in which the parts of a country are compared
+MOST_PARTS = 0.6  # of a country, which keep a holiday that is worth a note
 NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")  # as pandas infers them
 
 
@@ -82,11 +88,15 @@ def check_columns(log: pd.DataFrame, names: Iterable[str], *, named_by: Option |
 
 
 def is_categorical(column: pd.Series) -> bool:
-    return _is_text(column) and (column.dtype != object or pd.api.types.infer_dtype(column) not in NUMBERS)
+    is_text = _is_text(column) and (column.dtype != object or pd.api.types.infer_dtype(column) not in NUMBERS)
+    return is_text and not hides_numbers(column)
 
 
 def holiday_calendar(place: Any, years: Iterable[int] = ()) -> Any:
-    """The holidays of a country, or of a subdivision as in DE-BY. Their names do not depend on the user's locale."""
+    """The holidays of a country, or of a subdivision as in DE-BY. Their names do not depend on the user's locale.
+
+    What the calendar lacks in these `years` is told in notes, each once for a user's table.
+    """
     import holidays
 
     known = holidays.list_supported_countries()
@@ -101,7 +111,41 @@ def holiday_calendar(place: Any, years: Iterable[int] = ()) -> Any:
         choices = f"Its parts are: {abbreviate(known[country], 60)}." if parts else f"Give {country} alone."
         raise InputError(f"{Option('holidays', place)}: {country} has no part {subdivision}. {choices}")
     language = holidays.country_holidays(country).default_language
-    return holidays.country_holidays(country, parts.get(subdivision.upper()), list(years), language=language)
+    years = sorted(set(map(int, years)))
+    calendar = holidays.country_holidays(country, parts.get(subdivision.upper()), years, language=language)
+    filled = sorted({date.year for date in calendar})
+    if len(filled) < len(years):
+        span = (
+            f"from {calendar.start_year} to {calendar.end_year}" if hasattr(calendar, "start_year") else "of some years"
+        )
+        note(
+            f"{Option('holidays', place)} knows only the holidays {span}. Other years count as having none.", once=True
+        )
+    if filled and not subdivision and (lacking := _kept_in_most_parts(country)):
+        days, part = lacking
+        note(
+            f"{Option('holidays', place)} has only the holidays of the whole country. It lacks {abbreviate(days, 3)}, "
+            f"which most of its parts keep. For those, name a part, such as {country}-{part}.",
+            once=True,
+        )
+    return calendar
+
+
+@cache
+def _kept_in_most_parts(country: str) -> tuple[list[str], str] | None:
+    """The holidays that a country's calendar lacks though most of its parts have them, and a part that has most."""
+    import holidays
+
+    whole = holidays.country_holidays(country, years=USUAL_YEAR, language="en_US")
+    parts = {
+        part: holidays.country_holidays(country, part, USUAL_YEAR, language="en_US") for part in whole.subdivisions
+    }
+    counts = Counter(date for own in parts.values() for date in set(own) - set(whole))
+    dates = {date for date, count in counts.items() if count >= MOST_PARTS * len(parts)}
+    if not dates:
+        return None
+    part = max(parts, key=lambda part: len(dates & set(parts[part])))
+    return [parts[part][date] for date in sorted(dates & set(parts[part]))], part
 
 
 def as_floats(column: pd.Series) -> np.ndarray:
@@ -131,11 +175,15 @@ def _finite_numbers(column: pd.Series, start: int) -> np.ndarray:
     if _is_text(column):
         cells = column.astype(object).where(column.notna(), "")
         numbers = pd.to_numeric(cells, errors="coerce").astype(float)
-        for row in np.flatnonzero(numbers.isna() & (cells != ""))[:1]:
-            raise InputError(
-                f"The covariate {column.name} has held numbers so far, but data row {start + row + 1:,} has "
-                f"{cells.iloc[row]!r}. Give a number there, or leave the cell empty."
-            )
+        if (is_word := numbers.isna() & (cells != "")).any():
+            words = words_in(cells[is_word])
+            if len(words) == cells[cells != ""].nunique() and not all(map(is_placeholder, words)):
+                row = int(is_word.argmax())
+                raise InputError(
+                    f"The covariate {column.name} has held numbers so far, but data row {start + row + 1:,} has "
+                    f"{cells.iloc[row]!r}. Give a number there, or leave the cell empty."
+                )
+            numbers = numbers_among_words(Table(column.to_frame(), "the log", {}, start=start), str(column.name))
         column = numbers
     values = as_floats(column)
     return np.where(np.isfinite(values), values, np.nan)

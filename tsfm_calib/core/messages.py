@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 logger = logging.getLogger("tsfm_calib")
 _filters: ContextVar[tuple[Callable[["Note"], bool], ...]] = ContextVar("filters", default=())
+_said: set[str] = set()  # the notes that are given once
 _commands_running: list[None] = []  # of this process, so that its threads speak alike
 _driver_names_flags: ContextVar[bool | None] = ContextVar("driver_names_flags", default=None)
 
@@ -127,11 +128,21 @@ class InputError(ValueError):
         return printable(super().__str__())
 
 
-def note(*lines: str, kind: Kind = Kind.REMARK) -> None:
-    """Say what was detected, assumed or left out. Goes to standard error unless logging is configured."""
+def note(*lines: str, kind: Kind = Kind.REMARK, once: bool = False) -> None:
+    """Say what was detected, assumed or left out. Goes to standard error unless logging is configured.
+
+    A note that is given `once` is not repeated until `forget_notes`.
+    """
     text = "\n".join(map(printable, lines))
-    if all(wanted(Note(text, kind)) for wanted in _filters.get()):
+    if text not in _said and all(wanted(Note(text, kind)) for wanted in _filters.get()):
         logger.warning(text, extra={"kind": kind})
+        if once:
+            _said.add(text)
+
+
+def forget_notes() -> None:
+    """Let the notes that are given once come again, as they should for each table that a user gives."""
+    _said.clear()
 
 
 @contextmanager

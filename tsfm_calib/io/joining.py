@@ -21,6 +21,7 @@ from tsfm_calib.io.detect import keys, logs, names
 from tsfm_calib.io.detect.layouts import with_layout
 from tsfm_calib.io.detect.numbers import carried
 from tsfm_calib.io.detect.quantiles import forecasts_among
+from tsfm_calib.io.detect.steps import step_column
 from tsfm_calib.io.detect.timestamps import lacks_time, read_times
 from tsfm_calib.io.formats.folders import SUFFIXES
 from tsfm_calib.io.table import FILE, FILE_ROWS, Table, as_text, spread, text_array
@@ -252,10 +253,12 @@ def _subjects(table: Table, also: Sequence[str] = ()) -> np.ndarray | None:
         timing = keys.time_columns(table, [origin or "", *_id_columns(table)])
         if timing:
             table, time = keys.with_one_time(table, timing)
-        elif origin is None or (time := logs.step_column(table) or "") == "":
+        elif origin is None or (time := step_column(table) or "") == "":
             return None
         times = [_ticks(table, name) for name in filter(None, (time, origin))]
-        if "ahead" in table.reading:  # a forecast is known by its first target
+        if "history" in table.roles and origin is None:  # a run is known by the end of its forecasts
+            times.append(pd.Series(times[0]).groupby(table.file_numbers).transform("max").to_numpy())
+        elif "ahead" in table.reading:  # a forecast is known by its first target
             first, last = logs.steps_ahead(table.reading["ahead"])
             owners = _numbered([table.file_numbers, *series])
             runs = pd.Series(owners).groupby(owners).cumcount() // (last - first + 1)

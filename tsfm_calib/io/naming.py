@@ -16,7 +16,7 @@ from tsfm_calib.io import libraries
 from tsfm_calib.io.detect import logs, names
 from tsfm_calib.io.detect.long import PATH, long_columns, rows_of_one_model, widened
 from tsfm_calib.io.detect.numbers import carried, numbers
-from tsfm_calib.io.detect.quantiles import ForecastColumns, columns_by_level
+from tsfm_calib.io.detect.quantiles import MANY_PATHS, ForecastColumns, columns_by_level
 from tsfm_calib.io.detect.weights import typed_log
 from tsfm_calib.io.formats.frames import with_columns
 from tsfm_calib.io.outcomes import share_keywords
@@ -188,9 +188,10 @@ def moved_samples(samples: np.ndarray, levels: np.ndarray, quantiles: np.ndarray
     ordered = np.sort(np.where(present, samples, np.nan), axis=1)
     rank = np.argsort(np.argsort(np.where(present, samples, np.inf), axis=1, kind="stable"), axis=1)
     last_rank = np.maximum(present.sum(axis=1, keepdims=True) - 1, 0)
-    own = _interpolated(ordered, ranks=last_rank * levels)
+    margin = int(samples.shape[1] < MANY_PATHS)  # as in `sample_quantiles`: few paths leave room beyond the outermost
+    own = _interpolated(ordered, ranks=np.clip((last_rank + 2 * margin) * levels - margin, 0, last_rank))
 
-    share = rank / np.maximum(last_rank, 1)
+    share = (rank + margin) / np.maximum(last_rank + 2 * margin, 1)
     piece = np.clip(np.searchsorted(levels, share) - 1, 0, len(levels) - 2)
     start = np.take_along_axis(own, piece, axis=1)
     end = np.take_along_axis(own, piece + 1, axis=1)
@@ -251,5 +252,7 @@ def _lengthened(
     forecast = table.frame.groupby(shared, sort=False, dropna=False, observed=True).ngroup()
     table = table if types is None else table.holding(table.frame[types == "quantile"])
     rows = pd.Index(forecast.loc[firsts]).get_indexer(forecast.loc[table.frame.index])
+    table = table.holding(table.frame[rows >= 0])  # the others were left out, and stay as they are
+    rows = rows[rows >= 0]
     levels = pd.Index(list(quantiles)).get_indexer(numbers(table, which).astype(float).round(DIGITS))
     return table.frame.index, {value: np.column_stack(list(quantiles.values()))[rows, levels]}

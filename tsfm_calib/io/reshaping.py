@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsfm_calib.core.messages import abbreviate, note
-from tsfm_calib.io.detect import names
+from tsfm_calib.io.detect import keys, names
 from tsfm_calib.io.detect.numbers import numbers
 from tsfm_calib.io.detect.timestamps import is_dated, lacks_time, read_times
 from tsfm_calib.io.libraries import Variables, known_libraries
@@ -23,7 +23,7 @@ def reshaped(table: Table) -> Table:
     table = _timed_by_index(table)
     for library in known_libraries():
         table = library.reshaped(table)
-    return _with_future_cutoffs(_variables_stacked(table))
+    return _with_future_cutoffs(_variables_stacked(_cut_off_at_history(table)))
 
 
 def timed_alike(log: Table, outcomes: Table) -> Table:
@@ -54,7 +54,9 @@ def _timed_by_index(table: Table) -> Table:
 
 def _has_fitted_values(table: Table) -> bool:
     """Whether a table is of a kind that begins with fitted values."""
-    return any(name in table.frame for library in known_libraries() for name in library.fitted_marks)
+    return "history" in table.roles or any(
+        name in table.frame for library in known_libraries() for name in library.fitted_marks
+    )
 
 
 def without_fitted_values(table: Table, log: pd.DataFrame) -> pd.DataFrame:
@@ -64,8 +66,24 @@ def without_fitted_values(table: Table, log: pd.DataFrame) -> pd.DataFrame:
     fitted = (log["ds"] <= log["cutoff"]).to_numpy()
     if not fitted.any() or fitted.all():
         return log
-    note(f"{fitted.sum():,} rows of {table.name} are not after their cutoff: they are fitted values, not forecasts.")
+    note(f"{fitted.sum():,} rows of {table.name} are not after their cutoff: they are history or fitted values.")
     return log[~fitted]
+
+
+def _cut_off_at_history(table: Table) -> Table:
+    """A table that holds the history beside the forecasts, with the end of each series' history as its cutoff."""
+    if "history" not in table.roles or "cutoff" in table.reading or any(table.usual(names.CUTOFF)):
+        return table
+    frame = table.frame
+    time = table.roles["time"]
+    keys.check_filled(table, time, "time")
+    (ds,) = read_times(table, [time]).columns
+    series = [pd.factorize(frame[name])[0] for name in table.named("id") or table.ids]
+    past = ds.where((frame[table.roles["history"]].astype(str).str.lower() == "history").to_numpy())
+    cutoff = past.groupby([table.file_numbers, *series]).transform("max")
+    if cutoff.isna().any():
+        return table
+    return table.holding(frame.assign(**{time: ds.array, "cutoff": cutoff.astype(ds.dtype).array})).without(["ahead"])
 
 
 def _with_future_cutoffs(table: Table) -> Table:

@@ -18,7 +18,7 @@ import pyarrow as pa
 from tsfm_calib.core import limits
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.keywords import Reading, checked
-from tsfm_calib.core.messages import InputError, Kind, Note, abbreviate, note, only_notes
+from tsfm_calib.core.messages import InputError, Kind, Note, abbreviate, forget_notes, note, only_notes
 from tsfm_calib.io.detect.layouts import with_layout
 from tsfm_calib.io.formats.csv import read_delimited
 from tsfm_calib.io.formats.excel import read_workbook
@@ -43,6 +43,7 @@ MOST_NOTES = 3  # on the single files of a table in many
 
 
 def load(source: Any, keywords: Mapping[str, Any]) -> Table:
+    forget_notes()
     return with_layout(_from_source(source, checked(keywords)))
 
 

@@ -19,7 +19,9 @@ from tsfm_calib.io.detect import keys, names
 from tsfm_calib.io.detect.layouts import with_layout
 from tsfm_calib.io.detect.long import long_columns, model_column, rows_of_one_model, stacked_models, widened
 from tsfm_calib.io.detect.numbers import carried, is_numeric, numbers, stray_in_log, without_codes
+from tsfm_calib.io.detect.pairs import named_as_points, with_paired_columns
 from tsfm_calib.io.detect.quantiles import ChosenModel, candidates, choose, forecasts_among, quantiles
+from tsfm_calib.io.detect.steps import step_column, with_target_times
 from tsfm_calib.io.detect.timestamps import (
     check_same_clock,
     has_period_codes,
@@ -65,6 +67,7 @@ def models(table: Table) -> list[str]:
         return stacked
     if long_columns(table):
         return []
+    table = with_paired_columns(table)
     taken = [*table.named("id"), *table.usual([*names.ID, *names.TIME, *names.CUTOFF])]
     taken += [*table.named("time"), *filter(None, [cutoff_column(table), _outcome_column(table, [])])]
     return [model for model in candidates(table, taken) if model]
@@ -107,14 +110,18 @@ def parse_forecasts(table: Table) -> ParsedLog:
         raise InputError(f"{Option('forecaster')} names {abbreviate(wanted)}, but one log is read here. Choose one.")
     if {*KEYS, "y", "calibrated"} <= set(table.frame.columns):
         table = _without_foreign_keywords(table)
-    table = widened(rows_of_one_model(with_layout(table)))
-    if not holds_forecasts(table) and not any(table.usual(names.POINT)) and not forecasts_among(table.frame.columns):
+    table = with_paired_columns(widened(rows_of_one_model(with_layout(table))))
+    has_points = any(table.usual(names.POINT)) or named_as_points(table)
+    if not holds_forecasts(table) and not has_points and not forecasts_among(table.frame.columns):
         raise InputError(
             f"{table.name} is not a forecast log: it has no cutoff, and no quantile columns such as 0.1 and 0.9. "
-            f"Make a log from series with `backtest`. {table.listing}",
+            f"Make a log from series with `backtest`. If a column holds point forecasts, name it with "
+            f"{Option('forecaster')}, the outcomes with {Option('target')}, and the origin with {Option('cutoff')} or "
+            f"{Option('ahead')}. {table.listing}",
             kind=Kind.NOT_A_LOG,
         )
     origin = cutoff_column(table)
+    table = with_target_times(table, origin)
     timing = keys.time_columns(table, [origin or "", *table.named("id")])
     if not timing:
         raise InputError(
@@ -253,13 +260,7 @@ def _say_layout(table: Table, sources: dict, chosen: ChosenModel, levels: list[s
 
 def tells_origin(table: Table) -> bool:
     """Whether a column, the layout or a keyword says when a log's forecasts were made."""
-    by_layout = {"window", "history"} & table.roles.keys()
-    return bool(by_layout or {"cutoff", "ahead"} & table.reading.keys() or any(table.usual(names.CUTOFF)))
-
-
-def step_column(table: Table) -> str | None:
-    """The column that counts the periods from a row's origin to its target time."""
-    return next((name for name in table.usual(names.STEP) if is_numeric(table.frame[name])), None)
+    return bool("window" in table.roles or {"cutoff", "ahead"} & table.reading.keys() or any(table.usual(names.CUTOFF)))
 
 
 def cutoff_column(table: Table) -> str | None:
@@ -329,11 +330,12 @@ def with_counted_cutoffs(log: ParsedLog, actuals: pd.DataFrame | None) -> Parsed
     frame = log.frame
     if not _is_counted(table):
         return log
-    first, last = steps_ahead(table.reading.get("ahead", 1))
+    first, last = steps_ahead(table.reading["ahead"] if "ahead" in table.reading else _first_step(table))
     codec = TimeCodec.of(frame["ds"], exact=True)
     ticks = codec.encode(frame["ds"])
     name = table.reading.get("frequency")
-    starts = _window_starts(log, codec) if "window" in table.roles and (first < last or first == 1) else None
+    by_window = "window" in table.roles and (first < last or first == 1 or "ahead" not in table.reading)
+    starts = _window_starts(log, codec) if by_window else None
     observed = {} if actuals is None or not len(actuals) else _times_by_series(actuals, codec)
     calendar = cache(lambda times: Frequency.of_ticks(np.frombuffer(times, np.int64), codec, name))
     cutoff = np.empty_like(ticks)
@@ -361,10 +363,31 @@ def with_counted_cutoffs(log: ParsedLog, actuals: pd.DataFrame | None) -> Parsed
         )
     frame = frame.assign(cutoff=codec.decode(cutoff))
     if "ahead" not in table.reading:
-        note(f"The cutoff of each forecast in {table.name} is one period before its {table.roles['window']}.")
+        _tell_windows(log, first)
     elif not observed and name is None:
         _tell_lead(table, frame, first)
     return log._replace(frame=frame)
+
+
+def _first_step(table: Table) -> int:
+    """The step at which a layout's windows begin: 1, unless a column of steps shows a gap before them."""
+    step = step_column(table) if "gap" in table.roles else None
+    return 1 if step is None else int(np.clip(numbers(table, step).min(), 1, MAX_HORIZON))
+
+
+def _tell_windows(log: ParsedLog, first: int) -> None:
+    table = log.table
+    window = table.roles["window"]
+    advice = ""
+    if "gap" in table.roles and step_column(table) is None:
+        windows = [pd.factorize(column)[0] for column in (log.frame["unique_id"], table.frame[window])]
+        rows = int(pd.Series(table.file_numbers).groupby([*windows, table.file_numbers]).size().max())
+        advice = (
+            f" A `{table.roles['gap']}` of the backtest does not show in the log, and would let outcomes be used too "
+            f"early: for {table.roles['gap']}=5, give {Option('ahead', f'6-{5 + rows}' if rows > 1 else 6)}."
+        )
+    lead = "one period" if first == 1 else f"{first:,} periods"
+    note(f"The cutoff of each forecast in {table.name} is {lead} before its {window}.{advice}")
 
 
 def _times_by_series(actuals: pd.DataFrame, codec: TimeCodec) -> dict[str, np.ndarray]:

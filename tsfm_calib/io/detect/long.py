@@ -10,6 +10,7 @@ from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.io.detect import names
 from tsfm_calib.io.detect.numbers import is_numeric, numbers
 from tsfm_calib.io.detect.quantiles import check_levels, sample_quantiles, too_many_models
+from tsfm_calib.io.detect.timestamps import lacks_time
 from tsfm_calib.io.table import Table
 
 LEVEL = ["outputtypeid", "quantile", "quantilelevel"]
@@ -70,7 +71,7 @@ def widened(table: Table) -> Table:
     which, value = found
     type_column = next(table.usual(["outputtype", "type"]), None)
     default = "sample" if names.plain(which) in PATH else "quantile"
-    table, types = _useful_rows(table, type_column, default)
+    table, types = _useful_rows(_dated_rows(table) if type_column else table, type_column, default)
     shared = [column for column in table.frame.columns if column not in (which, value, type_column)]
     if not shared:
         raise InputError(f"{table.name} does not say which time each value is for. {table.listing}")
@@ -111,6 +112,18 @@ def _with_one_outcome(table: Table, outcome: str, rows: np.ndarray) -> Table:
             "Mend the one that is wrong."
         )
     return table.holding(table.frame.assign(**{outcome: first.to_numpy()}))
+
+
+def _dated_rows(table: Table) -> Table:
+    """A hub's rows without those of targets that have no time, such as the peak of a season."""
+    asked = filter(None, map(table.find, table.asked("time")))
+    time = next(iter([*asked, *table.usual(["ds", *names.DATE, *names.STEP])]), None)
+    if time is None or (undated := lacks_time(table.frame[time])).all() or not undated.any():
+        return table
+    targets = [one for name in table.usual(["target"]) for one in table.frame[name][undated].unique()]
+    which = f" ({abbreviate(targets, 3)})" if targets and not is_numeric(pd.Series(targets)) else ""
+    note(f"Left out {counted(undated.sum(), 'row')} of {table.name} with no {time}{which}.")
+    return table.holding(table.frame[~undated])
 
 
 def _useful_rows(table: Table, type_column: str | None, default: str) -> tuple[Table, np.ndarray]:
@@ -166,7 +179,7 @@ def _grid(table: Table, rows: np.ndarray, codes: np.ndarray, values: np.ndarray,
 def _with_tasks(table: Table, shared: list[str]) -> Table:
     """A hub's series is named by its location, and by the other task columns that vary."""
     frame = table.frame
-    roles = [*table.usual([*names.TIME, *names.CUTOFF, *names.MODEL, "horizon", "locationname", "y"])]
+    roles = [*table.usual([*names.TIME, *names.CUTOFF, *names.MODEL, *names.STEP, "locationname", "y"])]
     roles += [column for column in table.usual(names.OUTCOME) if is_numeric(frame[column])]
     roles += [table.find(name) or "" for keyword in ("time", "cutoff", "target") for name in table.asked(keyword)]
     if "target" in frame and frame["target"].astype(str).str.match(r"-?\d+ \w+ ahead ").all():  # before the hubverse

@@ -12,15 +12,21 @@ def _listed(text: str) -> list[str]:
 ID = _listed("uniqueid itemid seriesid id series seriesname timeseriesid item location sku ticker symbol")
 DATE = _listed("targetenddate targetdate targettime validtime timestamp datetime date")
 CODE = _listed("yearweek yearmonth yearquarter yyyymmdd yyyyww yyyymm yyyyqq yyyyq epiweek isoweek")
-TIME = ["ds", *DATE, *_listed("time period month week day quarter year"), *CODE, *_listed("t step index")]
+TIME = ["ds", *DATE, *_listed("time period month week day quarter year"), *CODE, *_listed("t step index cdid")]
 CUTOFF = _listed(
     "cutoff cutoffdate cutofftime origin origindate origintime forecastorigin referencedate issuedate issuetime "
     "forecastdate"
 )
-STEP = _listed("horizon forecasthorizon stepsahead stepahead leadtime lead step h")
+STEP = _listed(
+    "horizon forecasthorizon stepsahead stepahead leadtime lead step h "
+    "horizonweeks horizondays horizonhours leadweeks leaddays leadhours monthsahead weeksahead daysahead hoursahead"
+)
 OUTCOME = _listed("y actual actuals ytrue observed observation truth groundtruth oraclevalue target")
 TARGET = [*OUTCOME, "value", "values"]
 POINT = _listed("point yhat mean predictions prediction forecast ypred pred predicted pointforecast")
+# Beside the name of a measure, as in predicted_sales and actual_sales.
+SAYS_POINT = "predicted|predictions?|pred|forecasted|forecast|fcst|fc|yhat|hat"
+SAYS_OUTCOME = "actuals?|observed|obs|true|truth|real|realized|measured"
 MODEL = ["modelid", "model", "modelname"]
 ZONE = ["timezone", "tz", "tzcd"]
 REVISION = _listed("asof asofdate vintage vintagedate realtimestart realtimestartdate issue revision revisiondate")
@@ -33,13 +39,13 @@ PARTS = {
     "minute": ("minute", 59),
     "hour": ("hour|hr|hh", 24),
     "day": ("day|dy|dd|tag|jour|dia", 366),
-    "week": ("week|wk|ww|woy|cw|kw|woche|kalenderwoche|semaine|semana", 53),
+    "week": ("week|wk|ww|woy|cw|kw|woche|kalenderwoche|semaine|semana|settimana|uke|uge|vecka|viikko|tydzie[ńn]", 53),
     "dekad": ("dekad", 36),
-    "month": ("month|mnth|mth|mon|mo|mm|monat|mois|mes", 12),
-    "quarter": ("quarter|qtr|q|quartal|trimestre", 4),
+    "month": ("month|mnth|mth|mon|mo|mm|monat|mois|m[eê]s|mese|maand|m[åa]n[ae]d", 12),
+    "quarter": ("quarter|qtr|q|quartal|trimestre|kvartal|kwartaal", 4),
     "half": ("half|half ?year|semester", 2),
     "period": ("period", 53),
-    "year": ("year|yr|yyyy|fy|season|jahr|ann[ée]e|a[ñn]o", 2999),
+    "year": ("year|yr|yyyy|fy|season|jahr|ann[ée]e|a[ñn]o|anno|jaar|år|vuosi|rok", 2999),
 }
 QUALIFIERS = "iso|mmwr|epi|fiscal|calendar"
 
@@ -53,7 +59,7 @@ MEASURES = _listed(
 # Of columns of whole numbers, as `words` spells them.
 DOCUMENT = "transaction|trans|txn|tx|receipt|invoice|order|ticket|bill|bon|beleg|booking|basket|sale|event|row"
 NUMBER = "no|nr|num|number|nummer|numero|ref"
-IDENTIFIER = re.compile(rf"(.+ )?id|.+ (key|code)|({DOCUMENT}|customer|store|user|product)id")
+IDENTIFIER = re.compile(rf"(.+ )?id|.+ (key|code)|(.+ )?(zip|postcode)|({DOCUMENT}|customer|store|user|product)id")
 REFERENCE = re.compile(rf"({DOCUMENT}|customer|account|card|store|till) ?({NUMBER})")  # in a daily table, maybe a count
 COUNTER = re.compile(rf"(.+ )?({NUMBER}|seq|sequence|serial)|({DOCUMENT})({NUMBER})?|counter")  # if it rises with time
 

@@ -70,7 +70,7 @@ def numbers(table: Table, name: str) -> pd.Series:
     cells = as_text(column)
     if "flags" in table.roles:
         cells = pc.replace_substring_regex(cells, table.roles["flags"], "")
-    if words := [code.lower() for code in _named_codes(table) if not looks_like_number(code)]:
+    if words := [code.lower() for code in named_codes(table) if not looks_like_number(code)]:
         cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(words, cells.type)), None, cells)
     with suppress(pa.ArrowInvalid):
         return pd.Series(_plainly(table, cells), column.index)
@@ -182,7 +182,7 @@ def _decimal_mark(table: Table, texts: list[str], where: Callable[[int], str]) -
 # Codes for missing values
 
 
-def _named_codes(table: Table) -> list[str]:
+def named_codes(table: Table) -> list[str]:
     given: Any = table.reading.get("missing", [])
     listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     texts = ["none" if code is False else str(code).strip() for code in listed]
@@ -197,7 +197,7 @@ def without_codes(
 
     `is_stray(numbers, rows)` says which of the `rows` that hold such codes lie far.
     """
-    named = _named_codes(table)
+    named = named_codes(table)
     if values.dtype.kind not in "fi":
         return values
     numbers = values.to_numpy(None if isinstance(values.dtype, np.dtype) else float)

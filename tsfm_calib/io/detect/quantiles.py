@@ -5,12 +5,13 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tsfm_calib.core import limits
+from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import DECILES, DIGITS, as_numbers, interval_ends, level_name, quantile_columns
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.io.detect import names
@@ -36,6 +37,7 @@ PATTERNS = [
     )
 ]
 FEW_SAMPLES = 10  # fewer columns such as s1 and s2 are more likely something else
+MANY_PATHS = 100  # from here on, numpy's usual quantile is within 0.01 of its level
 TAILS = (0.05, 0.025, 0.01)  # taken from samples where each tail has at least five
 
 
@@ -149,15 +151,39 @@ class ChosenModel(NamedTuple):
 
 
 def sample_quantiles(samples: np.ndarray) -> dict[str, np.ndarray]:
-    """Quantiles by name, from samples (rows, paths) in which NaN is an absent path."""
+    """Quantiles by name, from samples (rows, paths) in which NaN is an absent path.
+
+    A further draw lies below the k-th of n paths with probability k / (n + 1). So of few paths, the quantile at level p
+    is taken at the rank p (n + 1): definition 6 of Hyndman and Fan (1996). A level beyond rank 1 or n is left out.
+    """
     limits.check_size(
         f"There are {samples.shape[1]:,} sample paths", samples.shape[1], limits.MAX_PATHS, "Give fewer, or quantiles."
     )
     tails = [tail for tail in TAILS if tail * samples.shape[1] >= 5]
     levels = sorted([*DECILES, *tails, *(1 - tail for tail in tails)])
+    paths = samples.shape[1]
+    method: Any = "linear"
+    if paths < MANY_PATHS:
+        method = "weibull"
+        levels = [level for level in levels if not _is_beyond(level, paths)]
+        _tell_few_paths(paths)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a row with no path stays empty
-        values = (np.nanquantile if np.isnan(samples).any() else np.quantile)(samples, levels, axis=1)
+        values = (np.nanquantile if np.isnan(samples).any() else np.quantile)(samples, levels, axis=1, method=method)
     return dict(zip(map(level_name, levels), values, strict=True))
+
+
+def _is_beyond(level: float, paths: int) -> bool:
+    return round(min(level, 1 - level) * (paths + 1), DIGITS) < 1
+
+
+def _tell_few_paths(paths: int) -> None:
+    usual = sorted([*DECILES, *TAILS, *(1 - tail for tail in TAILS)])
+    if beyond := [level_name(level) for level in usual if _is_beyond(level, paths)]:
+        note(
+            f"{counted(paths, 'sample path')} cannot give the levels {abbreviate(beyond, len(usual))}. The others are "
+            "right on average, but chance makes some intervals too narrow, which an audit may find. Draw more paths.",
+            once=True,
+        )
 
 
 def candidates(table: Table, keys: list[str]) -> dict[str, ForecastColumns]:
@@ -170,6 +196,8 @@ def candidates(table: Table, keys: list[str]) -> dict[str, ForecastColumns]:
         return {"": ForecastColumns(bounds=[table.roles["lower"], table.roles["upper"]])}
     if not found and any(table.usual(names.POINT, keys)):
         return {"": ForecastColumns()}
+    if not found and "point" in table.roles:
+        return {table.roles["point"]: ForecastColumns()}
     return found or {column: ForecastColumns() for column in columns if is_numeric(table.frame[column])}
 
 

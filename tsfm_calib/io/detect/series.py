@@ -23,9 +23,12 @@ from tsfm_calib.core.messages import InputError, Kind, Option, abbreviate, note,
 from tsfm_calib.core.tables import RELEASED
 from tsfm_calib.core.times import TimeCodec, to_ticks
 from tsfm_calib.io.detect import keys, names, totals
+from tsfm_calib.io.detect.covariates import typed_covariate
 from tsfm_calib.io.detect.dates import looks_like_date
+from tsfm_calib.io.detect.grids import with_periods_stacked
 from tsfm_calib.io.detect.numbers import is_numeric, numbers, stray_in_series, without_codes
-from tsfm_calib.io.detect.periods import MONTHS, in_english, season_years
+from tsfm_calib.io.detect.periods import parse_code
+from tsfm_calib.io.detect.subtotals import WHOLE_YEAR, headers_of_one_kind, of_one_kind
 from tsfm_calib.io.detect.timestamps import (
     has_period_codes,
     in_zone,
@@ -38,18 +41,11 @@ from tsfm_calib.io.detect.timestamps import (
     with_named_zone,
     with_zone_column,
 )
-from tsfm_calib.io.table import NO_ID, Table, as_text, spread, text_array
+from tsfm_calib.io.table import NO_ID, Table, spread
 
 EVERY_COLUMN = "all"  # as --target
 ROWS = "the count of rows"  # as a target
 MOST_COLUMNS_AFTER = 2  # the times of a header, as for a total
-# By the part of a date that runs across a grid: those that may run down, and the names and number of its columns.
-GRIDS = {
-    "month": (["year"], rf"({'|'.join(MONTHS)})[a-z]*\.?|(m|month ?)?\d\d?", 12, 12),
-    "quarter": (["year"], "(q|qtr|quarter) ?[1-4]", 4, 4),
-    "week": (["year"], r"(w|wk|week)? ?\d\d?", 52, 53),
-    "year": (["month", "quarter", "week"], r"(19|20)\d\d([-/]\d\d)?", 2, 200),
-}
 
 
 class ParsedSeries(NamedTuple):
@@ -71,7 +67,7 @@ def parse_series(table: Table, covariates: Collection[str] = (), are_actuals: bo
         raise InputError(f"There are no rows in {table.name}.")
     if table.find("cutoff") is not None and quantile_columns(table.frame.columns):
         note(f"{table.name} is a forecast log, and only its outcomes are used here. `calibrate` repairs its forecasts.")
-    table = _with_periods_stacked(table)
+    table = with_periods_stacked(table)
     named_by = covariates if isinstance(covariates, Mapping) else dict.fromkeys(covariates, "covariates")
     extra = {name: table.column(name, keyword) for name, keyword in named_by.items()}
     spoken_for = [*extra.values(), *(name for key in ("id", "target") for name in _present(table, key))]
@@ -122,7 +118,7 @@ def _one_row_each(found: ParsedSeries, table: Table, *, are_actuals: bool) -> Pa
     gathered = totals.in_periods(frame, table) if gathers else None
     if gathered is not None:
         frame = gathered.frame
-        found = ParsedSeries(frame)
+        found = found._replace(periods=None, standard=False)
     elif is_total:
         totals.tell_few_rows(frame, table)
     frame = _in_order(frame, table).reset_index(drop=True)
@@ -141,7 +137,7 @@ def _from_columns(
     moments: list[pd.Series] = []
     if timing:
         table, time = keys.with_one_time(table, timing)
-        table = _with_times_only(table, time)
+        table = of_one_kind(_with_times_only(table, time), time, [*timing, time])
         (wall,), periods, _ = read_times(table, [time], decode)
         moments = [with_zone_column(table, wall)]
         table = with_named_zone(table, time, wall)
@@ -179,7 +175,7 @@ def _from_columns(
     else:
         moment = series.groupby(pd.factorize(series)[0]).cumcount() + 1
     columns = {"unique_id": series.array, "ds": moment.array, "y": values[0]}
-    frame = pd.DataFrame(columns | {name: _covariate(table, own).array for name, own in extra.items()}, copy=False)
+    frame = pd.DataFrame(columns | {name: typed_covariate(table, own).array for name, own in extra.items()}, copy=False)
     kept = moment.notna().to_numpy() & (_is_newest(table, frame, revision, *versions) if versions else True)
     labels = [_series_name(table, name) for name in targets]
     if versions and not decode:
@@ -268,57 +264,8 @@ def _series_name(table: Table, target: str) -> str:
     return "/".join(rest) if len(asked) == 1 and 0 < len(rest) < len(table.levels[target]) else target
 
 
-def _with_periods_stacked(table: Table) -> Table:
-    """A grid of years by months, quarters or weeks, either way round, as a row for each period."""
-    if {"time", "target"} & table.reading.keys():
-        return table
-    down = {keys.part_of(name) for name in table.frame.columns[:5]}
-    for across, (parts, pattern, least, most) in GRIDS.items():
-        if down.isdisjoint(parts):
-            continue
-        columns = [name for name in table.frame.columns if re.fullmatch(pattern, in_english(name), re.IGNORECASE)]
-        if least <= len(columns) <= most and _is_grid(table, across, columns):
-            keys_first = table.frame.iloc[:, : table.frame.columns.get_loc(columns[0])]
-            places = np.indices((len(keys_first), len(columns)))
-            rows = places[0].ravel(order="F" if across == "year" else "C")
-            steps = places[1].ravel(order="F" if across == "year" else "C")
-            values = np.column_stack([numbers(table, name) for name in columns])[rows, steps]
-            frame = keys_first.take(rows).assign(**{across: spread(columns, steps), "value": values})
-            for week in (name for name in frame.columns if keys.part_of(name) == "week"):  # most years lack week 53
-                frame = frame[frame["value"].notna() | ~frame[week].astype(str).str.endswith("53")]
-            return table.holding(frame)
-    return table
-
-
-def _is_grid(table: Table, across: str, columns: list[str]) -> bool:
-    """Whether `columns` are periods, and not series with numbers, such as shops, beside a time that is whole."""
-    numbered = {name for name in table.frame.columns if name.isdecimal()}
-    if not numbered.issubset(columns) or (numbered and np.ptp(list(map(int, numbered))) >= len(numbered)):
-        return False
-    if not numbered and across != "year":
-        return True
-    if not numbered and not season_years(columns):  # 2024-01 and 2024-02 are months
-        return False
-    parts = keys.date_parts(table, ())
-    others = [name for name in table.frame.columns[:5] if name not in parts.values()]
-    has_dates = any(is_dated(table.frame[name]) for name in others)
-    return bool(parts) and across not in parts and not has_dates and (across == "year" or len(parts) == 1)
-
-
 def _present(table: Table, keyword: str) -> list[str]:
     return [found for name in table.asked(keyword) if (found := table.find(name)) is not None]
-
-
-def _covariate(table: Table, name: str) -> pd.Series:
-    """Numbers, or text if the column holds categories."""
-    column = table.frame[name]
-    if column.dtype.kind == "O":
-        flags = column.astype("string").str.lower().map({"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0})
-        if flags.count() == column.count():
-            return flags.astype(float)
-        if not is_numeric(column) and not all(str(text).lower() in names.MISSING for text in column.dropna().unique()):
-            return pd.Series(text_array(as_text(column)), column.index)
-    return column if column.dtype.kind in "iub" else numbers(table, name)
 
 
 def _with_times_only(table: Table, time: str) -> Table:
@@ -355,7 +302,7 @@ def _targets(table: Table, taken: list[str], times: pd.Series | None, *, has_ids
     identifies = f"The numbers in {abbreviate(counters)} identify rows, and are no measure. " if counters else ""
     if not numeric and (len(free) != 1 or counters or among_events):
         raise InputError(
-            f"{table.name} has no column of numbers to forecast. {identifies}Name it with {Option('target')}. "
+            f"{table.name} has no column of numbers to forecast. Name it with {Option('target')}. {identifies}"
             f"{totals.count_advice()} {table.listing}"
         )
     if counters:
@@ -399,7 +346,8 @@ def _time_headers(table: Table) -> dict[str, str]:
     if any(looks_like_date(bare[name]) for name in last):
         dated = {name: text for name, text in bare.items() if looks_like_date(text)}
         if len(dated) > 1:
-            return dated
+            with_years = {name: text for name, text in bare.items() if name in dated or WHOLE_YEAR.fullmatch(text)}
+            return with_years if all(map(parse_code, dated.values())) else dated
     codes = {name: text for name, text in bare.items() if re.fullmatch(rf"{keys.DIGIT_CODE}|[12]\d{{3}}", text)}
     if len(codes) > 2 and not codes.keys().isdisjoint(last) and len(codes) < len(columns):
         steps_between = np.diff([int(code) for code in codes.values()])
@@ -422,6 +370,7 @@ def _from_rows(table: Table, headers: dict[str, str]) -> ParsedSeries:
     id_columns = table.named("id") or table.ids or [c for c in usual if table.frame[c].is_unique][:1] or labels
     if not id_columns and len(table.frame) > 1:
         raise InputError(f"{table.name} has a column for each time, but none that names the series. Add one.")
+    headers = headers_of_one_kind(table, headers)
     titles = list(headers)
     moments, ends, _ = parse_times(
         pa.array(list(headers.values())),
@@ -483,7 +432,11 @@ def _merged(frame: pd.DataFrame, fresh: np.ndarray, table: Table) -> pd.DataFram
         periods = f"{counted(len(merged), 'value')} ({table.reading['frequency']})"
         note(f"The {len(frame):,} rows of {table.name} were merged into {periods} {how}.")
     else:
-        note(f"In {table.name}, {(~fresh).sum():,} rows repeat the series and time of another, and were merged {how}.")
+        may_be_sales = not rule and (values["y"].nunique() == 1 or totals.are_events(frame["ds"]))
+        note(
+            f"In {table.name}, {(~fresh).sum():,} rows repeat the series and time of another, and were merged {how}."
+            + (f" {totals.count_advice()}" if may_be_sales else "")
+        )
     if rule in TOTALS and (empty := (values["y"].isna() & (groups["y"].transform("count") > 0)).sum()):
         note(f"{counted(empty, 'row')} of {table.name} with no value added nothing to a total.")
     return frame[fresh].assign(**{name: column.array for name, column in merged.items()})

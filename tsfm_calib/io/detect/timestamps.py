@@ -29,7 +29,11 @@ EXCEL_EPOCH = -25_569  # in days from 1970
 EXCEL_DAYS = 30_000, 55_000  # 1982 to 2050
 EPOCH_UNITS = 1e11, 1e14, 1e17  # above each, Unix times are in milliseconds, microseconds, nanoseconds
 # What the name of a column says of the periods that it counts.
-UNIT_WORDS = {EPIWEEK: "epi.?week|mmwr", "week": r"week|wk|ww|kw|\bcw|woy|woche|seman|semain", "dekad": "dekad"}
+UNIT_WORDS = {
+    EPIWEEK: "epi.?week|mmwr",
+    "week": r"week|wk|ww|kw|\bcw|woy|woche|seman|semain|settim|uke|vecka",
+    "dekad": "dekad",
+}
 UNIT_WORDS |= {"quarter": "quart|qtr|trimest|(y|r| )qq?$", "half": "half|semest", "day": "day|doy|ddd|julian"}
 UNIT_WORDS |= {"month": r"month|mm|\b(mn?th|mon?|monat|mois|mes)\b"}
 # Many zones share their offsets. Of those that fit, the first of these is taken, and otherwise any.

@@ -27,6 +27,7 @@ UNIT = re.compile(r"[\[(].*[\])]|\d+[sdn]|[^a-z]*|yyyy.*|units?", re.IGNORECASE)
 Row = list[str]
 TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)
 MOST_FOOTER_ROWS = 50
+MOST_PROPERTIES = 15
 RISKY = r"(?s)^'*([=+\-@]|[\s\p{Z}]|.*[\s\p{Z}]$)"
 NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
 
@@ -66,6 +67,7 @@ def find_heading(rows: list[Row]) -> Heading:
     while start < len(rows) and start <= header + 3 and _is_units(rows[start], kinds):
         start += 1
     several = _several_rows(rows, header, start, kinds)
+    start = max(start, _below_properties(rows, header, kinds))
     return several or Heading(rows[header], start, sum(at < start for at in used) - 1)
 
 
@@ -155,6 +157,15 @@ def _likeness(row: Row) -> tuple[int, ...]:
 def _is_units(row: Row, kinds: list[str | None]) -> bool:
     found = set(map(_kind, row[:100])) - {None}
     return any(kinds) and (found == {"word"} or (not found and any(row) and len(row) > 1))
+
+
+def _below_properties(rows: list[Row], header: int, kinds: list[str | None]) -> int:
+    """The row after those such as "Unit" and "Release date", which describe each series where its times should be."""
+    is_timed = kinds[:1] == ["date"] or (kinds[:1] == ["number"] and names.plain(rows[header][0]) in names.TIME)
+    below = rows[header + 1 : header + 1 + MOST_PROPERTIES] if is_timed else []
+    labelled = list(takewhile(lambda row: not any(row) or _kind(row[0]) == "word", below))
+    wordy = [at for at, row in enumerate(labelled, 1) if any(row) and "number" not in map(_kind, row[1:100])]
+    return header + 1 + max(wordy, default=0)
 
 
 def _stacked(rows: list[Row], top: int) -> Heading | None:
