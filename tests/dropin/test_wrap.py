@@ -6,7 +6,6 @@ import pytest
 
 from tsfm_calib import InputError, audit, forecast, wrap
 from tsfm_calib.core.levels import DECILES, normal_scores
-from tsfm_calib.dropin.memory import MOST_MEMORIES
 
 NAMES = {"item_id": "unique_id", "timestamp": "ds", "target": "y"}
 ORIGINS = 30
@@ -131,14 +130,15 @@ def test_rolling_windows_revisions_and_absent_series_go_on():
     assert model.calls() == 5
 
 
-def test_horizons_levels_and_single_series_each_keep_their_memory_also_in_a_file(tmp_path):
+def test_horizons_levels_and_single_series_each_keep_their_memory_also_in_a_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("tsfm_calib.dropin.memory.MOST_MEMORIES", 4)
     df = walks()
     calls = [
         {"df": df},
         {"df": df, "prediction_length": 3},
         {"df": df, "quantile_levels": [0.01]},
         {"df": df, "context_length": 20},
-        *({"df": walks([number])} for number in range(MOST_MEMORIES + 1)),
+        *({"df": walks([number])} for number in range(2)),
     ]
     pipeline = wrapped(origins=12)
     for call in calls:
@@ -149,15 +149,27 @@ def test_horizons_levels_and_single_series_each_keep_their_memory_also_in_a_file
     for call in calls[::-1]:
         call = call | {"df": until(call["df"], 103)}
         pd.testing.assert_frame_equal(restored.predict_df(**call), pipeline.predict_df(**call))
-    assert model.calls() == 8 + MOST_MEMORIES + 1
+    assert model.calls() == 4 * 2 + 2
     restored.save(tmp_path / "state")
     assert audit(state=tmp_path / "state").coverage == pipeline.audit().coverage
 
 
-def test_the_least_recently_used_memory_of_a_series_is_forgotten():
+def test_a_revised_value_is_replaced_also_after_saving(tmp_path):
+    df = walks()
+    faulty = df.assign(target=df["target"] + 40 * (df.index == 100))
+    clean = wrapped()
+    for end in (100, 102, 104, 106):
+        expected = clean.predict_df(until(df, end))
+        answer = wrapped(state=tmp_path / "state").predict_df(until(faulty if end in (102, 104) else df, end))
+    pd.testing.assert_frame_equal(answer, expected)
+    assert list(tmp_path.glob("state*")) == [tmp_path / "state"]
+
+
+def test_the_least_recently_used_memory_of_a_series_is_forgotten(monkeypatch):
+    monkeypatch.setattr("tsfm_calib.dropin.memory.MOST_MEMORIES", 2)
     model = Narrow()
     pipeline = wrapped(model, origins=1)
-    for horizon in (*range(1, MOST_MEMORIES + 2), 2):
+    for horizon in (1, 2, 3, 2):
         model.calls()
         pipeline.predict_df(walks("a"), prediction_length=horizon)
     assert model.calls() == 1
@@ -261,7 +273,12 @@ def test_a_bad_call_is_refused(arguments, message):
 
 @pytest.mark.parametrize(
     ("keywords", "message"),
-    [({"out": "f.csv"}, "takes no out"), ({"id": "shop"}, "takes no id"), ({"levels": 80}, "Did you mean level")],
+    [
+        ({"out": "f.csv"}, "takes no out"),
+        ({"total": "peak"}, "takes no total"),
+        ({"id": "shop"}, "takes no id"),
+        ({"levels": 80}, "Did you mean level"),
+    ],
 )
 def test_bad_keywords_are_refused_at_once(keywords, message):
     with pytest.raises(InputError, match=message):

@@ -82,13 +82,22 @@ class Job:
 
     @classmethod
     def load(
-        cls, path: Path, method: Method | None, *, named: Collection[str] | None = None, explain: bool = False
+        cls,
+        path: Path,
+        method: Method | None,
+        *,
+        named: Collection[str] | None = None,
+        explain: bool = False,
+        journals: bytes | None = None,
     ) -> Self:
-        """The job in a state file. `method`, and the options of it that the user `named`, are as in `load_engine`."""
+        """The job in a state file. `method`, and the options of it that the user `named`, are as in `load_engine`.
+
+        `journals` are the bytes of the file beside it, where that was kept elsewhere.
+        """
         checksum = _checksum(path)
         stored = load_engine(path, method, named)
         lineage = Lineage(*stored.lineage)
-        undo, journal = read_journals(path.resolve(), lineage, stored.engine.corrector)
+        undo, journal = read_journals(path.resolve(), lineage, stored.engine.corrector, data=journals)
         return cls(
             stored.engine,
             explain=explain,

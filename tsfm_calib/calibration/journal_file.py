@@ -107,12 +107,15 @@ def write_journals(state: Path, names: tuple[str, str], undo: Undo | None, journ
             shutil.copymode(state, scratch)
 
 
-def read_journals(state: Path, names: tuple[str, str], corrector: Corrector) -> tuple[Undo | None, Journal]:
-    """What `write_journals` was given, as far as the file serves the state with these `names`."""
+def read_journals(
+    state: Path, names: tuple[str, str], corrector: Corrector, *, data: bytes | None = None
+) -> tuple[Undo | None, Journal]:
+    """What `write_journals` was given, as far as the file, or its `data`, serves the state with these `names`."""
     path = journal_path(state)
+    read = partial(_read_part, path, data)
 
     def filed(name: str, unpacked: Callable[[Header, Arrays], Part]) -> Filed[Part]:
-        return Filed(name, partial(_read_part, path, name), partial(_decoded, path, unpacked))
+        return Filed(name, partial(read, name), partial(_decoded, path, unpacked))
 
     def journal(name: str) -> Journal:
         return Journal(
@@ -128,11 +131,11 @@ def read_journals(state: Path, names: tuple[str, str], corrector: Corrector) -> 
         )
 
     try:
-        if not zipfile.is_zipfile(path):  # earlier releases kept a state here
+        if data is None and not zipfile.is_zipfile(path):  # earlier releases kept a state here
             stored = load_engine(path, corrector)
             is_before = stored.lineage[1] == names[0]
             return Undo(Journal((Chapter(stored.engine),)), stored.received) if is_before else None, Journal()
-        index = json.loads(_read_part(path, INDEX))
+        index = json.loads(read(INDEX))
     except InputError:  # the state goes on without
         return None, Journal()
     if index.get("undo", {}).get("name") != names[0]:
@@ -143,9 +146,9 @@ def read_journals(state: Path, names: tuple[str, str], corrector: Corrector) -> 
     return Undo(journal(names[0]), filed(index["undo"]["received"], _unpacked_received), extent), journal(names[1])
 
 
-def _read_part(path: Path, name: str) -> bytes:
+def _read_part(path: Path, data: bytes | None, name: str) -> bytes:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(path if data is None else io.BytesIO(data)) as archive:
             return archive.read(name)
     except UNREADABLE as error:
         raise InputError(f"Cannot read {path}: {error}.") from None

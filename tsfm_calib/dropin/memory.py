@@ -4,6 +4,7 @@ A `Memory` is one calibration job, which follows one data set forward in time wi
 none starts another, and the others stay as they are.
 """
 
+import io
 import tempfile
 import zlib
 from collections.abc import Collection, Mapping
@@ -15,8 +16,9 @@ import numpy as np
 
 from tsfm_calib.backtesting.series import Series, SeriesPanel
 from tsfm_calib.calibration.job import Job
+from tsfm_calib.calibration.journal_file import journal_path
 from tsfm_calib.calibration.settings import CalibrationOptions
-from tsfm_calib.calibration.state import Arrays, Header, check_same_job, read_archive, write_archive
+from tsfm_calib.calibration.state import Arrays, Header, check_same_job, read_archive, unarchived, write_archive
 from tsfm_calib.core.messages import InputError, abbreviate, note
 from tsfm_calib.core.registry import option_keys
 from tsfm_calib.forecasting.request import ForecastRequest
@@ -62,6 +64,7 @@ class Memory:
     job: Job
     kind: str  # all that a call must share with it, but for the model, the data and the levels
     trails: dict[str, Trail] = field(default_factory=dict)  # by the series' id
+    _files: Arrays = field(default_factory=dict)  # until the next call, as most memories rest between two saves
 
     @property
     def clock(self) -> int:
@@ -71,6 +74,20 @@ class Memory:
     def shared(self, ids: Collection[str]) -> int:
         """How many of these series it knows."""
         return sum(name in self.trails for name in ids)
+
+    def follow(self, trails: Mapping[str, Trail]) -> None:
+        """Take note that the job has been updated with these series."""
+        self.trails |= trails
+        self._files = {}
+
+    def files(self) -> Arrays:
+        """The bytes of the job's state, and of its journals."""
+        if not self._files:
+            with tempfile.TemporaryDirectory() as folder:
+                self.job.save(state := Path(folder, "state"))
+                paths = {"state": state, "journals": journal_path(state)}
+                self._files = {name: np.fromfile(path, np.uint8) for name, path in paths.items()}
+        return self._files
 
     def objection(self, request: ForecastRequest, panel: SeriesPanel, trails: Mapping[str, Trail]) -> str | None:
         """Why a call may not go on from here, or None if it may. `trails` are those of the `panel`."""
@@ -125,26 +142,23 @@ class Memories:
     def keep(self, memory: Memory, panel: SeriesPanel) -> None:
         """Record that `memory` has been updated with the `panel`."""
         trails = _trails(panel)
-        memory.trails |= trails
+        memory.follow(trails)
         self.all = [*(one for one in self.all if one is not memory), memory]
         forgotten = [id(one) for one in self.all if one.shared(trails)][:-MOST_MEMORIES]
         self.all = [one for one in self.all if id(one) not in forgotten]
 
     def save(self, path: Path, options: CalibrationOptions) -> None:
         """Write the state of the latest job, which `audit` can read, with all else under the name WRAPPED."""
-        latest = self.latest
+        header, arrays = unarchived(io.BytesIO(self.latest.files()["state"].tobytes()), path)
         entries = []
-        added: Arrays = {}
-        with tempfile.TemporaryDirectory() as folder:
-            for number, memory in enumerate(self.all):
-                memory.job.save(file := Path(folder, str(number)))
-                entry, arrays = _packed(memory.trails)
-                if memory is not latest:
-                    arrays["job"] = np.fromfile(file, np.uint8)
-                entries.append(entry | {"kind": memory.kind})
-                added |= {f"{WRAPPED}/{number}/{name}": values for name, values in arrays.items()}
-            header, arrays = read_archive(file)
-        write_archive(path, header | {WRAPPED: {"model": options.model, "memories": entries}}, arrays | added)
+        for number, memory in enumerate(self.all):
+            entry, own = _packed(memory.trails)
+            own |= memory.files()
+            if memory is self.latest:
+                del own["state"]
+            entries.append(entry | {"kind": memory.kind})
+            arrays |= {f"{WRAPPED}/{number}/{name}": values for name, values in own.items()}
+        write_archive(path, header | {WRAPPED: {"model": options.model, "memories": entries}}, arrays)
 
     @classmethod
     def load(cls, path: Path, options: CalibrationOptions) -> Self:
@@ -157,14 +171,12 @@ class Memories:
         entries = list(enumerate(header[WRAPPED]["memories"]))
         memories: list[Memory] = []
         with tempfile.TemporaryDirectory() as folder:
-            for number, entry in reversed(entries):  # so that an error names the user's file
+            for number, entry in reversed(entries):  # the latest first, so that an error names the user's file
                 prefix = f"{WRAPPED}/{number}/"
                 file = path
-                if f"{prefix}job" in arrays:
-                    arrays[f"{prefix}job"].tofile(file := Path(folder, str(number)))
-                job = Job.load(file, options.corrector, named=option_keys(options.option))
-                of_the_call = {name: getattr(job.engine.settings, name) for name in ("asked", "model", "covariates")}
-                check_same_job(path, job.engine, replace(options.settings, **of_the_call))
+                if f"{prefix}state" in arrays:
+                    arrays[f"{prefix}state"].tofile(file := Path(folder, str(number)))
+                job = _resumed(file, arrays[f"{prefix}journals"].tobytes(), options)
                 trails = _unpacked(entry, arrays[f"{prefix}times"], arrays[f"{prefix}y"])
                 memories.insert(0, Memory(job, entry["kind"], trails))
         return cls(memories)
@@ -180,6 +192,16 @@ def _read(path: Path) -> tuple[Header, Arrays]:
     if WRAPPED not in header:
         raise InputError(f"The state {path} was not saved by a wrapped model. Name a new file.")
     return header, arrays
+
+
+def _resumed(state: Path, journals: bytes, options: CalibrationOptions) -> Job:
+    job = Job.load(state, options.corrector, named=option_keys(options.option), journals=journals)
+    saved = job.engine.settings
+    of_its_calls = {name: getattr(saved, name) for name in ("asked", "model", "covariates")}
+    check_same_job(state, job.engine, replace(options.settings, **of_its_calls))
+    if options.settle is not None:
+        job.engine = replace(job.engine, settings=replace(saved, settle=options.settle))
+    return job
 
 
 def _kind(request: ForecastRequest, panel: SeriesPanel) -> str:

@@ -15,6 +15,7 @@ from tsfm_calib.core.keywords import checked
 from tsfm_calib.core.levels import DECILES, as_numbers, requested_levels
 from tsfm_calib.core.limits import MAX_HORIZON, check_count
 from tsfm_calib.core.messages import InputError, Kind, Option, abbreviate, only_notes
+from tsfm_calib.decisions.options import KEYWORDS as DECISION_KEYWORDS
 from tsfm_calib.dropin.benchmarks import predict_entries, predict_task
 from tsfm_calib.dropin.frames import ChronosFrames
 from tsfm_calib.dropin.memory import Memories, wrapped_model
@@ -43,8 +44,9 @@ def wrap(model: Any = None, **keywords: Any) -> "WrappedModel":
     model : optional
         Whatever `forecast` takes as `model`, such as a loaded Chronos pipeline.
     keywords : optional
-        Those of `forecast`, but for the ones that name the table's columns or its origin, or ask for other output.
-        `horizon` is the default `prediction_length`. A `state` is read now, and written after every call.
+        Those of `forecast`, but for the ones that name the table's columns or its origin, or ask for other output,
+        such as a `total`. `horizon` is the default `prediction_length`. A `state` is read now, and written after
+        every call.
 
     Returns
     -------
@@ -64,10 +66,13 @@ def wrap(model: Any = None, **keywords: Any) -> "WrappedModel":
             f"wrap takes no {abbreviate(named)}: each call of predict_df names its columns, and forecasts from the "
             "last row of each series. Leave it out."
         )
-    if named := [name for name in OF_THE_OUTPUT if name in keywords]:
+    figures = [name for name in DECISION_KEYWORDS if name not in ("level", "quantile")]
+    if named := [name for name in (*OF_THE_OUTPUT, *figures) if name in keywords]:
         raise InputError(
             f"wrap takes no {abbreviate(named)}, as it returns Chronos' layout alone. Use `forecast` for it."
         )
+    if keywords.get("new_model"):
+        raise InputError(f"wrap takes no {Option('new_model').name}. Give the new model a new {Option('state')}.")
     defaults = DEFAULTS | {"horizon": None}
     own = {name: keywords.pop(name, default) for name, default in defaults.items()}
     return WrappedModel(own | {"model": model, "reading": checked(keywords)})
