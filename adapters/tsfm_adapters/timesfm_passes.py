@@ -67,9 +67,7 @@ def _backwards(network: Any, values: np.ndarray, counts: list[int], horizon: int
     size = network.p
     known = np.isfinite(values)
     last_known = np.maximum.accumulate(np.where(known, np.arange(values.shape[1]), -1), axis=1)
-    filled = np.array(
-        [np.interp(np.arange(len(row)), np.flatnonzero(own), row[own]) for row, own in zip(values, known, strict=True)]
-    )
+    filled = np.array([_interpolated(row) for row in values])
     filled[last_known < 0] = 0
     continued = (horizon - 1) // network.o
     in_gap = (~known & (last_known >= 0))[:, np.array(counts) * size - 1].any()
@@ -85,6 +83,11 @@ def _backwards(network: Any, values: np.ndarray, counts: list[int], horizon: int
             decoder.read(seen[:, first * size :], first)
             fed[:, :end] = seen
         yield decoder.forecast(count)
+
+
+def _interpolated(values: np.ndarray) -> np.ndarray:
+    known = np.flatnonzero(np.isfinite(values))
+    return np.interp(np.arange(len(values)), known, values[known])
 
 
 class _Decoder:

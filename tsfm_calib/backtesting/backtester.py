@@ -68,9 +68,8 @@ class Backtester:
         self._shown_covariates = self.covariates.shown_to(self.traits)
         self._rows = 1 + self.covariates.width(self.traits, self.panel)
         self.joint = bool(self.options.joint) and self.traits.joint
-        self.shares_passes = self.traits.pass_stride > 0 and not (
-            self.joint or self._shown_covariates or self.model.trainable
-        )
+        plain = not (self.joint or self._shown_covariates or self.model.trainable)
+        self.shares_passes = plain and self.traits.pass_stride > 0
 
     def tell_covariates(self) -> None:
         """Say what the model will not see: covariates, or the other series."""
@@ -105,11 +104,12 @@ class Backtester:
 
     def _joint_groups(self, origins: np.ndarray, context: int | None) -> list[np.ndarray]:
         """The origins that are forecast with others of their cutoff."""
-        cutoffs = [places for places in of_one_cutoff(self.panel, origins, self.horizon) if len(places) > 1]
-        groups = (
-            own[group] for own in cutoffs for group in similar_groups(self.windows(origins[own], context), self._rows)
-        )
-        return [group for group in groups if len(group) > 1]
+        groups = []
+        for places in of_one_cutoff(self.panel, origins, self.horizon):
+            if len(places) > 1:
+                windows = self.windows(origins[places], context)
+                groups += [places[group] for group in similar_groups(windows, self._rows) if len(group) > 1]
+        return groups
 
     def _filled(self, origins: np.ndarray, context: int | None) -> list[np.ndarray]:
         """Batches of neighbouring origins. Those of a pass stay together, and a network gets fewer large windows."""
@@ -119,12 +119,11 @@ class Backtester:
             return [places[start : start + room] for start in range(0, len(origins), room)]
         starts = self._starts(origins, context)
         lengths = origins[:, 1] + 1 - starts
-        groups = (
-            shared_passes(origins, starts, self.traits.pass_stride) if self.shares_passes else list(places[:, None])
-        )
-        sizes = [batch_places(self._rows, lengths[group[-1]]) for group in groups]
-        owners = [origins[group[0], 0] for group in groups] if self.shares_passes else places
-        return packed(groups, sizes, owners, room)
+        if not self.shares_passes:
+            return packed(list(places[:, None]), [batch_places(self._rows, own) for own in lengths], places, room)
+        passes = shared_passes(origins, starts, self.traits.pass_stride)
+        longest = [own[-1] for own in passes]
+        return packed(passes, [batch_places(1, own) for own in lengths[longest]], origins[longest, 0], room)
 
     def run(
         self, batches: list[Batch], cache: Cache | None = None, executor: Executor = SERIAL, quiet: bool = False

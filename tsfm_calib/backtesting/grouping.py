@@ -5,7 +5,6 @@ A group is an array of places among the origins.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def similar_groups(windows: Sequence[Window], rows: int) -> list[np.ndarray]:
     return _halved(order, np.array([_standardized(window.history, length) for window in windows]), count)
 
 
-def packed(groups: Sequence[np.ndarray], sizes: Sequence[float], owners: Any, room: float) -> list[np.ndarray]:
+def packed(groups: Sequence[np.ndarray], sizes: Sequence[float], owners: np.ndarray, room: float) -> list[np.ndarray]:
     """Neighbouring groups joined while their `sizes` fit in the `room`. Those of one owner part only if they must.
 
     The first batch is small, so that the length of a run is soon known.
