@@ -203,7 +203,7 @@ class Adapter(ABC):
         room = int(self._fits / places(windows[0])) * self.batches_per_call
         lengths = np.array([len(window.history) for window in windows[:room]])
         padding = np.cumsum(len(windows[0].history) - lengths)
-        return max(1, np.count_nonzero(padding <= SPARE_PADDING + np.cumsum(lengths) / 5))
+        return max(1, int((padding <= SPARE_PADDING + np.cumsum(lengths) / 5).sum()))
 
     def _shrink(self, count: int, places_each: float, *, together: bool) -> None:
         """Halve the batch, after `count` windows did not fit."""

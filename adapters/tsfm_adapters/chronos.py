@@ -138,7 +138,7 @@ class ChronosBolt(_Chronos):
     vendor_classes = "chronos", "ChronosBoltPipeline"
     official = "amazon/chronos-bolt-small"
     batches = 256, 512
-    seconds_per_value = 40e-6
+    seconds_per_value = 50e-6
 
     def _quantiles(self, windows: list[Window], horizon: int) -> np.ndarray:
         return self._predict(_tensors(windows), horizon).float().numpy().transpose(0, 2, 1)

@@ -135,6 +135,8 @@ def test_the_forms_that_a_function_may_return(answer, levels, walks):
         ({"origins": 2.5}, "origins is 2.5"),
         ({"covariates": ["x"], "estimate": {"x": "sample"}}, "holds text"),
         ({"estimate": {"x": "last"}}, "no covariate"),
+        ({"past_covariates": ["z"]}, "past_covariates= names z"),
+        ({"past_covariates": ["point"]}, "a forecast's own column"),
     ],
 )
 def test_bad_settings_are_refused(settings, message, walks):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tsfm_calib.backtesting.series import Series, SeriesPanel
-from tsfm_calib.core.levels import as_typed
+from tsfm_calib.core.levels import as_typed, quantile_columns
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.models.base import Traits
 from tsfm_calib.models.naive import filled_forward
@@ -43,6 +43,8 @@ class Covariates:
                 f"{Option('covariates')} and {Option('past_covariates')} both name {abbreviate(both)}. Keep the first "
                 "if its future is known, and else the second."
             )
+        if taken := [name for name in self.logged if name == "point" or quantile_columns([name])]:
+            raise InputError(f"The covariate {taken[0]} has the name of a forecast's own column. Rename it.")
         self.estimate = {name: _rule(name, rule) for name, rule in (estimate or {}).items()}
         if unknown := self.estimate.keys() - set(self.names):
             raise InputError(
@@ -70,6 +72,12 @@ class Covariates:
     def columns(self) -> list[str]:
         """All the columns to read."""
         return list(dict.fromkeys(self.logged + [source[-1] for source in self.sources]))
+
+    @property
+    def named_by(self) -> dict[str, str]:
+        """The keyword that named each of the `columns`."""
+        keywords = dict.fromkeys(self.names, "covariates") | dict.fromkeys(self.past_only, "past_covariates")
+        return {name: keywords.get(name, "estimate") for name in self.columns}
 
     @property
     def known(self) -> list[str]:

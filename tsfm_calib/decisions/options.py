@@ -76,10 +76,6 @@ class DecisionOptions:
         name = self.total if self.lead_time is None else f"{self.total} over {self.lead_time}"
         return {f"{name} by {column}": column for column in self.groups} or {name: None}
 
-    def with_columns(self, covariates: Iterable[str]) -> dict[str, str]:
-        """The columns to read of a series table, each with the keyword that names it."""
-        return self.columns | dict.fromkeys(covariates, "covariates")
-
     def check_horizon(self, horizon: int) -> None:
         """Refuse a lead time that the forecasts do not span: the total would fall short."""
         if not isinstance(self.lead_time, str | None) and self.lead_time > horizon:

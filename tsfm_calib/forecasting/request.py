@@ -75,7 +75,7 @@ class ForecastRequest:
     def read(self, df: Any, decision: DecisionOptions | None = None) -> tuple[SeriesTable, SeriesPanel]:
         """The user's series as they were read, with the columns that a `decision` names; and on their calendars."""
         options = self.options
-        columns = (decision or DecisionOptions()).with_columns(options.covariates.columns)
+        columns = (decision or DecisionOptions()).columns | options.covariates.named_by
         table = read_series(df, covariates=columns, **self.reading)
         panel = options.arrange(table)
         if options.as_of is None:

@@ -60,8 +60,8 @@ class Traits(NamedTuple):
     @classmethod
     def of(cls, model: Any) -> "Traits":
         """Of a model; or of its class, as far as that says."""
-        own = {name: getattr(model, name, default) for name, default in cls._field_defaults.items()}
-        traits = cls(**{name: value for name, value in own.items() if not isinstance(value, property)})
+        found = {name: getattr(model, name) for name in cls._fields if hasattr(model, name)}
+        traits = cls(**{name: value for name, value in found.items() if not isinstance(value, property)})
         shares = hasattr(model, "predict_prefixes")
         return traits._replace(joint=hasattr(model, "predict_jointly"), pass_stride=traits.pass_stride if shares else 0)
 

@@ -131,7 +131,7 @@ def backtest(
     output = OutputOptions(out=out, naming=naming, source=df)
     check_series_naming(output, df)
     spec = ModelSpec(model, checkpoint=checkpoint, context=context, device=device, seed=seed, option=model_option)
-    panel = options.arrange(read_series(df, covariates=options.covariates.columns, **reading))
+    panel = options.arrange(read_series(df, covariates=options.covariates.named_by, **reading))
 
     folder = Path(out) if out is not None and parquet.is_folder(out) else None
     with (

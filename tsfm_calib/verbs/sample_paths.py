@@ -192,7 +192,7 @@ def sample_paths(
         options = shaped(form or ("direct" if direct else "iterative"))
         if options.form == "iterative" and not is_auto:
             check_iterative(correction.corrector)
-        series = read_series(df, covariates=decision.with_columns(known.columns), **reading)
+        series = read_series(df, covariates=decision.columns | known.named_by, **reading)
         check_dated(holidays, series.time_kind, whose="the series'")
         correction = replace(correction, covariates=known.known if correction.corrector.uses_covariates else ())
         result = paths_from_series(series, with_model(spec), options=options, backtest=backtest, correction=correction)
