@@ -143,7 +143,8 @@ class Backtester:
         made = executor.map(self._attempt, [batch for at, batch in enumerate(batches) if at not in found])
         result = None
         advance: Callable[[int], None]
-        with nullcontext(lambda count: None) if quiet else progress(self.model.name, left) as advance:
+        warm = self.traits.seconds_per_value > 0 and not executor.remote
+        with nullcontext(lambda count: None) if quiet else progress(self.model.name, left, warm=warm) as advance:
             for at, batch in enumerate(batches):
                 if answer := found.get(at) or next(made):
                     result = result or Forecasts.blank(origins[order], answer.levels, self.horizon)
@@ -324,21 +325,25 @@ class Backtester:
 
 
 @contextmanager
-def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
+def progress(title: str, total: int, *, warm: bool = False) -> Iterator[Callable[[int], None]]:
     """A bar on a terminal, and elsewhere a note now and then. Yields a function to call with each count made.
 
-    The first counts tell how long a long run will take.
+    The first counts tell how long a long run will take. Unless it is `warm`, the very first is spent on starting up.
     """
     began = time.monotonic()
     told: float | None = None
     done = 0
+    untimed = 0
     with _bar(title, total) as move_bar:
 
         def advance(count: int) -> None:
-            nonlocal done, told
+            nonlocal began, done, told, untimed
             done = done + count
             now = time.monotonic()
-            left = (now - began) * (total / max(done, 1) - 1)
+            if not (warm or untimed):
+                began = now
+                untimed = done
+            left = (now - began) * (total - done) / max(done - untimed, 1)
             if move_bar:
                 move_bar(count)
             if told is None:
