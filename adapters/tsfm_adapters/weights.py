@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,8 @@ def locate(checkpoint: str | os.PathLike[str]) -> tuple[str, str | None]:
             f"{Option('checkpoint', checkpoint)} is neither a folder nor a hub id such as owner/name or "
             "owner/name@revision."
         )
+    if find_spec("huggingface_hub") is None:  # Fracast does not bring it
+        raise InputError(f"The hub id {checkpoint} needs the hub's client. Run: pip install huggingface_hub")
     with silenced("huggingface_hub"):  # it logs every retry
         folder = _snapshot(on_hub["name"], on_hub["revision"])
     return str(folder), folder.name

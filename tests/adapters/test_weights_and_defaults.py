@@ -91,12 +91,15 @@ def test_a_state_keeps_its_settings(run):
         run(context=30)
 
 
-def test_a_state_of_chronos_2_takes_no_stand_in(first, publish, run, state):
+def test_a_state_of_chronos_2_takes_no_stand_in(first, publish, run, state, monkeypatch):
     snapshot = publish(OFFICIAL, first)
     run()
     before = state.read_bytes()
     shutil.rmtree(snapshot)
     with pytest.raises(InputError, match="Cannot reach the Hugging Face hub"):
+        run()
+    monkeypatch.setitem(sys.modules, "chronos", None)
+    with pytest.raises(InputError, match=r"pip install .*chronos-forecasting"):
         run()
     assert state.read_bytes() == before
 

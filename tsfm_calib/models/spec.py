@@ -15,7 +15,7 @@ import numpy as np
 from tsfm_calib import __version__
 from tsfm_calib.core.limits import check_count
 from tsfm_calib.core.messages import InputError, Option
-from tsfm_calib.core.registry import by_name, option_keys, options_of
+from tsfm_calib.core.registry import by_name, option_keys, options_of, require_installed
 from tsfm_calib.models.base import Forecaster, Traits
 from tsfm_calib.models.checkpoints import Checkpoint
 from tsfm_calib.models.labels import FORMER_CONTEXT
@@ -133,7 +133,7 @@ class ModelSpec:
         found = self._found
         forecaster = self.forecaster
         if (files := self._checkpoint) and files.digest:  # wherever they lie
-            model = [replace(self, checkpoint=None).label, files.digest, files.other_files()]
+            model: list[object] = [replace(self, checkpoint=None).label, files.digest, files.other_files()]
         else:
             model = [self.label, getattr(forecaster, "revision", None), files and (files.folder, files.other_files())]
         parts = [__version__, self.seed, *model]
@@ -154,6 +154,7 @@ class ModelSpec:
             return None
         source = self.checkpoint or getattr(found, "official", None)
         if isinstance(source, str | os.PathLike) and hasattr(found, "locate"):
+            require_installed(found, f"The model {self.name}")
             place, commit = found.locate(source)
             return Checkpoint.examine(Path(place), commit)
         return Checkpoint.examine(folder) if (folder := self._folder()) else None
