@@ -328,26 +328,22 @@ class Backtester:
 def progress(title: str, total: int, *, warm: bool = False) -> Iterator[Callable[[int], None]]:
     """A bar on a terminal, and elsewhere a note now and then. Yields a function to call with each count made.
 
-    The first counts tell how long a long run will take. Unless it is `warm`, the very first is spent on starting up.
+    The first counts tell how long a long run will take. Unless it is `warm`, its first seconds go to starting up.
     """
     began = time.monotonic()
     told: float | None = None
     done = 0
-    untimed = 0
     with _bar(title, total) as move_bar:
 
         def advance(count: int) -> None:
-            nonlocal began, done, told, untimed
+            nonlocal done, told
             done = done + count
             now = time.monotonic()
-            if not (warm or untimed):
-                began = now
-                untimed = done
-            left = (now - began) * (total - done) / max(done - untimed, 1)
+            left = (now - began) * (total / max(done, 1) - 1)
             if move_bar:
                 move_bar(count)
             if told is None:
-                due = now - began > TIMED_FOR and left > NOTE_EVERY
+                due = now - began > (TIMED_FOR if warm else NOTE_EVERY) and left > NOTE_EVERY
             else:
                 due = not move_bar and now - told > NOTE_EVERY and done < total
             if due:
