@@ -251,3 +251,25 @@ def test_no_note_names_the_levels_that_paths_are_made_from(caplog):
     caplog.clear()
     sample_paths(log, method="cqr", paths=2)
     assert "0.999" not in caplog.text
+
+
+def test_iterative_paths_are_corrected_at_each_step():
+    """The naive forecast of a smooth walk has errors that go on, which shocks drawn one by one do not."""
+    smooth = table(np.apply_along_axis(np.convolve, 1, shocks(4, 507), np.ones(8), "valid").cumsum(axis=1))
+    truth = np.sqrt(np.sum(np.convolve(np.ones(8), np.ones(6)) ** 2))
+    corrected, published = (
+        deviation(sample_paths(smooth, horizon=6, model=Last(), method=method, level=80, floor=False))[5::6].mean()
+        for method in (None, "dualres")
+    )
+    assert 0.7 * truth < corrected < 1.3 * truth
+    assert published < 0.6 * truth
+
+
+def test_a_costly_model_is_not_called_for_each_path(walks):
+    class Costly(Last):
+        seconds_per_value = 1e-4
+
+    model = Costly()
+    paths = sample_paths(walks, horizon=3, model=model)
+    assert len(paths) == 3 * 3 * 1000
+    assert sum(map(len, model.calls)) == 3 * 101

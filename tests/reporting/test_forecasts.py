@@ -37,8 +37,9 @@ def test_history_fan_and_the_models_band_are_drawn(attached, tmp_path):
     assert (fan.get_label(), set(fan.get_paths()[0].vertices[:, 1])) == ("80% interval", {90, 120})
 
 
-def test_the_first_few_series_are_the_default():
-    assert [ax.get_title("left") for ax in plot(FUTURE, HISTORY).axes] == ["0", "1", "2", "3"]
+def test_the_largest_series_are_the_default():
+    future = FUTURE.assign(**{"0.9": 120 + FUTURE["unique_id"].map({2: 50.0, 5: 9.0}).fillna(0)})
+    assert [ax.get_title("left") for ax in plot(future, HISTORY).axes] == ["2", "5", "0", "1"]
 
 
 def test_a_log_alone_gives_its_outcomes_and_its_last_forecast():

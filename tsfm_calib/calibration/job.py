@@ -14,6 +14,7 @@ import pandas as pd
 from tsfm_calib.calibration.combination import mix
 from tsfm_calib.calibration.engine import Engine, Update
 from tsfm_calib.calibration.figures import with_figures
+from tsfm_calib.calibration.figures.audits import published_claims
 from tsfm_calib.calibration.journal import Apply, Journal, opened
 from tsfm_calib.calibration.journal_file import journal_path, packed_up, read_journals, write_journals
 from tsfm_calib.calibration.model_changes import as_the_state_has_them, next_label, settings_for
@@ -302,9 +303,10 @@ def _spelled(actuals: SeriesTable | None, gaps: str | None, backtested: bool, en
 
 
 def _live_audit(engine: Engine, method: str, level: float | None, quantile: float | None, like: Any) -> "LiveAudit":
-    from tsfm_calib.reporting.results import LiveAudit, introduced  # not wanted on the way to a forecast
+    from tsfm_calib.reporting.results import LiveAudit, introduced, with_claims  # not wanted on the way to a forecast
 
     found = LiveAudit(engine.assess(level, quantile), partial(like_input, source=like))
+    found = with_claims(found, published_claims(engine))
     return introduced(found, model=for_reader(engine.settings.model), method=method)
 
 

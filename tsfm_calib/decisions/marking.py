@@ -1,12 +1,14 @@
 """From the options and the user's columns to the marks of a log, as `calibration/figures/terms.py` reads them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.auditing.claims import total_kind
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.columns import outcomes_of
 from tsfm_calib.calibration.covariates import as_floats, check_columns
@@ -232,6 +234,32 @@ def group_names(latest: pd.DataFrame, column: str | None) -> pd.Categorical:
     codes, distinct = pd.factorize(values)
     shown = [int(one) if isinstance(one, float) and one.is_integer() else one for one in distinct]
     return pd.Categorical.from_codes(codes, pd.Index([f"{column}={one}" for one in shown], dtype=object))
+
+
+def grouping_columns(totals: pd.DataFrame) -> list[str]:
+    """The columns of `by` that made a log of totals over series."""
+    return [name for name in totals.columns if name != "unique_id" and _has_groups(totals, name)]
+
+
+def history_of(totals: pd.DataFrame, table: SeriesTable) -> SeriesTable:
+    """The series of a table as they stand in a log: added up by group, if it is one of totals over series."""
+    if total_kind(totals) not in GROUPS:
+        return table
+    frame = table.frame
+    columns = grouping_columns(totals)
+    latest = latest_values(frame, columns)
+    series = as_names(frame["unique_id"]).codes
+    parts = []
+    for column in [*columns, *(["unique_id"] if _has_groups(totals, "unique_id") else [])] or [None]:
+        groups = pd.Series(group_names(latest, column)[series], frame.index, name="unique_id")
+        parts.append(frame["y"].groupby([groups, frame["ds"]], observed=True).sum(min_count=1).reset_index())
+    return replace(table, frame=pd.concat(parts, ignore_index=True), covariates=())
+
+
+def _has_groups(totals: pd.DataFrame, column: str) -> bool:
+    return total_kind(totals) in GROUPS and any(
+        str(one).startswith(f"{column}=") for one in totals["unique_id"].unique()
+    )
 
 
 def counted_rows(log: pd.DataFrame, tables: Sequence[pd.DataFrame]) -> np.ndarray:

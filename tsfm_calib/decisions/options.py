@@ -7,12 +7,12 @@ from numbers import Real
 from types import SimpleNamespace
 from typing import Any, Self
 
+from tsfm_calib.auditing.claims import TOTALS
 from tsfm_calib.calibration.figures.terms import GROUPS
 from tsfm_calib.core.levels import Numbers, as_typed, requested_levels
 from tsfm_calib.core.limits import MAX_HORIZON, check_count
 from tsfm_calib.core.messages import InputError, Option, abbreviate
 
-TOTALS = ("horizon", "series", "all", "peak")
 KEYWORDS = ("total", "lead_time", "by", "above", "band", "whole", "level", "quantile")
 
 Quantiles = float | str | Iterable[float | str] | None  # levels, and perhaps a column with each series' own

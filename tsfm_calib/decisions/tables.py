@@ -126,7 +126,7 @@ class _Decision:
             table[["bound_level", "bound"]] = claimed[["level", "bound"]]
         if options.above is not None:
             table[["above", "chance"]] = claimed[["above", "chance"]]
-        return table.assign(calibrated=calibrated)
+        return table.assign(calibrated=calibrated).iloc[np.argsort(terms.last)]  # in the order of the steps
 
     def _band(self, level: float) -> dict[str, np.ndarray]:
         """The steps' sides, stretched by the figure's quantile. It is nowhere inside a single step's interval."""

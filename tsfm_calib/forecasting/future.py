@@ -14,6 +14,7 @@ from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.compiling import compiling
 from tsfm_calib.calibration.engine import Update
 from tsfm_calib.calibration.figures import Corrected
+from tsfm_calib.calibration.figures.audits import backtested_claims
 from tsfm_calib.calibration.job import UNNAMED, Job
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings, output_levels
 from tsfm_calib.core.formatting import counted
@@ -27,7 +28,7 @@ from tsfm_calib.models.base import Window
 from tsfm_calib.models.naive import SeasonalNaive
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.reporting.auditor import audit_log
-from tsfm_calib.reporting.results import Audit, LiveAudit
+from tsfm_calib.reporting.results import Audit, LiveAudit, with_claims
 
 
 class Outlook(NamedTuple):
@@ -136,6 +137,7 @@ def _outlook(panel: SeriesPanel, update: Update) -> Outlook:
             "model's own values stand (calibrated = false)."
         )
     backtest = _audit_backtest(before=own.rows(~ahead), after=corrected.rows(~ahead))
+    backtest = backtest and with_claims(backtest, backtested_claims(update.figures))
     return Outlook(future, own.rows(ahead), backtest, update.figures)
 
 

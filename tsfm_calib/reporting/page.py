@@ -26,12 +26,13 @@ def write_report(
     ranking: Ranking | None = None,
     subject: Subject | None = None,
     lead: Drawing | None = None,
+    claims: Mapping[str, TextTable] | None = None,
 ) -> None:
     """The page of a log's audit. With a `lead`, the log is the backtest of the forecast that it shows."""
     from tsfm_calib.reporting.charts import audit_drawings
 
     tables = {"figures": figures_table(result, before)._replace(title="Main figures")}
-    tables |= detail_tables(result, MOST_ROWS)
+    tables |= {**(claims or {}), **detail_tables(result, MOST_ROWS)}
     said = statement(result, before, of_forecast=lead is not None)
     parts = said, cards(result, before), audit_drawings(result, before), tables
     write_page(path, title, *parts, subject=subject, lead=lead, ranking=ranking)

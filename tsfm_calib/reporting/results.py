@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.auditing.claims import Claims
 from tsfm_calib.auditing.harm import Harm
 from tsfm_calib.auditing.monitoring import LiveResult
 from tsfm_calib.auditing.result import AuditResult
 from tsfm_calib.reporting import findings, live, tables
+from tsfm_calib.reporting.claims import claim_tables, with_drifts
 from tsfm_calib.reporting.harm import harmful_rows
-from tsfm_calib.reporting.parts import Drawing, Statement, Subject, TextTable, brief_text, full_text
+from tsfm_calib.reporting.parts import Drawing, Statement, Subject, TextTable, as_text, brief_text, full_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,9 +70,20 @@ class _Verdict(ABC):
         self._said = said
         self._figures = figures
         self._convert = convert
+        self._claims = Claims.of({})
         self.verdict = said.verdict
         self.findings = said.findings
         self.harmed: list[Any] = harm.series.index.tolist() if harm is not None and harm.proven else []
+
+    @property
+    def claims(self) -> Any:
+        """For each service level, band and chance: the share `stated`, that `reached`, and a chance's `brier` score."""
+        return self._convert(self._claims.table.copy())
+
+    @property
+    def brier(self) -> float:
+        """The Brier score of the chances, or NaN if there are none. Lower is better."""
+        return self._claims.brier
 
     def to_dict(self) -> dict[str, Any]:
         """All but `rolling`, as strict JSON holds it: a figure that does not exist is None."""
@@ -88,7 +101,8 @@ class _Verdict(ABC):
 
     def brief(self) -> str:
         """The main figures as a short table, beside the earlier or the model's own if there are any."""
-        return brief_text(self._said, self._figures)
+        claims = [as_text(table) for name, table in claim_tables(self._claims).items() if name == "claims"]
+        return "\n\n".join([brief_text(self._said, self._figures), *claims])
 
     def __repr__(self) -> str:
         return self.brief()
@@ -104,7 +118,7 @@ class _Verdict(ABC):
 
     def _words(self) -> dict[str, Any]:
         words = {name: getattr(self._said, name) for name in ("verdict", "headline", "findings", "advice")}
-        return words | {"harmed": self.harmed}
+        return words | {"harmed": self.harmed, "claims": self._claims.table, "brier": self.brier}
 
 
 class Audit(_Verdict):
@@ -174,6 +188,11 @@ class Audit(_Verdict):
         "The worst rows of the `harmed` series, each with the quantile that moved most.",
     )
 
+    @property
+    def reliability(self) -> Any:
+        """For the chances in each range from `low` to `high`: their mean, and the share of their events that came."""
+        return self._convert(self._claims.reliability.copy())
+
     def plot(self) -> "Figure":
         """A figure of rolling coverage, of reliability by level, and of coverage by step and regime."""
         from tsfm_calib.reporting.charts import overview
@@ -192,10 +211,11 @@ class Audit(_Verdict):
         """
         from tsfm_calib.reporting.page import write_report
 
-        write_report(path, title, self._result, self._before, subject=self._subject, lead=self._lead)
+        claims = claim_tables(self._claims)
+        write_report(path, title, self._result, self._before, subject=self._subject, lead=self._lead, claims=claims)
 
     def __str__(self) -> str:
-        details = tables.detail_tables(self._result, PRINTED_ROWS)
+        details = claim_tables(self._claims) | tables.detail_tables(self._result, PRINTED_ROWS)
         left_to_report = ("hour", "weekday", "month", "intervals")
         return full_text(self._said, self._figures, (details[name] for name in details if name not in left_to_report))
 
@@ -212,6 +232,7 @@ class Audit(_Verdict):
             "chance": self.chance,
             "more_origins": self.more_origins,
             **{name: getattr(in_pandas, name) for name in TABLES},
+            "reliability": self._claims.reliability,
             "before": self.before and self.before._contents(),
         }
 
@@ -294,12 +315,14 @@ class LiveAudit(_Verdict):
         from tsfm_calib.reporting.page import write_page
 
         result, figures = self._result, self._figures._replace(title="Main figures")
-        details = ({"figures": figures} if figures.rows else {}) | live.detail_tables(result, tables.MOST_ROWS)
+        details = ({"figures": figures} if figures.rows else {}) | claim_tables(self._claims)
+        details |= live.detail_tables(result, tables.MOST_ROWS)
         parts = self._said, live.cards(result), live_drawings(result), details
         write_page(path, title, *parts, subject=self._subject, lead=self._lead)
 
     def __str__(self) -> str:
-        return full_text(self._said, self._figures, live.detail_tables(self._result, PRINTED_ROWS).values())
+        details = claim_tables(self._claims) | live.detail_tables(self._result, PRINTED_ROWS)
+        return full_text(self._said, self._figures, details.values())
 
     def _contents(self) -> dict[str, Any]:
         result, in_pandas = self._result, LiveAudit(self._result)
@@ -320,6 +343,16 @@ def introduced(audit: Shown, *, lead: Drawing | None = None, **subject: str) -> 
     """The same audit, whose report names this `data`, `model` or `method` too, and opens with the `lead` chart."""
     audit = copy.copy(audit)
     audit._subject, audit._lead = audit._subject._replace(**subject), lead or audit._lead
+    return audit
+
+
+def with_claims(audit: Shown, claims: Claims) -> Shown:
+    """The same audit, which also shows how these service levels, bands and chances came out."""
+    audit = copy.copy(audit)
+    audit._claims = claims
+    audit._said = with_drifts(audit._said, claims)
+    audit.verdict = audit._said.verdict
+    audit.findings = audit._said.findings
     return audit
 
 

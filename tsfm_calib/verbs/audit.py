@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
+from tsfm_calib.auditing.claims import audit_claims, makes_claims
 from tsfm_calib.auditing.config import WINDOW, AuditOptions
 from tsfm_calib.calibration.job import audit_state
 from tsfm_calib.calibration.state import MAGIC
@@ -24,7 +25,7 @@ from tsfm_calib.io import (
 )
 from tsfm_calib.io.parquet_partitions import ParquetPartitions
 from tsfm_calib.reporting.auditor import audit_partitions
-from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
+from tsfm_calib.reporting.results import Audit, LiveAudit, introduced, with_claims
 from tsfm_calib.runtime.atomic import check_files
 from tsfm_calib.runtime.executor import Executor, open_executor
 from tsfm_calib.runtime.partitions import FramePartitions, Partitions
@@ -135,6 +136,8 @@ def _read_and_audit(
         source=shlex.quote(str(log)) if path_suffices else None,
         convert=partial(like_input, source=log),
     )
+    if not on_disk:
+        result = with_claims(result, audit_claims(forecasts.head.frame))
     return introduced(result, **_subject(log, before, reading))
 
 
@@ -187,7 +190,8 @@ def _file_name(source: Any) -> str:
 def _open_log(
     log: Any, actuals: Any, reading: Reading, executor: Executor, *, in_pieces: bool, sampled: Sequence[str] = ()
 ) -> Partitions:
-    """A Parquet log stays on disk if it is large, or if `in_pieces`. Any other is read whole."""
-    if on_disk := ParquetPartitions.scan(log, actuals, reading, executor.frugal(), always=in_pieces, sampled=sampled):
+    """A Parquet log stays on disk if it is large, or if `in_pieces`. Any other is read whole, as is one of claims."""
+    on_disk = ParquetPartitions.scan(log, actuals, reading, executor.frugal(), always=in_pieces, sampled=sampled)
+    if on_disk and not makes_claims(on_disk.head.frame):
         return on_disk
     return FramePartitions(with_outcomes(*read_log_and_actuals(log, actuals, **reading)), sampled=sampled)

@@ -9,12 +9,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from tsfm_calib.backtesting.cache import CacheOption
+from tsfm_calib.calibration.figures.terms import GROUPS
 from tsfm_calib.calibration.job import Job, open_job
 from tsfm_calib.core.keywords import FOR_SERIES, Reading, documents
 from tsfm_calib.core.levels import Numbers
 from tsfm_calib.core.messages import Option, note
 from tsfm_calib.correctors import Method, method_name
-from tsfm_calib.decisions.marking import Marker
+from tsfm_calib.decisions.marking import Marker, history_of
 from tsfm_calib.decisions.options import DecisionOptions, Quantiles
 from tsfm_calib.forecasting.deciding import decided_future, for_the_steps
 from tsfm_calib.forecasting.future import Outlook, audit_published, open_forecast
@@ -22,7 +23,7 @@ from tsfm_calib.forecasting.request import ForecastRequest
 from tsfm_calib.io import OutputOptions
 from tsfm_calib.io.naming import check_series_naming, like_series
 from tsfm_calib.models.labels import for_reader
-from tsfm_calib.reporting.forecasts import FanChart, check_picture, chosen_series, with_model_band
+from tsfm_calib.reporting.forecasts import FanChart, check_picture, chosen_series, with_asked, with_model_band
 from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
 
 
@@ -168,7 +169,7 @@ def forecast(
     plot : path, optional
         Where to draw the forecast after recent history, as .png, .svg or .pdf.
     series : id or list of ids, optional
-        The series to draw there and in the report. By default the first four.
+        The series to draw there and in the report. By default the four largest.
     **reading
 
     Returns
@@ -205,7 +206,8 @@ def forecast(
 
     table, panel = request.read(df, decision)
     marker = Marker.of_series(decision, table, panel, horizon)
-    drawn = chosen_series((one.id for one in panel.series), series)
+    if total not in GROUPS:
+        chosen_series((one.id for one in panel.series), series)  # before the model has run
     request = request.with_weights(state)
     models = request.models
     labels = [for_reader(spec.label) for spec in models.values()]
@@ -219,7 +221,8 @@ def forecast(
         job, outlook, on_audit=on_audit or tell_audit, lasting=state is not None, reported=report is not None
     )
     if plot is not None or report is not None:
-        chart = FanChart.of(outlook.future, history=table, own=outlook.uncorrected, series=drawn)
+        history = history_of(future, table)
+        chart = FanChart.of(result, history=history, own=outlook.uncorrected, series=series, asked=decision.levels)
         if plot is not None:
             chart.save(plot)
         if report is not None:
@@ -232,6 +235,7 @@ def forecast(
             ).report(report, title="Forecast")
     if outlook.uncorrected is not None and total is None:
         future = with_model_band(future, outlook.uncorrected.frame)
+    future = with_asked(future, decision.levels)
     return like_series(future, output, df, reading, options.covariates.columns, by_origin=False)
 
 

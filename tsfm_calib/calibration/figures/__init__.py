@@ -24,7 +24,18 @@ from tsfm_calib.calibration.figures.curves import (
     whole_units,
 )
 from tsfm_calib.calibration.figures.ledger import Ledger, as_names
-from tsfm_calib.calibration.figures.terms import GROUPS, LEVEL, THRESHOLD, WHOLE, FigureTerms, kind_of, marks, unmarked
+from tsfm_calib.calibration.figures.sums import correlations, dormant_curves
+from tsfm_calib.calibration.figures.terms import (
+    GROUPS,
+    LEVEL,
+    THRESHOLD,
+    WHOLE,
+    FigureTerms,
+    Spread,
+    kind_of,
+    marks,
+    unmarked,
+)
 from tsfm_calib.calibration.published import Tape
 from tsfm_calib.calibration.revisions import settled_outcomes
 from tsfm_calib.calibration.settings import Settings
@@ -50,7 +61,8 @@ class Figure(NamedTuple):
 class Corrected(NamedTuple):
     """N figures, as they were issued."""
 
-    keys: pd.DataFrame  # `KEYS`; the `size` in terms; the `mean` of the first forecast; and if it was `calibrated`
+    # `KEYS`; the `size` in terms; the `mean` of the first forecast; if it was `calibrated`; `y`, and its `claims`.
+    keys: pd.DataFrame
     curves: np.ndarray
 
 
@@ -144,7 +156,7 @@ def _issue(
     ledger, completed = (figure.ledger.followed_by(ledger) if figure else ledger).weighed().settled(outcomes)
     earlier = len(completed) - len(terms)
 
-    first = terms.first_forecast(steps.curves, spread, ledger.correlations(len(terms))).clip(*steps.bounds)
+    first = _first_forecast(steps, spread, ledger.past(len(terms)))
     y = ledger.figures["y"].where(completed).to_numpy()[earlier:]
     quantiles = {level_name(level): first[:, GRID.index(level)] for level in LEVELS}
     log = ForecastLog(terms.keys().assign(unique_id=ids, y=y, **quantiles))
@@ -160,7 +172,14 @@ def _issue(
     published[:] = Tape.running().exchange(steps.name, log.frame, published.to_numpy(float))
     ledger = ledger.claiming(published).closed(completed, _living(update.engine))
     keys = terms.keys().assign(size=terms.sizes, mean=spread.mean, calibrated=update.result.frame["calibrated"])
-    return Figure(update.engine, ledger), Corrected(keys, curves)
+    return Figure(update.engine, ledger), Corrected(keys.assign(y=y, **claims(terms, curves, steps.bounds)), curves)
+
+
+def _first_forecast(steps: _Steps, spread: Spread, past: pd.DataFrame) -> np.ndarray:
+    curves = steps.terms.first_forecast(steps.curves, spread, correlations(past))
+    if steps.terms.kind == "horizon" and steps.main.corrector.corrects:
+        curves = np.maximum(curves, dormant_curves(past))
+    return curves.clip(*steps.bounds)
 
 
 def _learn(figure: Figure, outcomes: list[pd.DataFrame], executor: Executor) -> Figure:

@@ -19,6 +19,7 @@ GRID = tuple(round(level, 3) for level in (*TAIL, *(n / 20 for n in range(1, 20)
 SCORES = normal_scores(GRID)
 MEDIAN = GRID.index(0.5)
 PATHS = 1000  # the evenly spaced levels over which a curve is averaged, unless paths are drawn
+LEAST_CHANCE = 1e-4  # no curve knows its tails further out
 SLACK = 1e-6  # of a unit: what rounding errors may add to a whole number
 
 Bounds = tuple[Any, Any]  # lower and upper: numbers, or arrays
@@ -65,15 +66,16 @@ def quantile_at(curves: np.ndarray, level: float | np.ndarray) -> np.ndarray:
 def chance_above(curves: np.ndarray, threshold: np.ndarray, *, counted: np.ndarray | bool = False) -> np.ndarray:
     """(N,) the chance of an outcome strictly above `threshold` (N,).
 
-    Where outcomes are `counted` in whole units, the curve's values stand for the whole number nearest to them.
+    Where outcomes are `counted` in whole units, the curve's values stand for the whole number nearest to them. Zero
+    needs less room, as a mass there is published exactly.
     """
-    threshold = np.where(counted, np.floor(threshold) + 0.5, threshold)
+    threshold = np.where(counted, np.floor(threshold) + np.where(np.floor(threshold) == 0, 0.1, 0.5), threshold)
     right = (curves <= threshold[:, None]).sum(axis=1).clip(1, len(GRID) - 1)
     low, high = _segments(curves, right)
     with np.errstate(divide="ignore", invalid="ignore"):
         way = np.where(high > low, (threshold - low) / (high - low), np.where(threshold < low, -np.inf, np.inf))
     chance = special.ndtr(-SCORES[right - 1] - way * (SCORES[right] - SCORES[right - 1]))
-    return np.where(np.isnan(threshold), np.nan, chance)
+    return np.where(np.isnan(threshold), np.nan, chance.clip(LEAST_CHANCE, 1 - LEAST_CHANCE))
 
 
 def whole_units(quantiles: np.ndarray, level: float | np.ndarray, *, counted: np.ndarray, bounds: Bounds) -> np.ndarray:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
+from tsfm_calib.auditing.claims import TALLIED, tally
+from tsfm_calib.calibration.figures.sums import EVIDENCE, evidence
 from tsfm_calib.calibration.figures.terms import SUMS, FigureTerms, Sides, Spread, combining
 from tsfm_calib.calibration.history import GRACE
 from tsfm_calib.calibration.schedule import NEVER, Outcomes, overwrite_outcomes
@@ -14,11 +16,8 @@ from tsfm_calib.core.levels import KEYS
 from tsfm_calib.core.times import to_ticks
 
 MOST_MISSING = 0.15  # a day in a week: so many of a figure's terms may be taken at their medians, to learn from it
-PRIOR_WEIGHT = 5.0  # of `Spread.prior`, in independent outcomes
-WILDEST = 4.0  # what one outcome can say of a correlation
 CLAIMS = ["level", "bound", "above", "chance"]  # what was published of a figure
-# Over a series' figures: the evidence of a correlation, the bounds that were published, and the chances.
-SUMMED = ["weight", "correlation", "bounds", "level", "held", "chances", "chance", "exceeded", "brier"]
+SUMMED = EVIDENCE | dict.fromkeys(TALLIED, "sum")  # over a series' figures: what they teach, and how their claims fared
 TABLES = ("figures", "awaited", "sums")
 
 
@@ -100,21 +99,18 @@ class Ledger:
         weight = (gap / (figures["ds"] - figures["cutoff"])).fillna(1).clip(upper=1)
         return replace(self, figures=figures.assign(weight=figures["weight"].fillna(weight)))
 
-    def correlations(self, count: int) -> np.ndarray:
-        """Between the terms of each of the last `count` figures, from its series' figures that had matured by then.
-
-        A sum's squared error e^2 gives the estimate (e^2 - apart) / (together - apart). They are averaged with a prior.
-        """
+    def past(self, count: int) -> pd.DataFrame:
+        """The last `count` figures, each with the `EVIDENCE` of those of its series that had matured by its cutoff."""
         new = self.figures.iloc[len(self.figures) - count :]
-        evidence = _evidence(self.figures[self.figures["complete"]]).sort_values("ds", kind="stable")
-        names = ["weight", "correlation"]
-        evidence[names] = evidence.groupby("unique_id", observed=True)[names].cumsum()
-        asked = new[["unique_id", "cutoff"]].assign(place=np.arange(count)).sort_values("cutoff", kind="stable")
-        known = pd.merge_asof(asked, evidence, left_on="cutoff", right_on="ds", by="unique_id").sort_values("place")
-        earlier = self.sums[names].set_axis(self.sums["unique_id"].astype(object)).reindex(known["unique_id"].array)
-        weight, total = (known[names].fillna(0).to_numpy() + earlier.fillna(0).to_numpy()).T
-        prior = Spread(*(new[name].to_numpy() for name in Spread._fields)).prior
-        return ((PRIOR_WEIGHT * prior + total) / (PRIOR_WEIGHT + weight)).clip(0, 1)
+        closed = self.sums[["unique_id", *EVIDENCE]].assign(ds=NEVER)
+        known = _stacked(closed, evidence(self.figures[self.figures["complete"]])).sort_values("ds", kind="stable")
+        for name, rule in EVIDENCE.items():
+            known[name] = known.groupby("unique_id", observed=True)[name].transform(f"cum{rule}")
+        known[list(EVIDENCE)] = known.groupby("unique_id", observed=True).ffill()[list(EVIDENCE)]
+        known = known.rename(columns={"ds": "cutoff"})
+        asked = new[[*KEYS, *Spread._fields]].assign(place=np.arange(count)).sort_values("cutoff", kind="stable")
+        asked["unique_id"] = asked["unique_id"].cat.set_categories(known["unique_id"].cat.categories)
+        return pd.merge_asof(asked, known, on="cutoff", by="unique_id").sort_values("place", ignore_index=True)
 
     def claiming(self, claims: pd.DataFrame) -> Self:
         """With the `CLAIMS` of its last figures."""
@@ -130,9 +126,10 @@ class Ledger:
         figures = self.figures
         complete = figures["complete"].to_numpy()
         passed = self._passed()
-        parts = [self.sums, _judged(figures[completed]), _evidence(figures[passed & complete])]
-        sums = _stacked(*(part.reindex(columns=self.sums.columns, fill_value=0.0) for part in parts))
-        sums = sums.groupby("unique_id", observed=True, as_index=False).sum()
+        judged = tally(figures[completed]).assign(unique_id=figures["unique_id"][completed])
+        parts = [self.sums, judged, evidence(figures[passed & complete])]
+        sums = _stacked(*(part.reindex(columns=self.sums.columns) for part in parts))
+        sums = sums.groupby("unique_id", observed=True, as_index=False).agg(SUMMED)
         overdue = figures[passed & ~complete].groupby("unique_id", observed=True)["cutoff"]
         awaits = overdue.rank(method="dense", ascending=False).reindex(figures.index).to_numpy() <= GRACE
         ledger = self.only((~passed | awaits) & figures["unique_id"].isin(living).to_numpy())
@@ -174,24 +171,3 @@ def _stacked(*tables: pd.DataFrame) -> pd.DataFrame:
     ids = union_categoricals([table["unique_id"] for table in tables])
     rest = {name: np.concatenate([table[name] for table in tables]) for name in tables[0] if name != "unique_id"}
     return pd.DataFrame({"unique_id": ids} | rest, copy=False)
-
-
-def _evidence(figures: pd.DataFrame) -> pd.DataFrame:
-    """What complete figures say of the correlation between their terms, times their weight."""
-    room = figures["together"] - figures["apart"]
-    telling = room > 0.01 * figures["apart"]
-    estimate = (((figures["y"] - figures["mean"]) ** 2 - figures["apart"]) / room).clip(-WILDEST, WILDEST)
-    weight = figures["weight"].where(telling, 0)
-    return figures[["unique_id", "ds"]].assign(weight=weight, correlation=weight * estimate.where(telling, 0))
-
-
-def _judged(figures: pd.DataFrame) -> pd.DataFrame:
-    """How the claims of complete figures came out."""
-    exceeded = (figures["y"] > figures["above"]).astype(float)
-    return figures[["unique_id", "level", "chance"]].assign(
-        bounds=figures["bound"].notna().astype(float),
-        held=(figures["y"] <= figures["bound"]).astype(float),
-        chances=figures["chance"].notna().astype(float),
-        exceeded=exceeded,
-        brier=(figures["chance"] - exceeded) ** 2,
-    )
