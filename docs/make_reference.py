@@ -11,7 +11,7 @@ import typer.main
 
 import tsfm_calib
 from tsfm_calib import metrics
-from tsfm_calib.cli import build_app
+from tsfm_calib.cli.app import build_app
 from tsfm_calib.evaluation.result import Evaluation
 from tsfm_calib.reporting.results import Audit, LiveAudit
 from tsfm_calib.verbs.wrap import WrappedModel

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 import typer.main
 
-from tsfm_calib.cli import build_app
+from tsfm_calib.cli.app import build_app
 from tsfm_calib.core.keywords import FOR_LOGS, FOR_SERIES
 
 ROOT = Path(__file__).parents[1]

@@ -359,3 +359,14 @@ def test_pieces_and_clusters_give_the_result_in_memory(ragged, where, tmp_path, 
         result = pd.read_parquet(calibrate(paths, out=tmp_path / "out.parquet", **keywords))
         assert "in pieces" in caplog.text and len(list(tmp_path.iterdir())) == len(paths) + 1
     pd.testing.assert_frame_equal(result, expected, check_dtype=False)
+
+
+def test_a_model_with_more_levels_that_joins_later_changes_no_earlier_row(caplog):
+    many = make_log(2, 90, 2, levels=(0.025, 0.1, 0.3, 0.5, 0.9))
+    few = many.drop(columns=["0.025", "0.3"])
+    late = many["cutoff"] > "2020-03-15"
+    before = calibrate({"a": few[~late], "b": few[~late].assign(**{"0.9": few["0.9"] + 1})})
+    after = calibrate({"a": few, "b": few.assign(**{"0.9": few["0.9"] + 1}), "c": many[late]})
+    pd.testing.assert_frame_equal(after[~late][before.columns], before)
+    assert list(after)[4:9] == list(many)[4:] and (np.diff(quantiles(after)) > 0).all()
+    assert "joined later give the levels 0.025, 0.3" in caplog.text

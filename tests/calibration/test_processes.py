@@ -23,6 +23,18 @@ def die(event, arguments):
             os.kill(os.getpid(), signal.SIGKILL)
 sys.addaudithook(die)
 """
+# As some compiled libraries do, it turns the interruption into another error.
+INTERRUPTED_AT_IMPORT = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def interrupt(event, arguments):
+    if event == "import" and arguments[0] == {module!r}:
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt as error:
+            raise RuntimeError("failed to initialize") from error
+sys.addaudithook(interrupt)
+"""
 DISK_FULL = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({size}, {size}))"
 
 
@@ -48,7 +60,7 @@ def assert_a_second_run_loses_nothing(log, folder):
     assert Calibrator.load(folder / "state").predict()["cutoff"].min() == log["cutoff"].max()
 
 
-@pytest.mark.parametrize("count", [1, 2, 3], ids=["output", "previous state", "state"])
+@pytest.mark.parametrize("count", [1, 2, 3], ids=["output", "journal", "state"])
 @pytest.mark.simulation
 def test_a_kill_before_any_file_is_in_place(log, tmp_path, count):
     before = (tmp_path / "state").read_bytes()
@@ -56,9 +68,16 @@ def test_a_kill_before_any_file_is_in_place(log, tmp_path, count):
     process.communicate()
     assert process.returncode == -signal.SIGKILL
     assert (tmp_path / "state").read_bytes() == before
-    assert bool(list(tmp_path.glob(".*.state*"))) == (count > 1)
+    assert list(tmp_path.glob(".*"))
     assert_a_second_run_loses_nothing(log, tmp_path)
-    assert not list(tmp_path.glob(".*.state*"))
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("module", ["typer", "pandas"])
+def test_ctrl_c_during_the_imports_gives_no_traceback(module, tmp_path):
+    process = start(tmp_path, INTERRUPTED_AT_IMPORT.format(module=module))
+    _, err = process.communicate()
+    assert (process.returncode, err.strip()) == (130, "")
 
 
 def test_a_lost_output_can_be_had_again(log, tmp_path):

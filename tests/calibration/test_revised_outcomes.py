@@ -185,6 +185,16 @@ def test_forecast_learns_a_revised_history_and_leaves_its_backtest_out_of_the_re
     assert "2 outcomes were revised" in caplog.text
 
 
+def test_on_audit_gets_the_live_audit_after_the_first_day(state):
+    table = sales()
+    audits = []
+    for number in (70, 71):
+        known = table[days_of(table) <= number]
+        forecast(known, horizon=1, model="seasonal-naive", method="aci", state=state, on_audit=audits.append)
+    assert [type(found).__name__ for found in audits] == ["Audit", "LiveAudit"]
+    assert audits[1].to_dict() == audit(state=state).to_dict()
+
+
 def test_a_last_value_that_is_always_short_is_not_taken_for_a_bias(caplog):
     log = normal_log(np.random.default_rng(1).normal(100, 5, (10, 101)), scale=5)
     calibrator = Calibrator()

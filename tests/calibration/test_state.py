@@ -205,3 +205,12 @@ def test_forecasts_that_have_lost_their_names_get_a_note(caplog):
     assert "all new" not in caplog.text
     calibrator.predict(log[last].assign(unique_id=[0, 1]))
     assert "The series 0, 1 are all new" in caplog.text and "so far are s0, s1" in caplog.text
+
+
+def test_polars_dates_come_back_as_dates():
+    pl = pytest.importorskip("polars")
+    log = pl.from_pandas(make_log(1, 5)).cast({"cutoff": pl.Date, "ds": pl.Date})
+    calibrator = Calibrator("native")
+    for result in (calibrator.update(log), calibrator.predict()):
+        assert result.schema["cutoff"] == result.schema["ds"] == pl.Date
+    assert calibrator.audit().by_step["n"].sum() == len(log)

@@ -11,7 +11,7 @@ import typer.main
 
 import tsfm_calib
 from synthetic import make_log
-from tsfm_calib.cli import build_app
+from tsfm_calib.cli.app import build_app
 
 VERBS = {"paths": "sample_paths"} | {name: name for name in ("forecast", "backtest", "calibrate", "audit", "evaluate")}
 REQUIRED = {"out": ["--out", "o.csv"], "horizon": ["--horizon", "2"]}
@@ -109,7 +109,7 @@ def test_an_option_without_a_value_is_refused(cli):
 
 
 def test_help_waits_for_no_heavy_library():
-    code = "import sys, tsfm_calib.cli as cli; cli.build_app(); print({'pandas', 'numba', 'numpy'} & set(sys.modules))"
+    code = "import sys, tsfm_calib.cli.app as a; a.build_app(); print({'pandas', 'numba', 'numpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -11,7 +11,7 @@ import typer
 import tsfm_adapters
 import tsfm_calib
 from synthetic import make_log
-from tsfm_calib.cli import build_app
+from tsfm_calib.cli.app import build_app
 from tsfm_calib.core.keywords import Reading
 from tsfm_calib.core.messages import InputError, Option, naming_flags
 

@@ -132,3 +132,11 @@ def test_letters_beside_few_numbers_are_categories():
     holidays = ["0"] * 18 + ["a", "b"]
     table = pd.DataFrame({"ds": range(20), "y": 1.0, "holiday": holidays})
     assert read_series(table, covariates=["holiday"])["holiday"].tolist() == holidays
+
+
+def test_a_code_stays_missing_when_its_series_later_grows_past_it():
+    y = np.append(100 + np.arange(40) % 7, np.linspace(110, 20_000, 60).round())
+    y[30] = y[70] = 9999
+    table = pd.DataFrame({"unique_id": "a", "ds": range(100), "y": y})
+    for end in (40, 100):
+        assert np.flatnonzero(read_series(table[:end])["y"].isna()).tolist() == [30]

@@ -11,9 +11,17 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.calibration.columns import CROSSED, describe_row, model_quantiles, outcomes_of, read_spread
+from tsfm_calib.calibration.columns import (
+    CROSSED,
+    describe_row,
+    model_quantiles,
+    outcomes_of,
+    read_spread,
+    with_results,
+)
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.mixture import Mixture, member_column
+from tsfm_calib.calibration.schedule import END
 from tsfm_calib.calibration.settings import Settings
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import KEYS, level_name
@@ -28,7 +36,14 @@ ROUNDING = 1e-6  # the relative difference of outcomes that single precision exp
 
 
 def mix(
-    engine: Engine, logs: Logs, actuals: SeriesTable | None, *, weighed: bool, keep: bool, executor: Executor
+    engine: Engine,
+    logs: Logs,
+    actuals: SeriesTable | None,
+    *,
+    weighed: bool,
+    backtested: bool,
+    keep: bool,
+    executor: Executor,
 ) -> tuple[Engine, ForecastLog | None]:
     """The step before an update of `engine`: the engine with its mixer updated, and the one log that it is to correct.
 
@@ -36,7 +51,12 @@ def mix(
     """
     if engine.mixer is None and len(logs) <= 1:
         return engine, next(iter(logs.values()), None)
-    levels = engine.layout.given if engine.layout else combined_levels(logs.values())
+    if engine.layout:
+        levels = engine.layout.given
+    elif backtested:  # nothing of the past has been published
+        levels = combined_levels(logs.values())
+    else:
+        levels = opening_levels([(log, to_ticks(log.frame["cutoff"])) for log in logs.values()])
     mixer = (engine.mixer or new_mixer((), levels)).settling_as(engine)
     if not logs:
         update = mixer.update(None, actuals, keep=keep, preliminary=True, executor=executor)
@@ -56,6 +76,41 @@ def new_mixer(models: tuple[str, ...], levels: tuple[float, ...]) -> Engine:
 def combined_levels(logs: Iterable[ForecastLog]) -> tuple[float, ...]:
     """Every level that one of the `logs` has. A point forecast counts as a median."""
     return tuple(sorted({level for log in logs for level in model_quantiles(log.frame[:0])}))
+
+
+def opening_levels(logs: Sequence[tuple[ForecastLog, np.ndarray]]) -> tuple[float, ...]:
+    """Those of the logs, each with its cutoffs, that begin first. So a model that joins later changes no earlier row.
+
+    Point forecasts alone would leave no room for the quantiles of such a model.
+    """
+    start = min(cutoffs.min(initial=END) for _, cutoffs in logs)
+    levels = combined_levels(log for log, cutoffs in logs if cutoffs.min(initial=END) == start)
+    return levels if len(levels) > 1 else combined_levels(log for log, _ in logs)
+
+
+def later_levels(logs: Iterable[ForecastLog], corrected: Sequence[float]) -> tuple[float, ...]:
+    """Those that only the models which have joined later give, and which are therefore not among the `corrected`."""
+    levels = tuple(level for level in combined_levels(logs) if level not in corrected)
+    if levels:
+        note(
+            f"Only models that joined later give the levels {abbreviate(map(level_name, levels))}. They are derived "
+            f"from the corrected ones, so that earlier rows stay as they were. To have them corrected too, ask for "
+            f"them with {Option('quantile')} from the start."
+        )
+    return levels
+
+
+def with_levels(corrected: pd.DataFrame, levels: tuple[float, ...], settings: Settings) -> pd.DataFrame:
+    """A `corrected` log with more `levels`, which are interpolated or extended from its own."""
+    if not levels:
+        return corrected
+    own = model_quantiles(corrected)
+    _, _, added, _ = read_spread(np.array(list(own.values()), float), tuple(own), levels)
+    lower, upper = settings.bounds
+    floored = settings.infers_floor & (own[min(own)] >= 0)
+    added = added.clip(np.where(floored, 0, lower)[:, None], upper)
+    quantiles = sorted((own | dict(zip(levels, added.T, strict=True))).items())
+    return with_results(corrected, {level_name(level): values for level, values in quantiles}, settings.feedback)
 
 
 def _mixture(mixer: Engine) -> Mixture:

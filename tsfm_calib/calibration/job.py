@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import pandas as pd
 
-from tsfm_calib.calibration.combination import mix
+from tsfm_calib.calibration.combination import later_levels, mix, with_levels
 from tsfm_calib.calibration.engine import Engine, Update
 from tsfm_calib.calibration.figures import with_figures
 from tsfm_calib.calibration.figures.audits import published_claims
@@ -218,11 +218,18 @@ class Job:
     ) -> Update:
         """All that one update does to an engine. The journal replays it, so it may depend on nothing else."""
         weighed = self.explain or backtested  # the audit of a backtest shows the weights
-        mixed, log = mix(engine, logs, actuals, weighed=weighed, keep=self.keep, executor=executor)
+        mixed, log = mix(
+            engine, logs, actuals, weighed=weighed, backtested=backtested, keep=self.keep, executor=executor
+        )
         update = mixed.update(
             log, actuals, explain=self.explain, keep=self.keep, backtested=backtested, executor=executor
         )
-        return with_figures(update, actuals, earlier=engine, keep=self.keep, backtested=backtested, executor=executor)
+        update = with_figures(update, actuals, earlier=engine, keep=self.keep, backtested=backtested, executor=executor)
+        if mixed.mixer is None or backtested:
+            return update
+        result = update.result
+        later = later_levels(logs.values(), result.levels)
+        return update._replace(result=result.holding(with_levels(result.frame, later, engine.settings)))
 
     def _before(self, apply: Apply) -> Knowledge | None:
         """What was known before the last update, if that can still be had."""

@@ -17,12 +17,15 @@ from tsfm_calib.calibration.combination import (
     align_rows,
     as_one_model,
     check_same_times,
-    combined_levels,
+    later_levels,
     new_mixer,
+    opening_levels,
     shares_forecasts,
     tell_unshared,
+    with_levels,
 )
 from tsfm_calib.calibration.job import Job
+from tsfm_calib.calibration.settings import Settings, given_levels, output_levels
 from tsfm_calib.core.levels import KEYS
 from tsfm_calib.core.messages import InputError, only_notes
 from tsfm_calib.core.tables import Logs
@@ -40,12 +43,20 @@ def calibrate_in_pieces(
     job: Job, logs: dict[str, ParquetPartitions], out: str | os.PathLike[str], *, naming: str, executor: Executor
 ) -> None:
     """Write to `out` what a `job` that has learned nothing makes of the logs of one model or of several."""
-    finish = partial(with_results, feedback=job.engine.settings.feedback)
+    settings = job.engine.settings
     with (
         _one_log(job, logs, beside=out, executor=executor) as log,
         job.engine.results_in_pieces(log, beside=out, explain=job.explain, executor=executor) as results,
     ):
-        log.write(results, finish, out, naming, executor)
+        corrected = output_levels(given_levels(log.head), settings.asked)
+        later = later_levels([one.head for one in logs.values()], corrected) if len(logs) > 1 else ()
+        log.write(results, partial(_finished, settings, later), out, naming, executor)
+
+
+def _finished(
+    settings: Settings, later: tuple[float, ...], log: pd.DataFrame, results: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    return with_levels(with_results(log, results, settings.feedback), later, settings)
 
 
 @contextmanager
@@ -57,7 +68,7 @@ def _one_log(
     if len(logs) == 1:
         yield first
         return
-    levels = combined_levels(log.head for log in logs.values())
+    levels = opening_levels([(log.head, log.first_cutoffs) for log in logs.values()])
     mixer = new_mixer(tuple(logs), levels).settling_as(job.engine)
     with scratch_folder(beside) as scratch:
         with _aligned(logs, levels, beside, executor) as aligned:

@@ -15,7 +15,6 @@ from tsfm_calib.core.levels import DIGITS, level_name
 from tsfm_calib.core.messages import Kind, abbreviate, note
 
 FEWEST_BEYOND = 10  # outcomes that are due beyond a level. So many pin its miss rate down to a third, as 1 / sqrt(10)
-AUTO_EVIDENCE = "experts/pool/evidence"  # the array of auto's state that sums its outcomes as `Evidence` counts them
 
 
 def independent_outcomes(pool: Pool, corrected: np.ndarray) -> list[int]:
@@ -33,8 +32,7 @@ def independent_outcomes(pool: Pool, corrected: np.ndarray) -> list[int]:
     overlap = pool.pending.delay.min() if len(pool.pending.delay) else 1
     if not pool.corrector.pooled:
         return (matured[corrected] // overlap).tolist()
-    measured = pool.corrector.state.get(AUTO_EVIDENCE, np.array(np.inf)).item()
-    return [round(min(matured.sum() // overlap, measured))]
+    return [round(min(matured.sum() // overlap, pool.corrector._independent_outcomes()))]
 
 
 def tell_unproven_levels(layout: LogLayout, outcomes: list[int], *, pooled: bool) -> None:

@@ -1,63 +1,35 @@
-"""The `tsfm-calib` command."""
+"""The `tsfm-calib` command. Nothing slow is imported until Ctrl-C is taken care of."""
 
-import io
-import logging
+import signal
 import sys
-from typing import Annotated
+from contextlib import suppress
 
-import typer
-
-from tsfm_calib import __version__
-from tsfm_calib.cli.commands import COMMANDS
-from tsfm_calib.core.messages import InputError, Option, logger, naming_flags, printable
+INTERRUPTED = 130  # the exit status of a shell's commands after Ctrl-C
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
-        print(f"tsfm-calib {__version__}")
-        raise typer.Exit
-
-
-def _top(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
-) -> None:
-    """Show where a forecasting model's intervals fail, and repair them."""
-
-
-def build_app() -> typer.Typer:
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-    app.callback()(_top)
-    for name, run in COMMANDS.items():
-        app.command(name)(run)
-    return app
-
-
-@naming_flags()
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Exit status: 0 done, 1 `--check` found miscalibration, 2 bad input or usage."""
-    logger.handlers = [logging.StreamHandler(sys.stderr)]
-    logger.propagate = False
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a console or a pipe may lack the letters of an id
-        sys.stdout.reconfigure(errors="backslashreplace")
+    interrupted = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal interrupted
+        interrupted = True
+        sys.unraisablehook = lambda _: None  # it may strike where Python can only print it
+        raise KeyboardInterrupt
+
+    is_taken = False
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        with suppress(ValueError):  # only the main thread gets signals
+            signal.signal(signal.SIGINT, interrupt)
+            is_taken = True
     try:
-        build_app()(arguments, prog_name="tsfm-calib")
-    except (InputError, OSError) as error:
-        print(f"Error: {printable(error)}", file=sys.stderr)
-        sys.exit(2)
-    except MemoryError:
-        print(f"Error: out of memory. {_less_memory(verb=(arguments or sys.argv[1:])[0])}", file=sys.stderr)
-        sys.exit(2)
+        from tsfm_calib.cli.app import run
+
+        run(arguments)
+    except BaseException:
+        if not interrupted:  # a library that is being imported turns it into an error of any kind
+            raise
+        sys.exit(INTERRUPTED)
     finally:
-        logger.handlers = []
-        logger.propagate = True
-
-
-def _less_memory(verb: str) -> str:
-    if verb in ("forecast", "backtest", "evaluate"):
-        return (
-            f"Give fewer {Option('origins')}, a shorter {Option('horizon')} or {Option('context')}, or split the input "
-            "by series."
-        )
-    if verb == "paths":
-        return f"Give fewer {Option('paths')}."
-    return f"Give the log as Parquet, which is taken in pieces, or give fewer {Option('threads')}."
+        if is_taken:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

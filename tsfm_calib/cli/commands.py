@@ -56,7 +56,7 @@ def command(*groups: dict[str, Flag], name: str | None = None) -> Callable[[Comm
 )
 def forecast(**keywords: Any) -> None:
     """Forecast the future, with intervals corrected by the model's recent errors."""
-    future = tsfm_calib.forecast(on_audit=lambda audit: print(audit.brief(), end="\n\n"), **keywords)
+    future = tsfm_calib.forecast(on_audit=_show_audit, **keywords)
     _wrote(future, keywords["out"])
 
 
@@ -190,6 +190,16 @@ def list_all() -> None:
     from tsfm_calib.verbs.catalogue import catalogue
 
     print(catalogue())
+
+
+def _show_audit(found: Any) -> None:
+    """That of the backtest is a result. The live one is a note, as it is not about this run."""
+    from tsfm_calib.reporting.results import LiveAudit
+
+    if isinstance(found, LiveAudit):
+        note(*found.brief().splitlines())
+    else:
+        print(found.brief(), end="\n\n")
 
 
 def _wrote(result: Any, out: Path | str) -> None:

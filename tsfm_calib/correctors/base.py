@@ -127,6 +127,10 @@ class Corrector:
         """Sentences on what has been learned, which `--explain` prints."""
         return []
 
+    def _independent_outcomes(self) -> float:
+        """How many its pool has had, if it measures how far series move together."""
+        return np.inf
+
     def learn(self, rows: Rows) -> None:
         """Take in rows whose outcomes have just become known."""
         raise NotImplementedError

@@ -88,7 +88,7 @@ def _releases(parsed: ParsedSeries, actuals: pd.DataFrame, outcomes: Table) -> p
     if codec.dated and (codec.zone is None or rows[RELEASED].dt.tz is None):  # both are on the local clock
         released = to_ticks(_in_zone_of(_wall(rows[RELEASED]), actuals["ds"]))
     with only_notes(lambda _: False):
-        y = without_codes(outcomes, rows["y"], "y", partial(stray_in_series, rows["unique_id"]))
+        y = without_codes(outcomes, rows["y"], "y", partial(stray_in_series, rows))
     values = {READ_AS: _keys(parsed.frame).get_indexer(_keys(rows)), RELEASED: released, "y": y.to_numpy(float)}
     dated = actuals[["unique_id", "ds", READ_AS]].merge(pd.DataFrame(values).dropna().astype({READ_AS: float}))
     dated = dated.sort_values(RELEASED, kind="stable")

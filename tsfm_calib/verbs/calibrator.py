@@ -6,8 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-import pandas as pd
-
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.job import Job
 from tsfm_calib.calibration.settings import CalibrationOptions
@@ -17,7 +15,7 @@ from tsfm_calib.core.limits import thread_count
 from tsfm_calib.core.messages import InputError
 from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
 from tsfm_calib.correctors import Method
-from tsfm_calib.io import OutputOptions, Reading, first_source, like_input
+from tsfm_calib.io import OutputOptions, Reading, first_source
 from tsfm_calib.runtime.executor import open_executor
 from tsfm_calib.verbs.calibrate import read_and_correct
 
@@ -176,7 +174,7 @@ class Calibrator:
                 gaps = checked(reading).get("gaps")
                 return self._job.update(logs, outcomes, gaps=gaps, new_model=new_model, executor=executor).result
 
-        like = like_input(pd.DataFrame(), actuals if log is None else first_source(log))
+        like = _without_rows(actuals if log is None else first_source(log))
         answer = read_and_correct(
             log, actuals, correct=learn, settings=self.engine.settings, reading=reading, output=output, like=like
         )
@@ -270,3 +268,8 @@ class Calibrator:
 
     def _named(self, naming: str | None) -> OutputOptions:
         return self._output if naming is None else OutputOptions(naming=naming)
+
+
+def _without_rows(source: Any) -> Any:
+    """As much of a table as later results need in order to look like it: of a polars frame, its columns' types."""
+    return source.clear() if type(source).__module__.startswith("polars") else None

@@ -67,7 +67,7 @@ def forecast(
     out: str | os.PathLike[str] | None = None,
     naming: str = "quantile",
     report: str | os.PathLike[str] | None = None,
-    on_audit: Callable[[Audit], object] | None = None,
+    on_audit: Callable[[Any], object] | None = None,
     holidays: str | None = None,
     plot: str | os.PathLike[str] | None = None,
     series: Any = None,
@@ -163,7 +163,8 @@ def forecast(
         Where to write the HTML report: the picture of the forecast, then the audit of the backtest before and after
         correction. With a `state` whose forecasts have had outcomes, it is the audit of those.
     on_audit : callable, optional
-        Is called with the `Audit` of the backtest, if there was one. By default its short table goes to standard error.
+        Is called with the `Audit` of the backtest, if there was one, and with the `LiveAudit` of a `state` whose
+        forecasts have had outcomes. By default their short tables go to standard error.
     holidays : str, optional
         A country, such as "US", or a part of one, such as "DE-BY", whose public holidays the corrector learns from.
     plot : path, optional
@@ -243,7 +244,7 @@ DEFAULTS = dict(forecast.__kwdefaults__ or {})  # of its keywords, which `wrap` 
 
 
 def _tell_audits(
-    job: Job, outlook: Outlook, *, on_audit: Callable[[Audit], object], lasting: bool, reported: bool
+    job: Job, outlook: Outlook, *, on_audit: Callable[[Any], object], lasting: bool, reported: bool
 ) -> Any:
     """Tell how the backtest has fared, and the forecasts that a `lasting` job has published.
 
@@ -256,7 +257,7 @@ def _tell_audits(
     live = audit_published(job, outlook.future)
     if np.isnan(live.coverage):
         return outlook.backtest or live
-    tell_audit(live)
+    on_audit(live)
     return live
 
 

@@ -121,6 +121,9 @@ class Auto(Corrector):
                 learned += len(block.learned)
                 start = end
 
+    def _independent_outcomes(self) -> float:
+        return self.stages.experts.evidence(self.state)
+
     def _fit_trees(self, rows: float) -> float:
         """Returns how many more rows to wait for."""
         helped = [regression.fit_trees(self.state) for regression in self.stages.regressions]

@@ -11,6 +11,7 @@ from tsfm_calib.correctors.auto.blocks import Block
 from tsfm_calib.correctors.auto.evidence import Weights
 from tsfm_calib.correctors.auto.examples import Examples
 from tsfm_calib.correctors.auto.features import CLIP
+from tsfm_calib.correctors.auto.running import State
 from tsfm_calib.correctors.base import Corrector
 
 TAIL = 0.04  # in the heavy-tailed shape, a level at normal score z lies exp(TAIL z^2) times as far out as a normal's
@@ -99,6 +100,10 @@ class ExpertMixture:
         for share, values in zip(shares, quantiles.values(), strict=True):
             mixture += share * values
         return mixture, shares
+
+    def evidence(self, state: State) -> float:
+        """The independent outcomes that the pool has had, or infinity before it has run."""
+        return state.get("experts/pool/evidence", np.array(np.inf)).item()
 
 
 def given_range(corrector: Corrector) -> np.ndarray:

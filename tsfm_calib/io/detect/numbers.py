@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
+from tsfm_calib.core.times import to_ticks
 from tsfm_calib.io.detect.names import MISSING
 from tsfm_calib.io.table import Table, as_text, sample
 
@@ -32,6 +33,7 @@ SYMBOLS = str.maketrans(
     | dict.fromkeys("$€£¥₹%")
 )
 BOUND = re.compile(r"([<>\N{LESS-THAN OR EQUAL TO}\N{GREATER-THAN OR EQUAL TO}])=? ?")
+LEAST_PAST = 20  # values by which alone a later one can be told from a code
 # Runs of nines, which stand for missing values in many files: 99, -999, 99.99 and so on.
 NINES = [
     sign * float(f"{'9' * whole}.{'9' * fraction}")
@@ -231,12 +233,15 @@ def without_codes(
     return pd.Series(numbers, values.index)
 
 
-def stray_in_series(series: Any, numbers: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Which runs of nines lie far from the other values of the column, or repeatedly from those of their series."""
+def stray_in_series(keys: pd.DataFrame, numbers: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Which runs of nines lie far from the other values of the column, or repeatedly from those of their series.
+
+    `keys` has the `unique_id` and `ds` of all numbers.
+    """
     codes = numbers[rows].astype(float)
     others = np.where(np.isfinite(numbers), numbers, np.nan)
     others[rows] = np.nan
-    owners = pd.factorize(series)[0]
+    owners = pd.factorize(keys["unique_id"])[0]
     own = pd.Series(others).groupby(owners).agg(["min", "max"]).to_numpy()[owners[rows]].T
     low = np.fmin.reduce(others)
     high = np.fmax.reduce(others)
@@ -247,7 +252,21 @@ def stray_in_series(series: Any, numbers: np.ndarray, rows: np.ndarray) -> np.nd
     in_column = _lie_far(codes, low, high) & varies & (is_long | repeated | (codes < 0))
     in_series = _lie_far(codes, *own) & ((codes < 0) | (is_long & repeated & (own[0] < own[1])))
     alone = np.isnan(low) & (codes < -999.5)  # as in one day's actuals
-    return alone | in_column | (in_series & (is_long | repeated))
+    stray = alone | in_column | (in_series & (is_long | repeated))
+    if (doubted := ~stray & (np.abs(codes) >= 9999)).any():  # a series may grow past it later, which changes nothing
+        order = np.argsort(to_ticks(keys["ds"]), kind="stable")
+        stray |= doubted & _lay_far(codes, rows, others, np.zeros_like(owners), order)
+        stray |= doubted & repeated & _lay_far(codes, rows, others, owners, order)
+    return stray
+
+
+def _lay_far(codes: np.ndarray, rows: np.ndarray, others: np.ndarray, groups: np.ndarray, order: np.ndarray) -> Any:
+    """Whether the `codes` of `rows` lie far from the `others` of their groups that come earlier in the `order`."""
+    earlier = pd.DataFrame({"low": others, "high": others, "count": ~np.isnan(others)}).take(order)
+    earlier = earlier.fillna({"low": np.inf, "high": -np.inf}).groupby(groups[order])
+    low = earlier["low"].cummin()[rows].to_numpy()
+    high = earlier["high"].cummax()[rows].to_numpy()
+    return (earlier["count"].cumsum()[rows].to_numpy() >= LEAST_PAST) & (low < high) & _lie_far(codes, low, high)
 
 
 def stray_in_log(forecasts: list[pd.Series], numbers: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -98,14 +98,14 @@ def parse_series(table: Table, covariates: Collection[str] = (), are_actuals: bo
     for name in ("y", *extra):
         if name == "y" or frame[name].nunique() > 2:  # --missing 0 does not mean a flag
             values = frame[name]
-            is_stray = partial(_is_stray, frame["unique_id"], are_amounts=adds_up(table.reading))
+            is_stray = partial(_is_stray, frame, are_amounts=adds_up(table.reading))
             if (kept := without_codes(table, values, name, is_stray)) is not values:
                 frame = frame.assign(**{name: kept.to_numpy()})
     return _one_row_each(found._replace(frame=frame), table, are_actuals=are_actuals)
 
 
-def _is_stray(series: pd.Series, numbers: np.ndarray, rows: np.ndarray, *, are_amounts: bool) -> np.ndarray:
-    return stray_in_series(series, numbers, rows) & (totals.is_no_amount(numbers[rows]) if are_amounts else True)
+def _is_stray(frame: pd.DataFrame, numbers: np.ndarray, rows: np.ndarray, *, are_amounts: bool) -> np.ndarray:
+    return stray_in_series(frame, numbers, rows) & (totals.is_no_amount(numbers[rows]) if are_amounts else True)
 
 
 def _one_row_each(found: ParsedSeries, table: Table, *, are_actuals: bool) -> ParsedSeries:

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import pyarrow as pa
@@ -18,7 +17,7 @@ from tsfm_calib.core.messages import InputError, Kind, Option, usage
 from tsfm_calib.io.formats.folders import PARQUET_SUFFIXES, dataset_parts, folder_files, partition_values
 from tsfm_calib.io.formats.frames import read_frame
 from tsfm_calib.io.table import Table
-from tsfm_calib.runtime.atomic import check_writable
+from tsfm_calib.runtime.atomic import check_writable, scratch_beside
 
 PARQUET = b"PAR1"
 TEXT_TYPES = pa.string(), pa.large_string(), pa.binary(), pa.large_binary()
@@ -142,8 +141,8 @@ def scratch_folder(beside: str | os.PathLike[str]) -> Iterator[Path]:
     """A hidden folder that lasts for the block. Whoever can write `beside` can reach it, and rename files out of it."""
     path = Path(beside).resolve()
     try:
-        with TemporaryDirectory(f".{path.name}", ".", path.parent, ignore_cleanup_errors=True) as name:
-            (folder := Path(name, "open")).mkdir()
+        with scratch_beside(path, folder=True) as scratch:
+            (folder := scratch / "open").mkdir()
             try:
                 yield folder
             finally:
