@@ -10,6 +10,7 @@ import pandas as pd
 
 from tsfm_calib.core.levels import DECILES, level_name
 from tsfm_calib.core.messages import InputError
+from tsfm_calib.integrations.blocks import RowBlock, joined
 from tsfm_calib.integrations.gluonts import beginnings, is_entry, read_truths
 
 PredictFrames = Callable[..., pd.DataFrame]  # `predict_df`
@@ -59,6 +60,18 @@ class ItemWindow(NamedTuple):
     def first_ahead(self) -> pd.Period:
         return self.fields["start"] + self.length
 
+    def columns(self) -> dict[str, np.ndarray]:
+        """Each variable of the target, and each dynamic feature."""
+        columns = {}
+        for field in ("target", "feat_dynamic_real", "past_feat_dynamic_real"):
+            for number, values in enumerate(np.atleast_2d(self.fields[field]) if field in self.fields else ()):
+                if len(values) < self.length:
+                    raise InputError(
+                        f"The {field} of {self.item} is shorter than its target. Give it for every period."
+                    )
+                columns[f"{field}_{number}"] = values
+        return columns
+
 
 def predict_entries(predict_df: PredictFrames, dataset: Any, *, horizon: int, levels: Sequence[float]) -> list[Any]:
     """A `QuantileForecast` for each entry of a GluonTS data set, in its order. `levels` include the deciles."""
@@ -70,6 +83,8 @@ def predict_entries(predict_df: PredictFrames, dataset: Any, *, horizon: int, le
         answer = predict_df(
             past,
             future,
+            id_column="unique_id",
+            timestamp_column="ds",
             target=[name for name in past if name.startswith("target")],
             prediction_length=horizon,
             quantile_levels=levels,
@@ -131,19 +146,15 @@ def _frames(entries: Sequence[ItemWindow], horizon: int) -> tuple[pd.DataFrame, 
     future = []
     for entry in entries:
         periods = pd.period_range(entry.fields["start"], periods=entry.length + horizon)
-        columns = {"timestamp": periods.to_timestamp() if dated else periods.asi8}
-        for field in ("target", "feat_dynamic_real", "past_feat_dynamic_real"):
-            rows = np.atleast_2d(entry.fields[field]) if field in entry.fields else ()
-            columns |= {f"{field}_{number}": values for number, values in enumerate(rows)}
-        past.append(
-            pd.DataFrame({name: own[: entry.length] for name, own in columns.items()}).assign(item_id=entry.item)
-        )
-        ahead = {name: own[entry.length :][:horizon] for name, own in columns.items() if not name.startswith("past")}
-        future.append(
-            pd.DataFrame({name: own for name, own in ahead.items() if len(own) == horizon}).assign(item_id=entry.item)
-        )
-    known = pd.concat(future, join="inner")
-    return pd.concat(past), known if known.shape[1] > 2 else None
+        times = periods.to_timestamp() if dated else pd.Index(periods.asi8)
+        columns = entry.columns()
+        seen = {name: own[: entry.length] for name, own in columns.items()}
+        ahead = {name: own[entry.length :][:horizon] for name, own in columns.items() if name.startswith("feat")}
+        past.append(RowBlock(entry.item, times[: entry.length], seen))
+        future.append(RowBlock(entry.item, times[entry.length :], ahead))
+    known = [name for name in future[0].columns if all(len(one.columns.get(name, ())) == horizon for one in future)]
+    future = [one._replace(columns={name: one.columns[name] for name in known}) for one in future]
+    return joined(past), joined(future) if known else None
 
 
 def _quantile_forecast(entry: ItemWindow, quantiles: np.ndarray, levels: Sequence[float]) -> Any:
