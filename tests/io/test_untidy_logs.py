@@ -22,9 +22,9 @@ def text(frame):
 def test_quantiles_of_few_paths_are_right_in_level(paths, lowest, caplog):
     samples = np.random.default_rng(0).uniform(size=(4000, paths))  # so a quantile's true level is its value
     log = read_log(pd.DataFrame(500 + 20 * samples).add_prefix("sample_").assign(ds=range(4000)), ahead=1)
-    levels = [float(name) for name in log if name.startswith("0.")]
-    assert levels[0] == lowest
+    levels = np.clip(np.arange(1, 10) / 10, lowest, 1 - lowest)
     np.testing.assert_allclose((log.filter(like="0.").mean() - 500) / 20, levels, atol=0.01)
+    assert ("stand in for 0.1, 0.9, and cover 60%" in caplog.text) == (paths == 4)
     assert f"{paths} sample paths cannot give the levels 0.01, 0.025" in caplog.text
 
 

@@ -113,22 +113,24 @@ def holiday_calendar(place: Any, years: Iterable[int] = ()) -> Any:
     language = holidays.country_holidays(country).default_language
     years = sorted(set(map(int, years)))
     calendar = holidays.country_holidays(country, parts.get(subdivision.upper()), years, language=language)
-    filled = sorted({date.year for date in calendar})
-    if len(filled) < len(years):
-        span = (
-            f"from {calendar.start_year} to {calendar.end_year}" if hasattr(calendar, "start_year") else "of some years"
-        )
-        note(
-            f"{Option('holidays', place)} knows only the holidays {span}. Other years count as having none.", once=True
-        )
-    if filled and not subdivision and (lacking := _kept_in_most_parts(country)):
+    if years:
+        _tell_lacking(place, calendar, years)
+    return calendar
+
+
+def _tell_lacking(place: Any, calendar: Any, years: list[int]) -> None:
+    option = Option("holidays", place)
+    if not {date.year for date in calendar}.issuperset(years):
+        has_range = hasattr(calendar, "start_year")  # early releases of the package do not say
+        span = f"from {calendar.start_year} to {calendar.end_year}" if has_range else "of some years"
+        note(f"{option} knows only the holidays {span}. Other years count as having none.", once=True)
+    if not calendar.subdiv and (lacking := _kept_in_most_parts(calendar.country)):
         days, part = lacking
         note(
-            f"{Option('holidays', place)} has only the holidays of the whole country. It lacks {abbreviate(days, 3)}, "
-            f"which most of its parts keep. For those, name a part, such as {country}-{part}.",
+            f"{option} has only the holidays of the whole country. It lacks {abbreviate(days, 3)}, which most of its "
+            f"parts keep. For those, name a part, such as {calendar.country}-{part}.",
             once=True,
         )
-    return calendar
 
 
 @cache

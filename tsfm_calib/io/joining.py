@@ -116,11 +116,10 @@ def _stacked(parts: Sequence[Table], name: str) -> Table:
     frames = [_with_decimal_points(part) if len(separators) > 1 else part.frame for part in parts]
     columns = list(dict.fromkeys(column for frame in frames for column in frame.columns))
     frames = [frame.dropna(axis=1, how="all") for frame in frames]  # an empty column has no type to speak of
-    for column in columns:
-        holders = [frame for frame in frames if column in frame]
-        if len({_type(frame[column]) for frame in holders}) > 1:
-            for frame in holders:
-                frame[column] = text_array(as_text(frame[column]))
+    mixed = [name for name in columns if len({_type(frame[name]) for frame in frames if name in frame}) > 1]
+    frames = [
+        frame.assign(**{name: text_array(as_text(frame[name])) for name in mixed if name in frame}) for frame in frames
+    ]
     lines = [part.frame.index % FILE_ROWS if part.unit else 1 + np.arange(len(part.frame)) for part in parts]
     stack = pd.concat(frames, ignore_index=True).reindex(columns=columns)
     stack.index = np.concatenate([number * FILE_ROWS + np.asarray(own) for number, own in enumerate(lines)])

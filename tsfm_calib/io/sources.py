@@ -66,7 +66,12 @@ def load_parts(sources: Sequence[Any], reading: Reading) -> list[Table]:
     parts = []
     errors = {}
     notes: list[Note] = []
-    with only_notes(lambda one: notes.append(one) or False):  # type: ignore[func-returns-value]
+
+    def held_back(one: Note) -> bool:
+        notes.append(one)
+        return False
+
+    with only_notes(held_back):
         for number, source in enumerate(sources, 1):
             is_file = isinstance(source, str | os.PathLike)
             try:

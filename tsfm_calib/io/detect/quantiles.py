@@ -154,36 +154,36 @@ def sample_quantiles(samples: np.ndarray) -> dict[str, np.ndarray]:
     """Quantiles by name, from samples (rows, paths) in which NaN is an absent path.
 
     A further draw lies below the k-th of n paths with probability k / (n + 1). So of few paths, the quantile at level p
-    is taken at the rank p (n + 1): definition 6 of Hyndman and Fan (1996). A level beyond rank 1 or n is left out.
+    is taken at the rank p (n + 1): definition 6 of Hyndman and Fan (1996). A level beyond gets the outermost path.
     """
     limits.check_size(
         f"There are {samples.shape[1]:,} sample paths", samples.shape[1], limits.MAX_PATHS, "Give fewer, or quantiles."
     )
     tails = [tail for tail in TAILS if tail * samples.shape[1] >= 5]
     levels = sorted([*DECILES, *tails, *(1 - tail for tail in tails)])
-    paths = samples.shape[1]
-    method: Any = "linear"
-    if paths < MANY_PATHS:
-        method = "weibull"
-        levels = [level for level in levels if not _is_beyond(level, paths)]
-        _tell_few_paths(paths)
+    method: Any = "weibull" if samples.shape[1] < MANY_PATHS else "linear"
+    _tell_few_paths(samples.shape[1])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a row with no path stays empty
         values = (np.nanquantile if np.isnan(samples).any() else np.quantile)(samples, levels, axis=1, method=method)
     return dict(zip(map(level_name, levels), values, strict=True))
 
 
-def _is_beyond(level: float, paths: int) -> bool:
-    return round(min(level, 1 - level) * (paths + 1), DIGITS) < 1
-
-
 def _tell_few_paths(paths: int) -> None:
     usual = sorted([*DECILES, *TAILS, *(1 - tail for tail in TAILS)])
-    if beyond := [level_name(level) for level in usual if _is_beyond(level, paths)]:
-        note(
-            f"{counted(paths, 'sample path')} cannot give the levels {abbreviate(beyond, len(usual))}. The others are "
-            "right on average, but chance makes some intervals too narrow, which an audit may find. Draw more paths.",
-            once=True,
+    beyond = [level for level in usual if round(min(level, 1 - level) * (paths + 1), DIGITS) < 1]
+    if not beyond:
+        return
+    stand_in = ""
+    if deciles := [level_name(level) for level in beyond if level in DECILES]:
+        stand_in = (
+            f" The outermost paths stand in for {abbreviate(deciles, 9)}, and cover {(paths - 1) / (paths + 1):.0%}."
         )
+    note(
+        f"{counted(paths, 'sample path')} cannot give the levels {abbreviate(map(level_name, beyond), len(usual))}."
+        f"{stand_in} The other levels are right on average, but chance makes some intervals too narrow, which an audit "
+        "may find. Draw more paths.",
+        once=True,
+    )
 
 
 def candidates(table: Table, keys: list[str]) -> dict[str, ForecastColumns]:
