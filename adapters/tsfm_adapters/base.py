@@ -40,6 +40,7 @@ class Adapter(ABC):
     vendor_classes: ClassVar[tuple[str, ...]]  # the vendor's package, then its classes of loaded models
     batches: ClassVar[tuple[int, int]] = 64, 256  # the default batch on a CPU and on a GPU
     batches_per_call: ClassVar[int] = 1
+    pretrained: ClassVar[bool] = True
     usual_context: ClassVar[int] = 2048  # the default where the model could read more
     locate = staticmethod(locate)  # by which a state and a cache find the weights, and need not load them
 

@@ -71,11 +71,11 @@ class Backtester:
         plain = not (self.joint or self._shown_covariates or self.model.trainable)
         self.shares_passes = plain and self.traits.pass_stride > 0
 
-    def tell_covariates(self) -> None:
-        """Say what the model will not see: covariates, or the other series."""
+    def tell_covariates(self, *, learned_apart: bool = False) -> None:
+        """Say what the model will not see: covariates whose effects are not `learned_apart`, or the other series."""
         if self.options.joint and not self.joint:
             note(f"The model {self.model.name} reads each series by itself, also with {Option('joint', True)}.")
-        if self._shown_covariates != self.covariates.logged:
+        if self._shown_covariates != self.covariates.logged and not learned_apart:
             kind = "covariates"
             if self.traits.takes_covariates != self.traits.takes_past_covariates:
                 kind = "past covariates" if self.traits.takes_covariates else "covariates whose future is known"
@@ -216,12 +216,17 @@ class Backtester:
         """For each covariate whose future is not known, a column of the log with what stood in for it."""
         if not self.covariates.unknown:
             return {}
-        ahead = [
-            self.covariates.stand_ins(series, position + 1, self.horizon, self._seed(series, position))
-            for series, position in ((self.panel.series[index], position) for index, position in origins.tolist())
-        ]
-        columns = zip(self.covariates.unknown, np.concatenate(ahead).T, strict=True)
-        return {name: self.panel.column(name, values) for name, values in columns}
+        ahead = [self.stand_ins(index, position) for index, position in origins.tolist()]
+        columns = {name: np.concatenate([own[name] for own in ahead]) for name in self.covariates.unknown}
+        return {name: self.panel.column(name, values) for name, values in columns.items()}
+
+    def stand_ins(self, index: int, position: int) -> dict[str, np.ndarray]:
+        """(H,) of each covariate whose future is not known at this origin."""
+        if not self.covariates.unknown:
+            return {}
+        series = self.panel.series[index]
+        values = self.covariates.stand_ins(series, position + 1, self.horizon, self._seed(series, position))
+        return dict(zip(self.covariates.unknown, values.T, strict=True))
 
     def unload(self) -> None:
         """Free the memory of the model."""

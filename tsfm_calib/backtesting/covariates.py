@@ -145,9 +145,21 @@ class Covariates:
                     f"The covariate {name} holds text, so its {Option('estimate')} must be a column, or last."
                 )
 
+    def spread_static(self, panel: SeriesPanel) -> None:
+        """A covariate that tells the series apart, and is constant within each, holds at all their times."""
+        for name in self.known:
+            values = [np.unique(own[~np.isnan(own)]) for own in (one.covariates[name] for one in panel.series)]
+            filled = [np.isfinite(one.covariates[name][: len(one.y)][np.isfinite(one.y)]).all() for one in panel.series]
+            if all(filled) and max(map(len, values)) == 1 and len(np.unique(np.concatenate(values))) > 1:
+                panel.static.add(name)
+                for one, (value,) in zip(panel.series, values, strict=True):
+                    one.covariates[name][:] = value
+
     def check_future(self, panel: SeriesPanel, horizon: int) -> None:
         """Refuse to forecast from the end of a series without rows for the covariates that are to come."""
         for name in self.read_ahead:
+            if name in panel.static:
+                continue
             if lacking := [one.id for one in panel.series if one.rows_ahead < horizon]:
                 raise InputError(
                     f"The covariate {name} does not reach {horizon} periods past the end of "

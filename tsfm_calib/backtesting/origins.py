@@ -39,6 +39,8 @@ class BacktestOptions:
     covariates: Covariates = field(default_factory=Covariates)
     as_of: Any = None
     joint: bool | None = None  # the series of one cutoff are forecast together only if it is True
+    effects: bool = False  # whether those of covariates, holidays and the time of year are learned from the history
+    holidays: str | None = None
     cache: CacheOption = False
 
     def __post_init__(self) -> None:
@@ -56,6 +58,7 @@ class BacktestOptions:
             table, as_of = known_as_of(table, self.as_of, rows_ahead=bool(self.covariates.read_ahead))
         panel = arrange(table, self.horizon, self.covariates.sources, as_of=as_of)
         self.covariates.check_rules(panel)
+        self.covariates.spread_static(panel)
         return panel
 
 

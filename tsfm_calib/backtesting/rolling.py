@@ -80,18 +80,23 @@ def open_backtest(
     executor: Executor = SERIAL,
 ) -> Iterator[RollingBacktest]:
     """Plan a backtest. Write its output inside the block, as a temporary cache ends with it."""
-    if executor.remote:
-        [model] = executor.map(ModelSpec.examined, [model])
-    else:
-        executor = SERIAL  # a model is called by one thread at a time
+    model, executor = placed(model, executor)
     backtester = Backtester(panel, model, options)
     backtester.tell_covariates()
-    batches = backtester.batches(_origins(panel, model, options))
+    batches = backtester.batches(backtest_origins(panel, model, options))
     with backtester.caching() as cache:
         yield RollingBacktest(backtester, batches, asked=asked, cache=cache, executor=executor)
 
 
-def _origins(panel: SeriesPanel, model: ModelSpec, options: BacktestOptions) -> np.ndarray:
+def placed(model: ModelSpec, executor: Executor) -> tuple[ModelSpec, Executor]:
+    """The model, examined by a worker if there are any, and where to call it: by one thread at a time."""
+    if not executor.remote:
+        return model, SERIAL
+    [model] = executor.map(ModelSpec.examined, [model])
+    return model, executor
+
+
+def backtest_origins(panel: SeriesPanel, model: ModelSpec, options: BacktestOptions) -> np.ndarray:
     origins = plan_origins(panel, model, options, BUDGET, before_end=options.horizon)
     counts = count_origins(panel, origins)
     least_history = max(model.traits.min_history, first_split(model, options.horizon) + 1)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +51,7 @@ class SeriesPanel:
     id_type: Any
     categories: dict[str, pd.Index]  # of each column of text, in the order in which time brought them
     frequencies: Counter[str]  # the number of series on each
+    static: set[str] = field(default_factory=set)  # the covariates that are constant within each series
 
     def column(self, name: str, values: np.ndarray) -> Any:
         """The `values` of a covariate as the table had them."""

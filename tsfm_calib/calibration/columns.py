@@ -11,6 +11,7 @@ from tsfm_calib.calibration.covariates import Features, as_floats
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import level_name, normal_scores, quantile_columns
 from tsfm_calib.core.messages import InputError
+from tsfm_calib.core.tables import CLOSED
 from tsfm_calib.core.times import to_ticks
 from tsfm_calib.correctors.base import sort_nearly_sorted
 from tsfm_calib.runtime.jit import noalloc_kernel, tiered_kernel
@@ -31,14 +32,16 @@ class Columns(NamedTuple):
     y: np.ndarray
     model: dict[float, np.ndarray]  # quantiles by level
     features: list[np.ndarray]
+    closed: np.ndarray | None
 
     @classmethod
     def of(cls, numbers: pd.DataFrame) -> "Columns":
         """From some rows of what `as_numbers` made."""
         arrays = {name: column.to_numpy() for name, column in numbers.items()}
         series, cutoff, ds, y = map(arrays.pop, ("series", "cutoff", "ds", "y"))
+        closed = arrays.pop(CLOSED, None)
         model = {level: arrays.pop(name) for level, name in quantile_columns(arrays).items()}
-        return cls(numbers.index.to_numpy(), series, cutoff, ds, y, model, list(arrays.values()))
+        return cls(numbers.index.to_numpy(), series, cutoff, ds, y, model, list(arrays.values()), closed)
 
     def keys(self, rows: slice | np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Copies of the series, counted from `first`, the cutoffs and the targets of some rows."""
@@ -58,6 +61,8 @@ def as_numbers(log: pd.DataFrame, series: np.ndarray, features: Features, start:
     numbers = {"series": series, "cutoff": cutoff, "ds": ds, "y": outcomes_of(log)}
     numbers |= {level_name(level): values for level, values in model_quantiles(log).items()}
     numbers |= {f"feature {k}": values for k, values in enumerate(features.of(log, start))}
+    if CLOSED in log:
+        numbers[CLOSED] = log[CLOSED].eq(True).to_numpy()
     return pd.DataFrame(numbers, copy=False)
 
 

@@ -25,6 +25,7 @@ from tsfm_calib.correctors.auto.evidence import Evidence
 from tsfm_calib.correctors.base import Corrector, EventSchedule, Rows, publish
 from tsfm_calib.runtime.jit import inline_kernel, noalloc_kernel
 
+RESERVE = " (plain)"  # ends the name of a model that starts with no weight, unless there is no other
 MEMORY = 1000  # target times
 RIDGE = 5.0  # pulls weights towards those that they start from
 PANEL_CHANCE = 1.0  # squared standard errors of a gain, for each model, before the panel's weights move
@@ -78,7 +79,8 @@ class _Row(NamedTuple):
     scores: np.ndarray  # (Q,) normal
     density: np.ndarray  # (Q,) of the standard normal there
     present: np.ndarray  # (M,)
-    equal: np.ndarray  # (M,) weights of the models that are present
+    leading: np.ndarray  # (M,) the models that are no reserve
+    equal: np.ndarray  # (M,) weights of those of them that are present
     scales: np.ndarray  # (M,) the standard deviations that their past errors imply, or 0
     members: np.ndarray  # (M, Q)
     mixed: np.ndarray  # (Q,)
@@ -126,7 +128,7 @@ class Mixture(Corrector):
     def describe(self) -> list[str]:
         count = len(self.models)
         panel = self._loss("panel", 1)
-        equal = np.full(count, 1 / count)
+        equal = self._leading / self._leading.sum()
         present = np.ones(count, bool)
         _solve(panel, 0, equal, present, PANEL_CHANCE, 1)
         weights = (f"{printable(name)} {w:.2f}" for name, w in zip(self.models, panel.weights[0], strict=True))
@@ -152,6 +154,7 @@ class Mixture(Corrector):
             scores=scores,
             density=np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi),
             present=np.zeros(count, bool),
+            leading=self._leading,
             equal=np.zeros(count),
             scales=np.zeros(count),
             members=np.zeros((count, self.width)),
@@ -160,6 +163,11 @@ class Mixture(Corrector):
             slope=np.zeros(count),
         )
         _replay(schedule, self._worth(schedule), state, row)
+
+    @property
+    def _leading(self) -> np.ndarray:
+        leading = np.array([not name.endswith(RESERVE) for name in self.models], bool)
+        return leading if leading.any() else ~leading
 
     def _worth(self, schedule: EventSchedule) -> _Worth:
         """Dependence is measured on the errors of the plain average, which are known before any weights are."""
@@ -370,10 +378,12 @@ def _weigh(rows: Rows, i: int, state: _State, row: _Row, stamp: int) -> None:
     """Put the row's weights in its memo: its series', moved as its step moves the panel's."""
     count = len(row.present)
     present = 0
+    leading = 0
     for m in range(count):
         present += row.present[m]
+        leading += row.present[m] and row.leading[m]
     for m in range(count):
-        row.equal[m] = row.present[m] / present
+        row.equal[m] = (row.present[m] and row.leading[m]) / leading if leading else row.present[m] / present
     panel = state.panel.weights[0]
     step = state.steps.weights[rows.step[i]]
     series = state.series.weights[rows.series[i]]

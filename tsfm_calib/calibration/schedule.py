@@ -13,6 +13,7 @@ from tsfm_calib.runtime.jit import tiered_kernel
 
 NEVER = np.iinfo(np.int64).min  # before all times
 END = np.iinfo(np.int64).max  # after all times
+CERTAIN = -1.0  # as the scale of a row that is sent: its outcome is known to be 0, and so are its bounds
 
 
 class LogRows(NamedTuple):
@@ -55,12 +56,14 @@ class ConflictError(Exception):
 
 def blank_rows(forecasts: LogRows, memo_width: int, bounds: tuple[float, float]) -> Rows:
     count = len(forecasts.y)
+    certain = forecasts.scale == CERTAIN
+    zero = np.clip(0.0, *bounds)
     return Rows(
         **forecasts._asdict(),
         step=np.zeros(count, np.int64),
         delay=np.ones(count, np.int64),
-        lower=np.full(count, bounds[0]),
-        upper=np.full(count, bounds[1]),
+        lower=np.where(certain, zero, bounds[0]),
+        upper=np.where(certain, zero, bounds[1]),
         memo=np.zeros((count, memo_width)),
         issued=np.zeros(forecasts.quantiles.shape),
         calibrated=np.zeros(count, bool),

@@ -13,6 +13,7 @@ from tsfm_calib.calibration.history import SILENT_DAYS, Activity
 from tsfm_calib.calibration.pool import Pool
 from tsfm_calib.calibration.published import Published
 from tsfm_calib.calibration.schedule import (
+    CERTAIN,
     END,
     NEVER,
     ConflictError,
@@ -182,6 +183,8 @@ def _gather(log: Columns, at: np.ndarray, first: int, levels: tuple[float, ...])
     for own, values in zip((y, *model, *features.T), (log.y, *log.model.values(), *log.features), strict=True):
         own[:] = values[rows]
     point, scale, quantiles, repairs = read_spread(model, tuple(log.model), levels)
+    if log.closed is not None:
+        scale[log.closed[rows]] = CERTAIN
     counts = dict(zip(("crossed", "clamped", "holed"), repairs.tolist(), strict=True), infinite=int(np.isinf(y).sum()))
     return LogRows(*log.keys(rows, first), y, point, scale, quantiles, features), counts
 

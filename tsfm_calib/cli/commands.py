@@ -52,7 +52,8 @@ def command(*groups: dict[str, Flag], name: str | None = None) -> Callable[[Comm
     },
     *(flags.MODELS, flags.METHOD, flags.LEVELS, flags.DECISIONS, flags.BOUNDS, flags.STATE, flags.ORIGINS),
     *(flags.COVARIATES, flags.PAST_COVARIATES, flags.AS_OF, flags.JOINT),
-    *(flags.HOLIDAYS, flags.SEED, flags.CACHE, flags.NAMING, flags.reading(FOR_SERIES)),
+    *(flags.EFFECTS, flags.HOLIDAYS, flags.SEED, flags.CACHE, flags.NAMING, flags.reading(FOR_SERIES)),
+    {"explain": switch("--explain", "Show each effect with its size, and add columns that say what was done.")},
 )
 def forecast(**keywords: Any) -> None:
     """Forecast the future, with intervals corrected by the model's recent errors."""
@@ -64,7 +65,8 @@ def forecast(**keywords: Any) -> None:
     flags.SERIES,
     {"out": Flag(str, "The log. Its suffix picks the format; NAME/ is a folder.", REQUIRED, "PATH")},
     *(flags.MODEL, flags.ORIGINS, flags.COVARIATES, flags.PAST_COVARIATES, flags.JOINT, flags.LEVELS, flags.SEED),
-    *(flags.CACHE, flags.NAMING, flags.CLUSTER, flags.reading(FOR_SERIES)),
+    {"effects": switch("--effects", "Give the log that `forecast` starts from, with the effects in the history.")},
+    *(flags.HOLIDAYS, flags.CACHE, flags.NAMING, flags.CLUSTER, flags.reading(FOR_SERIES)),
 )
 def backtest(**keywords: Any) -> None:
     """Forecast from many past origins, and write the forecast log."""
@@ -138,7 +140,7 @@ def audit(as_json: bool, check: bool, **keywords: Any) -> None:
     only(flags.MODELS, "model", "checkpoint", "model_option", "context", "device"),
     only(flags.ORIGINS | flags.METHOD, "stride", "origins", "feedback"),
     only(flags.COVARIATES, "covariates"),
-    *(flags.PAST_COVARIATES, flags.JOINT),
+    *(flags.PAST_COVARIATES, flags.JOINT, flags.EFFECTS),
     *(flags.HOLIDAYS, flags.SCORING, flags.BOUNDS, flags.SEED, flags.EXECUTION, flags.reading(FOR_LOGS)),
 )
 def evaluate(out: Path, **keywords: Any) -> None:

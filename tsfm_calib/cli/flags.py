@@ -140,8 +140,9 @@ PAST_COVARIATES = {
 }
 AS_OF = {"as_of": Flag(str, "Forecast every series from this time.", metavar="TIME", shown="its last value")}
 JOINT = {"joint": Flag(bool, "Forecast the series of one cutoff together, if the model can.")}
+EFFECTS = {"effects": Flag(bool, "Learn the effects of covariates, holidays and seasons from the whole history.", True)}
 HOLIDAYS = {
-    "holidays": Flag(str, "Let the corrector learn from public holidays, such as US or DE-BY.", metavar="COUNTRY"),
+    "holidays": Flag(str, "Learn from public holidays, such as US or DE-BY.", metavar="COUNTRY"),
 }
 CACHE = {
     "cache": Flag(Path, "Keep the model's answers here, and use them again.", metavar="DIR"),

@@ -15,6 +15,7 @@ import pandas as pd
 from tsfm_calib.core.levels import KEYS, quantile_columns
 from tsfm_calib.core.times import TimeKind
 
+CLOSED = "closed."  # a column within the library only: the rows whose outcome is known to be 0
 WEIGHT = "weight_"  # and a model's name: the column of its weight in a combination
 RELEASED = "released"  # the column of `SeriesTable.releases` that says when, in ticks
 

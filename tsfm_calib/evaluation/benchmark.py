@@ -22,7 +22,7 @@ from tsfm_calib.auditing.logs import compare_losses, with_pictures_of
 from tsfm_calib.auditing.result import conclude
 from tsfm_calib.auditing.summary import summarize
 from tsfm_calib.backtesting.origins import BacktestOptions
-from tsfm_calib.backtesting.rolling import open_backtest
+from tsfm_calib.backtesting.rolling import open_backtest, placed
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.job import replay
 from tsfm_calib.calibration.settings import CalibrationOptions, given_levels, output_levels
@@ -32,6 +32,7 @@ from tsfm_calib.core.tables import ForecastLog, Logs
 from tsfm_calib.evaluation.bootstrap import Scores, influences
 from tsfm_calib.evaluation.candidates import BASELINE, Candidate
 from tsfm_calib.evaluation.scaled import ScaledScores, Yardstick
+from tsfm_calib.forecasting.rivals import Rivals, open_rival_backtest, without_marks
 from tsfm_calib.io import write_table
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.runtime.atomic import LONGEST_NAME, check_writable
@@ -116,6 +117,11 @@ def _scorable(name: str, log: ForecastLog, warm_up: float) -> pd.DataFrame:
     return keys.astype({"unique_id": str}).drop_duplicates(KEYS)
 
 
+def _places_in(mixture: ForecastLog, scored: ForecastLog) -> np.ndarray:
+    keys = scored.frame[KEYS].astype({"unique_id": str})
+    return keys.merge(_scorable(COMBINED, mixture, warm_up=0))["place"].to_numpy()
+
+
 class Entry(NamedTuple):
     """A row of the leaderboard."""
 
@@ -132,6 +138,17 @@ class Cost(NamedTuple):
 
     calls: float = np.nan  # forecasts of one series from one origin, which is the same in every run
     seconds: float = np.nan  # without the loading of the model, and what was cached
+
+    @classmethod
+    def total(cls, costs: Iterable["Cost"]) -> "Cost":
+        return cls(*map(sum, zip(*costs, strict=True)))
+
+
+class Variants(NamedTuple):
+    """The logs of the ways in which `forecast` runs a model, by name."""
+
+    logs: Logs
+    cost: Cost
 
 
 class Failure(NamedTuple):
@@ -175,7 +192,7 @@ class Trial:
         with only_notes(lambda said: said.kind is Kind.COMPILING), suppress(InputError):
             run({name: log.rows(slice(TRIAL_ROWS)) for name, log in self.logs.items()})
         began = time.perf_counter()
-        log = run(self.logs)
+        log = without_marks(run(self.logs))
         seconds = time.perf_counter() - began
         self.folder.write_log(log, self.model, method)
         unshared = [name for level, name in log.quantiles.items() if level not in self.config.levels]
@@ -198,6 +215,22 @@ def _backtest(
         return log, Cost(calls=len(log) // options.horizon, seconds=time.perf_counter() - began)
 
 
+def _with_rivals(
+    name: str, model: ModelSpec, panel: SeriesPanel, options: BacktestOptions, executor: Executor
+) -> tuple[ForecastLog, Cost, Variants | None]:
+    """The model's own backtest and its cost, and its rivals if it has any. No call is made twice."""
+    model, _ = placed(model, executor)
+    if Rivals(panel, {name: model}, options).most_ways == 1:
+        return *_backtest(model, panel, options, executor), None
+    began = time.perf_counter()
+    with open_rival_backtest(panel, model, options, name=name, executor=executor) as run:
+        rivals = Variants(run.logs, Cost(run.calls, time.perf_counter() - began))
+    if run.as_asked is None:
+        return *_backtest(model, panel, options, executor), rivals
+    calls = len(run.as_asked) // options.horizon
+    return run.as_asked, Cost(calls, rivals.cost.seconds * calls / run.calls), rivals if len(run.logs) > 1 else None
+
+
 @dataclass
 class Benchmark:
     """The logs of an evaluation and, after `run`, its entries and failures."""
@@ -211,6 +244,7 @@ class Benchmark:
     folder: Folder
     logs: dict[str, ForecastLog] = field(default_factory=dict)
     costs: dict[str, Cost] = field(default_factory=dict)
+    rivals: dict[str, Variants] = field(default_factory=dict)  # where corrections start from more than the own log
     entries: list[Entry] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     yardstick: Yardstick = field(init=False)
@@ -220,10 +254,12 @@ class Benchmark:
     ) -> None:
         """Backtest a model, and keep its log or its failure."""
         try:
-            log, cost = _backtest(model, panel, options, executor)
+            log, cost, rivals = _with_rivals(name, model, panel, options, executor)
             self.folder.write_log(log, name)
             self.logs[name] = log
             self.costs[name] = cost
+            if rivals:
+                self.rivals[name] = rivals
         except Exception as error:
             self._record([Failure.of(name, None, error)])
         model.unload()
@@ -260,6 +296,16 @@ class Benchmark:
         """The models behind an entry's: itself, or all that the combination mixes."""
         return [model] if model in self.logs else list(self.logs)
 
+    def cost(self, entry: Entry) -> Cost:
+        return self._start(entry.model, corrected=entry.method != BASELINE).cost
+
+    def _start(self, model: str, *, corrected: bool) -> Variants:
+        """What the entries of a model start from: its own call or, to be `corrected`, its rivals."""
+        own = {name: Variants({name: self.logs[name]}, self.costs.get(name, Cost())) for name in self.members(model)}
+        parts = [self.rivals.get(name, one) if corrected else one for name, one in own.items()]
+        logs = {name: log for part in parts for name, log in part.logs.items()}
+        return Variants(logs, Cost.total(part.cost for part in parts))
+
     def _audit_config(self) -> AuditConfig:
         """One band for all entries, and one set of levels: those that every calibrated log will have."""
         asked = self.options.settings.asked
@@ -275,24 +321,28 @@ class Benchmark:
     def _enter(self, model: str, own: ForecastLog, config: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
         """`rows` are the places of the scored rows in the model's `own` log."""
         shared = [name for level, name in own.quantiles.items() if level in config.levels]
-        logs = {name: self.logs[name] for name in self.members(model)}
-        trial = partial(
-            Trial,
+        trial = Trial(
             model,
-            logs,
+            self._start(model, corrected=False).logs,
             rows,
-            own.frame[shared].iloc[rows],
-            self.yardstick,
+            before=own.frame[shared].iloc[rows],
+            yardstick=self.yardstick,
+            # The model's own quantiles are never refreshed, so their errors overlap.
+            config=replace(config, feedback="origin", recalibrated=False),
             methods=self.methods,
             options=self.options,
             threads=self.threads,
             folder=self.folder,
         )
-        # The model's own quantiles are never refreshed, so their errors overlap.
-        self._record(executor.map(trial(replace(config, feedback="origin", recalibrated=False)), [BASELINE]))
+        self._record(executor.map(trial, [BASELINE]))
         if baseline := self.baseline(model):
             config = with_pictures_of(config, baseline.scores.audit)
-        self._record(executor.map(trial(config), [method for method in self.methods if method != BASELINE]))
+        if self.rivals.keys() & self.members(model):
+            logs = self._start(model, corrected=True).logs
+            mixture = replay(logs, self.options, executor=Executor(self.threads))
+            trial = replace(trial, logs=logs, scored_rows=_places_in(mixture, own.rows(rows)))
+        corrections = [method for method in self.methods if method != BASELINE]
+        self._record(executor.map(replace(trial, config=config), corrections))
 
     def _enter_combination(self, config: AuditConfig, rows: np.ndarray, executor: Executor) -> None:
         """`rows` are the places of the scored rows in the first log."""
@@ -304,10 +354,7 @@ class Benchmark:
         except InputError as error:
             self._record([Failure.of(name, None, error)])
             return
-        scored = next(iter(self.logs.values())).frame[KEYS].iloc[rows].astype({"unique_id": str})
-        places = scored.merge(_scorable(name, mixture, warm_up=0))["place"].to_numpy()
-        if self.costs:
-            self.costs[name] = Cost(*map(sum, zip(*self.costs.values(), strict=True)))
+        places = _places_in(mixture, next(iter(self.logs.values())).rows(rows))
         self._enter(name, mixture, config, places, executor)
 
     def _record(self, outcomes: Iterable[Entry | Failure]) -> None:

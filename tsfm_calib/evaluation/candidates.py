@@ -22,7 +22,8 @@ from tsfm_calib.models.spec import ModelSpec
 
 BASELINE = "native"
 DEFAULT_METHODS = [name for name in METHODS.built_in if name != "voldy"]  # which needs torch, and trains for minutes
-DEFAULTS = {"feedback": "origin", "floor": True, "seed": 0, "device": "auto"}  # which a command need not spell
+# A command need not spell these.
+DEFAULTS = {"effects": True, "feedback": "origin", "floor": True, "seed": 0, "device": "auto"}
 
 
 class Candidate(NamedTuple):

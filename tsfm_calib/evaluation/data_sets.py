@@ -36,6 +36,7 @@ class DataSet:
     holidays: str | None
     as_of: Any
     joint: bool | None
+    effects: bool
     season: int | None
     lower: float | None
     upper: float | None

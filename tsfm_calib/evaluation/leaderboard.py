@@ -10,7 +10,7 @@ from tsfm_calib.auditing.result import AuditResult
 from tsfm_calib.core.formatting import NONE, counted, fixed, number, percent
 from tsfm_calib.core.levels import DECILES, level_name
 from tsfm_calib.core.messages import abbreviate, printable
-from tsfm_calib.evaluation.benchmark import Benchmark, Cost, Entry, Failure
+from tsfm_calib.evaluation.benchmark import Benchmark, Entry, Failure
 from tsfm_calib.evaluation.bootstrap import COMPARED, RATIOS, Estimate, contrast
 from tsfm_calib.evaluation.candidates import BASELINE, Recipe
 from tsfm_calib.evaluation.scaled import ScaledScores
@@ -119,7 +119,7 @@ def _row(entry: Entry, benchmark: Benchmark, seed: int) -> dict[str, Any]:
     row |= {"n": found.counts["scored"]}
     row |= {name: found.figures[name] for name in ("coverage", "rmsce", "max_undercoverage", "interval_score")}
     row |= {"crps": 2 * found.figures["pinball_loss"], "width": found.figures["width"], "seconds": entry.seconds}
-    cost = benchmark.costs.get(entry.model, Cost())
+    cost = benchmark.cost(entry)
     row |= {"model_seconds": cost.seconds, "calibrated": entry.calibrated}
     changes = {
         name: contrast(entry.scores, baseline.scores, name, seed) if baseline else Estimate() for name in COMPARED

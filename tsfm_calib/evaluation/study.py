@@ -58,6 +58,8 @@ class Study:
             covariates=self.covariates,
             as_of=data_set.as_of,
             joint=data_set.joint,
+            effects=data_set.effects,
+            holidays=data_set.holidays,
         )
         self.correction = CalibrationOptions(method=BASELINE, **self._of_every_method())
         if data_set.holidays is not None:
@@ -97,6 +99,8 @@ class Study:
         if self.panel is not None:
             self.models = settled(self.models, executor=executor)
             rolling = replace(self.rolling, cache=folder.cache)
+            if list(self.methods) == [BASELINE]:  # nothing would start from the rivals
+                rolling = replace(rolling, effects=False, joint=bool(rolling.joint))
             for name, spec in self.models.items():
                 benchmark.add_model(name, spec, self.panel, rolling, executor)
         benchmark.run(self.panel or self.inputs.history(self.data_set.reading), executor)
@@ -123,6 +127,7 @@ class Study:
             "covariates": self.covariates.names,
             "past_covariates": self.covariates.past_only,
             "joint": self.data_set.joint,
+            "effects": self.data_set.effects,
             "device": self.contest.device,
         }
         return Recipe(self.inputs, self.models, self.methods, keywords=of_models | shared)

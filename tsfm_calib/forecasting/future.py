@@ -1,14 +1,13 @@
 """One forecast from the end of each series: the models' calls, and what becomes of their answers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tsfm_calib.backtesting.backtester import Backtester
-from tsfm_calib.backtesting.forecasts import Forecasts, tell_failures
+from tsfm_calib.backtesting.forecasts import Forecasts
 from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.compiling import compiling
@@ -22,7 +21,10 @@ from tsfm_calib.core.levels import DECILES, KEYS
 from tsfm_calib.core.messages import InputError, Kind, note, only_notes
 from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.decisions.marking import Marker
-from tsfm_calib.forecasting.planning import Plan, plan_forecast
+from tsfm_calib.effects.sizes import EventSize
+from tsfm_calib.forecasting.explaining import tell_unseen, with_effects
+from tsfm_calib.forecasting.planning import plan_forecast
+from tsfm_calib.forecasting.rivals import Rivals, without_marks
 from tsfm_calib.forecasting.status import SeriesStatus, undo_if_mended
 from tsfm_calib.models.base import Window
 from tsfm_calib.models.naive import SeasonalNaive
@@ -38,11 +40,7 @@ class Outlook(NamedTuple):
     uncorrected: ForecastLog | None = None  # the model's own rows of the future, if it was run
     backtest: Audit | None = None  # of the past origins, before and after correction, if there were any
     figures: Mapping[str, Corrected] = {}  # those that a marker asked for, at all origins
-
-
-class _Answers(NamedTuple):
-    logs: dict[str, ForecastLog]  # of each model that gave one
-    origins: np.ndarray  # that any has forecast
+    effects: Sequence[EventSize] = ()  # that were learned from the history
 
 
 @contextmanager
@@ -63,22 +61,25 @@ def open_forecast(
     standing = status.standing()
     parts = [] if standing is None else [standing]
     due = np.flatnonzero(~status.idle)
-    plan = plan_forecast(status, models.values(), options)
+    rivals = Rivals(panel, models, options)
+    plan = rivals.meeting_events(plan_forecast(status, models.values(), options, variants=rivals.most_ways))
+    effects = rivals.effects_at(plan.ends)
+    tell_unseen(panel, effects, options.horizon)
     with ExitStack() as caches:
         with compiling(job.engine.corrector, plan.calls * options.horizon):
-            answers = _ask_models(panel, models, options, plan, caches)
+            answers = rivals.run(plan, caches)
         uncorrected = None
         backtest = None
         figures: Mapping[str, Corrected] = {}
         if answers.logs:
             logs = {name: marker.mark(log) if marker else log for name, log in answers.logs.items()}
+            actuals = status.actuals(answers.origins, rivals.observed(plan.ends))
             # Every backtest begins with a warm-up, whose rows are not in the result.
             with only_notes(lambda said: said.kind is not Kind.WARM_UP):
-                update = job.update(logs, status.actuals(answers.origins), backtested=True)
-            corrected, uncorrected, backtest, figures = _outlook(panel, update)
-            parts.insert(
-                0, ForecastLog(corrected.frame.drop(columns=[*options.covariates.unknown, *corrected.weights]))
-            )
+                update = job.update(logs, actuals, backtested=True)
+            corrected, uncorrected, backtest, figures, _ = _outlook(panel, update, answers.own)
+            hidden = [*options.covariates.unknown, *(() if job.explain else corrected.weights)]
+            parts.insert(0, ForecastLog(corrected.frame.drop(columns=hidden)))
             due = np.setdiff1d(due, panel.indices(corrected.frame["unique_id"]))
         if len(due):
             if status.known[due].any():
@@ -86,7 +87,10 @@ def open_forecast(
             layout = job.engine.layout
             levels = parts[0].levels if parts else layout.levels if layout else output_levels(DECILES, settings.asked)
             parts.append(_naive_forecasts(panel, due, options, levels=levels, bounds=settings.bounds))
-        yield Outlook(_with_bounded_point(_in_order(panel, parts), settings), uncorrected, backtest, figures)
+        future = _with_bounded_point(_in_order(panel, parts), settings)
+        if job.explain:
+            future = with_effects(future, panel, answers.ahead)
+        yield Outlook(future, uncorrected, backtest, figures, effects.sizes)
 
 
 def audit_published(job: Job, future: ForecastLog) -> LiveAudit:
@@ -99,34 +103,13 @@ def audit_published(job: Job, future: ForecastLog) -> LiveAudit:
         return fresh.audit()
 
 
-def _ask_models(
-    panel: SeriesPanel, models: Mapping[str, ModelSpec], options: BacktestOptions, plan: Plan, caches: ExitStack
-) -> _Answers:
-    """Run one model after the other, so that only one is in memory. Their caches join `caches`."""
-    several = len(models) > 1
-    logs = {}
-    failures = {}
-    origins = [plan.ends[:0]]
-    for name, model in models.items():
-        backtester = Backtester(panel, model, options, optional=several)
-        backtester.tell_covariates()
-        if batches := plan.batches(backtester):
-            cache = caches.enter_context(backtester.caching())
-            forecasts, failures[name] = backtester.run(batches, cache).finite()
-            if len(forecasts.origins):
-                logs[name] = backtester.log(forecasts)
-                origins.append(forecasts.origins)
-        backtester.unload()
-    for name, failed in failures.items():
-        subject = f"The model {name}" if several else "The model"
-        tell_failures(panel, failed, total=None if logs else len(failed), subject=subject)
-    return _Answers(logs, np.unique(np.concatenate(origins), axis=0))
+def _outlook(panel: SeriesPanel, update: Update, model: ForecastLog | None) -> Outlook:
+    """The result of an update, split at the ends of the series into the future and the backtest.
 
-
-def _outlook(panel: SeriesPanel, update: Update) -> Outlook:
-    """The result of an update, split at the ends of the series into the future and the backtest."""
-    corrected = update.result
-    own = update.uncorrected
+    It is held against the `model`'s own forecasts if they are all there, and else against what the corrector got.
+    """
+    corrected = without_marks(update.result)
+    own = model if model is not None and len(model) == len(corrected) else update.uncorrected
     assert own is not None  # the update had forecasts
     ends = panel.cutoffs(panel.ends(range(len(panel.series))))
     ahead = panel.codec.encode(own.frame["cutoff"]) == ends[panel.indices(own.frame["unique_id"])]

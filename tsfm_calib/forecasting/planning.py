@@ -52,6 +52,10 @@ class Plan(NamedTuple):
         """The forecasts of one model."""
         return len(self.past) + len(self.ends)
 
+    def of_series(self, indices: Sequence[int]) -> "Plan":
+        past = self.past[np.isin(self.past[:, 0], indices)]
+        return self._replace(past=past, ends=self.ends[np.isin(self.ends[:, 0], indices)])
+
     def batches(self, backtester: Backtester) -> list[Batch]:
         """The calls of one model. The ends get the same forecasts with a state as without."""
         past, ends = (usable(backtester.panel, backtester.model, backtester.horizon, own) for own in self[:2])

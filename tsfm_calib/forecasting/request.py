@@ -35,6 +35,7 @@ class ForecastRequest:
     @classmethod
     def of(cls, given: SimpleNamespace, models: dict[str, ModelSpec] | None = None) -> Self:
         """`given` has an attribute for each parameter of `forecast`. `models` are those of an earlier request."""
+        as_it_is = given.method == "native"
         options = BacktestOptions(
             horizon=given.horizon,
             stride=given.stride,
@@ -42,7 +43,9 @@ class ForecastRequest:
             refit=given.refit,
             covariates=Covariates(given.covariates, given.estimate, given.past_covariates),
             as_of=given.as_of,
-            joint=given.joint,
+            joint=False if given.joint is None and as_it_is else given.joint,
+            effects=bool(given.effects) and not as_it_is,
+            holidays=given.holidays,
             cache=given.cache,
         )
         models = models or chosen_models(given)
@@ -60,6 +63,7 @@ class ForecastRequest:
             holidays=given.holidays,
             settle=given.settle,
             new_model=given.new_model,
+            explain=given.explain,
         )
         return cls(models, options, correction, given.reading)
 

@@ -72,9 +72,8 @@ class SeriesStatus:
         times = self.panel.codec.dtype or np.int64
         return ForecastLog(rows.astype({"unique_id": self.panel.id_type, "cutoff": times, "ds": times}))
 
-    def actuals(self, origins: np.ndarray) -> SeriesTable | None:
-        """For a known series, its awaited and its latest outcomes. For a new one, its past before `origins`."""
-        panel = self.panel
+    def actuals(self, origins: np.ndarray, panel: SeriesPanel) -> SeriesTable | None:
+        """From the `panel`: a known series' awaited and latest outcomes, and a new one's past before `origins`."""
         first_origin = dict(origins[::-1].tolist())
         awaited = self.engine.pending_targets(self.ids)
         owners = []

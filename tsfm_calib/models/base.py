@@ -52,6 +52,7 @@ class Traits(NamedTuple):
     takes_category_means: bool = False  # text as one column, with the target's mean in each category; not as 0 and 1
     takes_times: bool = False  # it gets a `DatedWindow` where there are dates
     cheap: bool = False  # well under a millisecond a window, so that more origins are taken by default
+    pretrained: bool = False  # it reads any series as it comes, with covariates or without
     refit: int = 1  # a trainable model is fitted at every so many splits; 0 is once
     seconds_per_value: float = 0  # on one typical core, for the series and each covariate; 0 if it does not say
     pass_stride: int = 0  # origins that lie multiples of this apart share one pass of `predict_prefixes`

@@ -71,6 +71,7 @@ class Drawing(NamedTuple):
     caption: str
     draw: Callable[["Figure"], object]
     height: float  # in inches
+    table: TextTable | None = None  # that follows it at the top of a page
 
 
 class Gallery(NamedTuple):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -9,8 +10,10 @@ from tsfm_calib.backtesting.cache import CacheOption
 from tsfm_calib.backtesting.covariates import Covariates
 from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.rolling import open_backtest
+from tsfm_calib.calibration.covariates import check_dated
 from tsfm_calib.core.keywords import FOR_SERIES, Reading, documents
 from tsfm_calib.core.levels import Numbers, requested_levels
+from tsfm_calib.forecasting.rivals import mixture_of, open_rival_backtest
 from tsfm_calib.io import OutputOptions, read_series
 from tsfm_calib.io.formats import parquet
 from tsfm_calib.io.naming import check_series_naming, like_series
@@ -35,6 +38,8 @@ def backtest(
     estimate: Mapping[str, Any] | None = None,
     past_covariates: Sequence[str] | None = None,
     joint: bool | None = None,
+    effects: bool = False,
+    holidays: str | None = None,
     level: Numbers = None,
     quantile: Numbers = None,
     device: str = "auto",
@@ -79,6 +84,11 @@ def backtest(
         values, and the model sees them if it takes such.
     joint : bool, optional
         Whether the series of one cutoff are forecast together, by a model that can. By default they are not.
+    effects : bool
+        In place of the model's own log, give the combination of its rivals from which `forecast` starts: with the
+        effects of covariates, holidays and the time of year as they were known at each origin.
+    holidays : str, optional
+        A country, such as "US", or a part of one, such as "DE-BY", whose holidays have effects. Implies `effects`.
     level : float or list of float, optional
         Central intervals to add, in percent, where they lie between the model's own levels.
     quantile : float or list of float, optional
@@ -125,22 +135,29 @@ def backtest(
         refit=refit,
         covariates=Covariates(covariates, estimate, past_covariates),
         joint=joint,
+        effects=effects or holidays is not None,
+        holidays=holidays,
         cache=cache,
     )
     asked = requested_levels(level, quantile)
     output = OutputOptions(out=out, naming=naming, source=df)
     check_series_naming(output, df)
     spec = ModelSpec(model, checkpoint=checkpoint, context=context, device=device, seed=seed, option=model_option)
-    panel = options.arrange(read_series(df, covariates=options.covariates.named_by, **reading))
+    table = read_series(df, covariates=options.covariates.named_by, **reading)
+    check_dated(holidays, table.time_kind, whose="the series'")
+    panel = options.arrange(table)
 
     folder = Path(out) if out is not None and parquet.is_folder(out) else None
-    with (
-        open_executor(workers, scheduler) as executor,
-        open_backtest(panel, with_model(spec, executor), options, asked=asked, executor=executor) as run,
-    ):
-        if folder and run.can_write_parts:
-            run.write_parts(folder, naming=naming)
-            return folder
-        log = run.log().frame
+    with open_executor(workers, scheduler) as executor, ExitStack() as caches:
+        spec = with_model(spec, executor)
+        if options.effects:
+            rivals = caches.enter_context(open_rival_backtest(panel, spec, options, asked=asked, executor=executor))
+            log = mixture_of(rivals.logs).frame
+        else:
+            run = caches.enter_context(open_backtest(panel, spec, options, asked=asked, executor=executor))
+            if folder and run.can_write_parts:
+                run.write_parts(folder, naming=naming)
+                return folder
+            log = run.log().frame
         output.write(log)
     return folder or like_series(log, output, df, reading, options.covariates.columns, by_origin=True)

@@ -40,6 +40,7 @@ def evaluate(
     holidays: str | None = None,
     as_of: Any = None,
     joint: bool | None = None,
+    effects: bool = True,
     season: int | None = None,
     checkpoint: Any = None,
     model_option: Mapping[str, Any] | None = None,
@@ -93,7 +94,10 @@ def evaluate(
     as_of : time, optional
         Evaluate as one could have at this time: no later outcome is read.
     joint : bool, optional
-        Whether the series of one cutoff are forecast together, by a model that can. By default they are not.
+        Whether the series of one cutoff are forecast together, by a model that can. By default "native"
+        calls it on each alone, and the corrections start from both ways, as `forecast` does.
+    effects : bool
+        Let the corrections start from the effects of covariates, holidays and the time of year, as `forecast` does.
     season : int, optional
         The lag of the changes that scale SQL and MASE. By default the calendar's, such as 7 for days, but 1 for weeks.
     checkpoint : str, path or mapping, optional
@@ -174,6 +178,7 @@ def evaluate(
         holidays=holidays,
         as_of=as_of,
         joint=joint,
+        effects=effects,
         season=season,
         lower=lower,
         upper=upper,

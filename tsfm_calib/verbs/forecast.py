@@ -18,12 +18,14 @@ from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.decisions.marking import Marker, history_of
 from tsfm_calib.decisions.options import DecisionOptions, Quantiles
 from tsfm_calib.forecasting.deciding import decided_future, for_the_steps
+from tsfm_calib.forecasting.explaining import effects_table
 from tsfm_calib.forecasting.future import Outlook, audit_published, open_forecast
 from tsfm_calib.forecasting.request import ForecastRequest
 from tsfm_calib.io import OutputOptions
 from tsfm_calib.io.naming import check_series_naming, like_series
 from tsfm_calib.models.labels import for_reader
 from tsfm_calib.reporting.forecasts import FanChart, check_picture, chosen_series, with_asked, with_model_band
+from tsfm_calib.reporting.parts import as_text
 from tsfm_calib.reporting.results import Audit, LiveAudit, introduced
 
 
@@ -61,6 +63,8 @@ def forecast(
     past_covariates: Sequence[str] | None = None,
     as_of: Any = None,
     joint: bool | None = None,
+    effects: bool = True,
+    explain: bool = False,
     device: str = "auto",
     seed: int = 0,
     cache: CacheOption = None,
@@ -147,7 +151,13 @@ def forecast(
         The origin of every series, also of those that end in a gap. Nothing later is read, but for `covariates`.
         By default each series' last known value.
     joint : bool, optional
-        Whether the series of one cutoff are forecast together, by a model that can. By default they are not.
+        Whether the series of one cutoff are forecast together, by a model that can. By default both ways
+        are run, and combined by their errors.
+    effects : bool
+        Learn the effects of `covariates`, `holidays` and the time of year from the whole history, and combine the
+        model's forecast with one that has them. With the method "native", the model is called as it is.
+    explain : bool
+        Show each effect with its size, and add columns that say what effects, combination and corrector did.
     device : str
         A torch device, or "auto" for the best of cuda, mps and cpu.
     seed : int
@@ -166,7 +176,7 @@ def forecast(
         Is called with the `Audit` of the backtest, if there was one, and with the `LiveAudit` of a `state` whose
         forecasts have had outcomes. By default their short tables go to standard error.
     holidays : str, optional
-        A country, such as "US", or a part of one, such as "DE-BY", whose public holidays the corrector learns from.
+        A country, such as "US", or a part of one, such as "DE-BY", whose public holidays are learned from.
     plot : path, optional
         Where to draw the forecast after recent history, as .png, .svg or .pdf.
     series : id or list of ids, optional
@@ -218,6 +228,8 @@ def forecast(
         future = result.frame
         output.write(future)
 
+    if explain and (options.covariates.logged or holidays or outlook.effects):
+        note(*(as_text(effects_table(outlook.effects)) or "The history shows no effect beyond chance.").splitlines())
     shown = _tell_audits(
         job, outlook, on_audit=on_audit or tell_audit, lasting=state is not None, reported=report is not None
     )
@@ -229,7 +241,7 @@ def forecast(
         if report is not None:
             introduced(
                 shown,
-                lead=chart.for_report(),
+                lead=chart.for_report()._replace(table=effects_table(outlook.effects)),
                 data=Path(df).name if isinstance(df, str | os.PathLike) else "a table in memory",
                 model=", ".join(models if len(models) > 1 else labels),
                 method=method_name(method),

@@ -167,6 +167,8 @@ class Block:
         self.y = rows.y.take(learned.index[learned.first])  # (groups learned,)
         self.ds = rows.ds.take(learned.index[learned.first])
         self.error = learned.standardized(learned.spread(self.y))  # NaN where the model gave no unit
+        # A row that could only be 0 says nothing of the errors of others.
+        self.error[rows.lower.take(learned.index) == rows.upper.take(learned.index)] = np.nan
 
         # The memos of the issued rows, then of the learned rows that were issued earlier. `slot` finds a learned row's.
         self.slot = timeline.issued_as[learn] - issue.start
