@@ -13,8 +13,8 @@ def receipts(first="2024-01-01", last="2024-03-31", seed=0):
     """A shop that is shut on Wednesdays, and closes at noon on Sundays."""
     rng = np.random.default_rng(seed)
     days = pd.date_range(first, last)
-    days = days[days.dayofweek != 2].repeat(25)
-    seconds = 8 * 3600 + rng.integers(0, np.where(days.dayofweek == 6, 4, 10) * 3600)
+    days = days[days.day_of_week != 2].repeat(25)
+    seconds = 8 * 3600 + rng.integers(0, np.where(days.day_of_week == 6, 4, 10) * 3600)
     times = (days + pd.to_timedelta(seconds, "s")).sort_values()
     products = rng.choice(["bun", "tea", "cake"], len(times), p=[0.6, 0.39, 0.01])
     return pd.DataFrame({"when": times, "product": products, "paid": rng.integers(100, 900, len(times)) / 4})
@@ -107,7 +107,7 @@ def test_days_follow_the_local_clock_and_an_hour_may_come_twice():
 def test_other_rules_and_calendars():
     days = pd.DataFrame({"ds": pd.date_range("2022-07-01", "2024-06-30"), "y": np.arange(731.0)})
     for rule in ("mean", "last", "sum"):
-        expected = days.resample("YS-JUL", on="ds")["y"].agg(rule)
+        expected = days.resample(pd.offsets.YearBegin(month=7), on="ds")["y"].agg(rule)
         assert_totals(totals(days[::-1], frequency="YS-JUL", duplicates=rule), expected)
     saturdays = pd.DataFrame({"ds": pd.date_range("2024-01-06", periods=4, freq="7D").repeat(2), "y": 1.0})
     assert_totals(totals(saturdays, frequency="weekly"), saturdays.groupby("ds")["y"].sum())
