@@ -30,10 +30,7 @@ from tsfm_calib.verbs.forecast import DEFAULTS, tell_audit
 
 # The keywords of `forecast` that Chronos' frames leave no room for.
 OF_THE_INPUT = "id", "time", "target", "as_of"
-OF_THE_OUTPUT = (
-    *("out", "naming", "report", "plot", "series", "explain"),
-    *("total", "lead_time", "by", "above", "band", "whole"),
-)
+OF_THE_OUTPUT = "out", "naming", "report", "plot", "series", "explain"
 
 
 def wrap(model: Any = None, **keywords: Any) -> "WrappedModel":
