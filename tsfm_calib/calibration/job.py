@@ -140,7 +140,7 @@ class Job:
         if before:
             note(REPEATED if is_repeated else MENDED)
 
-        known = _ready(before or Knowledge(self.engine, self.received, self.journal), settings)
+        known = _ready(before or Knowledge(self.engine, self.received, self.journal), settings, apply)
         if not backtested:
             _tell_strangers(known.engine.pool_of, logs)
         logs = as_the_state_has_them(known.engine, logs, new_model=new_model)
@@ -168,9 +168,10 @@ class Job:
         """
         extent = self._undo and self._undo.extent
         is_mended = digest != self.source and extent and extent.has_origins_within(last_cutoffs)
-        if is_mended and (before := self._before(partial(self._applied, executor=ALL_CORES))):
+        apply = partial(self._applied, executor=ALL_CORES)
+        if is_mended and (before := self._before(apply)):
             note(MENDED)
-            self.engine, self.received, self.journal = _ready(before, self.engine.settings)
+            self.engine, self.received, self.journal = _ready(before, self.engine.settings, apply)
             self.lineage = Lineage(before=UNKNOWN, after=self.lineage.before)
             self._undo = None
         self.source = digest
@@ -200,9 +201,11 @@ class Job:
         found = _checksum(path)
         if own and found and found != own.checksum:
             raise InputError(f"Another writer has changed {path} since it was read. Load it again, and update that.")
-        with suppress(InputError):  # a part of it is lost
-            self.journal = self.journal.shortened(self.received, partial(self._applied, executor=ALL_CORES))
-        self._undo, self.journal = packed_up(path, self._undo, self.journal, self.engine.corrector)
+        apply = partial(self._applied, executor=ALL_CORES)
+        undo = self._undo
+        undo = undo and undo._replace(journal=undo.journal.for_a_file(undo.received, apply))
+        journal = self.journal.for_a_file(self.received, apply)
+        self._undo, self.journal = packed_up(path, undo, journal, self.engine.corrector)
         write_journals(path.resolve(), self.lineage, self._undo, self.journal)
         save_engine(path, Stored(self.engine, list(self.lineage), self.received, self.source))
         self._file = _StateFile(path.resolve(), _checksum(path))
@@ -235,7 +238,7 @@ class Job:
         """What was known before the last update, if that can still be had."""
         if self.lineage.before == UNTAUGHT:
             return Knowledge(Engine(self.engine.corrector, self.engine.settings), Received(), Journal())
-        if self._undo is not None:
+        if self._undo is not None and self._undo.journal.chapters:
             with suppress(InputError):  # without it, rows sent twice are still learned once
                 journal = self._undo.journal
                 received = opened(self._undo.received)
@@ -298,10 +301,10 @@ def _resumed(path: Path, options: CalibrationOptions) -> Job:
     return job
 
 
-def _ready(known: Knowledge, settings: Settings) -> Knowledge:
+def _ready(known: Knowledge, settings: Settings, apply: Apply) -> Knowledge:
     """For an update with today's `settings`, which going back must not undo, but for the habit that they record."""
     engine = replace(known.engine, settings=replace(settings, habit=known.received.settling))
-    return Knowledge(engine, known.received, known.journal.continued_from(engine))
+    return Knowledge(engine, known.received, known.journal.resumed(known.received, apply).continued_from(engine))
 
 
 def _spelled(actuals: SeriesTable | None, gaps: str | None, backtested: bool, engine: Engine) -> SeriesTable | None:

@@ -1,8 +1,10 @@
 """The latest updates of a state, from which it can be made again with revised outcomes.
 
-A journal has at most two chapters: each an engine as it once was, and the updates that followed. An ordinary update
-only adds an entry. Once a chapter spans `DEPTH` origins, the engine of the day opens the next, and the oldest goes.
-So nothing is computed twice until an outcome is revised, and nothing is asked of the corrector.
+A chapter is an engine as it once was, and the updates that followed. Nothing is asked of the corrector.
+
+In memory there are two, so that nothing is computed twice until an outcome is revised: once a chapter spans `DEPTH`
+origins, the engine of the day opens the next, and the oldest goes. A file has room for one engine alone, so there the
+oldest updates are folded into it, every `SLACK` origins.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,16 +14,18 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from tsfm_calib.calibration.columns import outcomes_of
 from tsfm_calib.calibration.engine import Engine, Update
 from tsfm_calib.calibration.published import Published, Tape
 from tsfm_calib.calibration.received import Received
 from tsfm_calib.calibration.schedule import NEVER, time_ranks
-from tsfm_calib.core.messages import only_notes
+from tsfm_calib.core.messages import InputError, only_notes
 from tsfm_calib.core.tables import Logs, SeriesTable
 from tsfm_calib.core.times import to_ticks
 from tsfm_calib.runtime.partitions import series_codes
 
 DEPTH = 8  # origins back to which a revised outcome can be learned again, at least
+SLACK = 3
 MOST_ENTRIES = 64  # of a chapter, where updates bring no new origin
 
 Thing = TypeVar("Thing")
@@ -99,16 +103,34 @@ class Journal:
         """That to which it has led."""
         return self.replayed(len(self.chapters) - 1, opened(self.chapters[-1].start), received, apply)[1]
 
-    def shortened(self, received: Received, apply: Apply) -> Self:
-        """Without all but the last `DEPTH` origins of a long update, such as a whole history."""
-        for number, chapter in reversed(list(enumerate(self.chapters))):
-            # A long update fills its chapter, so none follows it there.
-            if chapter.entries and chapter.entries[-1].origins > 2 * DEPTH:
-                head, tail = _split(chapter.entries[-1])
-                early = Journal((chapter._replace(entries=(*chapter.entries[:-1], head)),))
-                shorter = Chapter(early.last_engine(received, apply), (tail,))
-                return replace(self, chapters=(shorter, *self.chapters[number + 1 :]))
-        return self
+    def resumed(self, received: Received, apply: Apply) -> Self:
+        """Folded, if it has come from a file and it is time to."""
+        is_filed = self.chapters and isinstance(self.chapters[0].start, Filed)
+        return self._folded(received, apply, most=DEPTH + SLACK - 1) if is_filed else self
+
+    def for_a_file(self, received: Received | Filed[Received], apply: Apply) -> Self:
+        """As one chapter, with only the end of a long update, such as a whole history."""
+        return self._folded(received, apply, most=2 * DEPTH)
+
+    def _folded(self, received: Received | Filed[Received], apply: Apply, *, most: int) -> Self:
+        """As one chapter. If that spans more than the `most` origins, it starts anew before the last `DEPTH`."""
+        if not self.chapters:
+            return self
+        chapters = self.chapters[-1:] if self.chapters[-1].is_full else self.chapters
+        start = chapters[0].start
+        entries = [entry for chapter in chapters for entry in chapter.entries]
+        if sum(entry.origins for entry in entries) <= most and len(entries) <= 2 * MOST_ENTRIES:
+            return replace(self, chapters=(Chapter(start, tuple(entries)),))
+        kept: list[JournalEntry] = []
+        try:
+            while (wanted := DEPTH - sum(entry.origins for entry in kept)) > 0 and len(kept) < MOST_ENTRIES:
+                if entries[-1].origins > wanted:
+                    entries[-1:] = _split(entries[-1], wanted)
+                kept.insert(0, entries.pop())
+            start = Journal((Chapter(start, tuple(entries)),)).last_engine(opened(received), apply)
+        except InputError:  # a part of its file is lost, and a new journal begins
+            return replace(self, chapters=())
+        return replace(self, chapters=(Chapter(start, tuple(kept)),))
 
 
 def origins_of(logs: Logs) -> pd.DataFrame:
@@ -149,24 +171,28 @@ def _replay(engine: Engine, entry: JournalEntry, received: Received, apply: Appl
         ).engine
 
 
-def _split(entry: JournalEntry) -> tuple[JournalEntry, JournalEntry]:
-    """Two updates that do what one did. No series has more than `DEPTH` origins in the second."""
+def _split(entry: JournalEntry, later: int) -> tuple[JournalEntry, JournalEntry]:
+    """Two updates that do what one did. In the second, no series has more than so many `later` origins."""
     logs, actuals, published = opened(entry.contents)
     origins = origins_of(logs)
-    further_back = origins.groupby("series").cumcount(ascending=False) >= DEPTH
+    further_back = origins.groupby("series").cumcount(ascending=False) >= later
     cut = origins["cutoff"].to_numpy()[further_back].max(initial=NEVER)
-    early = {name: to_ticks(log.frame["cutoff"]) <= cut for name, log in logs.items()}
-    head = Contents({name: log.rows(early[name]) for name, log in logs.items()}, actuals, published)
-    if actuals is not None:
-        met = {name for log in head.logs.values() for name in series_codes(log.frame["unique_id"])[0]}
-        ids, codes = series_codes(actuals.frame["unique_id"])
-        is_met = np.array([name in met for name in ids])[codes]
-        late = ~is_met | (to_ticks(actuals.frame["ds"]) > cut)
-        head = head._replace(actuals=actuals if is_met.any() else None)
-        actuals = SeriesTable(actuals.frame[late]) if late.any() else None
-    tail = Contents(
-        logs={name: log.rows(~early[name]) for name, log in logs.items()},
-        actuals=actuals,
-        published={name: track.take(track.ds > cut) for name, track in published.items()},
+    early = {}
+    late = {}
+    for name, log in logs.items():
+        is_early = to_ticks(log.frame["cutoff"]) <= cut
+        rows = log.frame[is_early]
+        early[name] = log.holding(rows.assign(y=np.where(to_ticks(rows["ds"]) <= cut, outcomes_of(rows), np.nan)))
+        late[name] = log.rows(~is_early)
+    early_actuals = late_actuals = None
+    if actuals is not None:  # they have the logs' own outcomes too
+        met = {name for log in early.values() for name in series_codes(log.frame["unique_id"])[0]}
+        is_met = actuals.frame["unique_id"].isin(met).to_numpy()
+        is_early = to_ticks(actuals.frame["ds"]) <= cut
+        early_actuals = SeriesTable(actuals.frame[is_early]) if (is_early & is_met).any() else None
+        late_actuals = None if (is_early & is_met).all() else SeriesTable(actuals.frame[~(is_early & is_met)])
+    late_published = {name: track.take(track.due > cut) for name, track in published.items()}
+    return (
+        entry._replace(contents=Contents(early, early_actuals, published), origins=entry.origins - later),
+        entry._replace(contents=Contents(late, late_actuals, late_published), origins=later),
     )
-    return entry._replace(contents=head), entry._replace(contents=tail, origins=DEPTH)

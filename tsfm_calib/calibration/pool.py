@@ -273,7 +273,8 @@ class Pool:
         if self.record is None:
             return Published.nothing(len(self.layout.levels))
         at = np.flatnonzero(given_out & (rows.cutoff >= self.history.published_from[rows.series]))
-        issued = Published(self._keys(rows, at), rows.ds[at], rows.issued[at])
+        due = rows.ds if self.settings.feedback == "step" else rows.cutoff
+        issued = Published(self._keys(rows, at), due[at], rows.issued[at])
         parts = [self.published.take(~np.isin(self.published.key, issued.key))]
         if recalled is not None:
             real = recalled.over(issued.key, np.full_like(issued.quantiles, np.nan))

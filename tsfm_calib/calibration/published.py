@@ -25,7 +25,7 @@ class Published(NamedTuple):
     """The quantiles of N forecasts."""
 
     key: np.ndarray  # (N,) from `row_keys`
-    ds: np.ndarray  # (N,)
+    due: np.ndarray  # (N,) the origin from which it is issued for good: its own or, with step feedback, its target
     quantiles: np.ndarray  # (N, Q); NaN if the forecast was a backtest's
 
     @classmethod
@@ -79,7 +79,7 @@ class Tape:
 
     def exchange(self, name: str, rows: pd.DataFrame, values: np.ndarray) -> np.ndarray:
         """Take down the `values` (N, K) that are issued for the `rows` of a log. Returns those that the user got."""
-        ds = to_ticks(rows["ds"])
-        keys = row_keys(*series_codes(rows["unique_id"]), to_ticks(rows["cutoff"]), ds)
-        self.tracks[name] = Published.joined([Published(keys, ds, values)])
+        cutoff = to_ticks(rows["cutoff"])
+        keys = row_keys(*series_codes(rows["unique_id"]), cutoff, to_ticks(rows["ds"]))
+        self.tracks[name] = Published.joined([Published(keys, cutoff, values)])
         return self.earlier[name].over(keys, values) if name in self.earlier else values

@@ -15,6 +15,7 @@ from tsfm_calib.core.limits import thread_count
 from tsfm_calib.core.messages import InputError
 from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
 from tsfm_calib.correctors import Method
+from tsfm_calib.decisions.tables import in_whole_units
 from tsfm_calib.io import OutputOptions, Reading, first_source
 from tsfm_calib.runtime.executor import open_executor
 from tsfm_calib.verbs.calibrate import read_and_correct
@@ -56,6 +57,8 @@ class Calibrator:
         A country, such as "US", or a part of one, such as "DE-BY", whose public holidays `auto` learns from.
     explain : bool
         Add columns and notes that say what the method did.
+    whole : bool
+        Give whole units. No service level falls by it. It is not saved.
     settle : int, optional
         The periods that an outcome needs after its own until it is final. It is learned only then. By default it
         finds that out from the revisions that it is sent.
@@ -98,6 +101,7 @@ class Calibrator:
         covariates: str | Sequence[str] | None = None,
         holidays: str | None = None,
         explain: bool = False,
+        whole: bool = False,
         settle: int | None = None,
         naming: str = "quantile",
         threads: int | None = None,
@@ -125,6 +129,7 @@ class Calibrator:
         thread_count(threads)
         self._job = Job.start(options)
         self._open_executor = partial(open_executor, workers=workers, scheduler=scheduler, threads=threads)
+        self._whole = whole
         self._reading = checked(reading)
         self._output = OutputOptions(naming=naming)
         self._like: Any = None  # an empty frame of the kind that the user sends
@@ -172,7 +177,8 @@ class Calibrator:
         def learn(logs: Logs, outcomes: SeriesTable | None) -> ForecastLog:
             with self._open_executor() as executor:
                 gaps = checked(reading).get("gaps")
-                return self._job.update(logs, outcomes, gaps=gaps, new_model=new_model, executor=executor).result
+                update = self._job.update(logs, outcomes, gaps=gaps, new_model=new_model, executor=executor)
+            return self._in_units(update.result, outcomes)
 
         like = _without_rows(actuals if log is None else first_source(log))
         answer = read_and_correct(
@@ -201,11 +207,11 @@ class Calibrator:
         """
         output = self._named(naming)
         if log is None:
-            return output.returned(self._job.standing().frame, self._like)
+            return output.returned(self._in_units(self._job.standing()).frame, self._like)
 
         def predict(logs: Logs, _: SeriesTable | None) -> ForecastLog:
             with self._open_executor() as executor:
-                return self._job.predict(logs, executor=executor)
+                return self._in_units(self._job.predict(logs, executor=executor))
 
         answer = read_and_correct(
             log,
@@ -265,6 +271,10 @@ class Calibrator:
         calibrator = cls("native")
         calibrator._job = Job.load(Path(path), method)
         return calibrator
+
+    def _in_units(self, result: ForecastLog, outcomes: SeriesTable | None = None) -> ForecastLog:
+        known = [table.frame for table in (result, outcomes) if table is not None]
+        return in_whole_units(result, known, self.engine.settings) if self._whole else result
 
     def _named(self, naming: str | None) -> OutputOptions:
         return self._output if naming is None else OutputOptions(naming=naming)
