@@ -31,6 +31,7 @@ def size(folder, series=1000, origins=200):
     pd.testing.assert_frame_equal(pd.read_parquet(out), expected, check_dtype=False)
     print(f"one day of {series:,} series: {cost}")
     judge("kB of state a series, at 16 steps", state.stat().st_size / series / 1000, most=60)
+    judge("kB of its journal a series", Path(f"{state}.prev").stat().st_size / series / 1000, most=60)
 
 
 def rows(folder, series=100_000):

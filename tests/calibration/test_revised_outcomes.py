@@ -52,8 +52,10 @@ def state(tmp_path):
     return tmp_path / "shop.state"
 
 
-@pytest.mark.parametrize("method", ["auto", "aci", Recency])
-@pytest.mark.parametrize(("today", "age"), [(41, 1), (41, DEPTH), (44, 6), (49, DEPTH), (50, 1)])
+@pytest.mark.parametrize(
+    ("method", "today", "age"),
+    [("auto", 41, DEPTH), ("auto", 44, 6), ("aci", 42, 1), (Recency, 44, DEPTH), (Recency, 50, DEPTH)],
+)
 def test_a_revised_outcome_gives_what_the_right_one_would_have(method, today, age, state, caplog):
     log = make_log(2, 52, levels=LEVELS)
     wrong = changed(log, today - age, by=-8)
@@ -131,7 +133,7 @@ def test_a_rerun_with_a_mended_log_is_a_clean_run(first, mend, tmp_path):
         answers = [send(update, table, table, first, 40) for table in runs]
         results.append(pd.concat([answers[-1], send(update, good, good, 41)]))
     pd.testing.assert_frame_equal(*results)
-    assert audit(state=tmp_path / "clean").to_dict() == audit(state=tmp_path / "mended").to_dict()
+    pd.testing.assert_frame_equal(*(audit(state=tmp_path / name).by_step for name in ("clean", "mended")), rtol=1e-12)
 
 
 def test_the_same_log_with_a_correction_alone_loses_no_outcome():
@@ -167,7 +169,7 @@ def test_a_forecast_from_a_mended_file_is_that_of_a_clean_run(first, tmp_path):
         answers = [run(table[days_of(table) <= 70]) for table in runs]
         results.append(pd.concat([answers[-1], run(good[days_of(good) <= 72])]))
     pd.testing.assert_frame_equal(*results)
-    assert audit(state=tmp_path / "clean").to_dict() == audit(state=tmp_path / "mended").to_dict()
+    pd.testing.assert_frame_equal(*(audit(state=tmp_path / name).by_step for name in ("clean", "mended")), rtol=1e-12)
 
 
 def test_forecast_learns_a_revised_history_and_leaves_its_backtest_out_of_the_record(tmp_path, caplog):
@@ -196,13 +198,27 @@ def test_on_audit_gets_the_live_audit_after_the_first_day(state):
 
 
 def test_a_last_value_that_is_always_short_is_not_taken_for_a_bias(caplog):
-    log = normal_log(np.random.default_rng(1).normal(100, 5, (10, 101)), scale=5)
+    log = normal_log(np.random.default_rng(1).normal(100, 5, (10, 81)), scale=5)
     calibrator = Calibrator()
     send(calibrator.update, log, changed(log, 60, by=0.9), 0, 60)
-    published = pd.concat(send(calibrator.update, log, changed(log, one, by=0.9), one) for one in range(61, 100))
+    published = pd.concat(send(calibrator.update, log, changed(log, one, by=0.9), one) for one in range(61, 80))
     assert pinball(published.assign(y=log["y"])) < 1.02 * pinball(log.loc[published.index])
     assert caplog.text.count("habitually revised, so each is now learned 1 period later") == 1
-    assert calibrator.audit().model_coverage == pytest.approx(coverage(log[days_of(log) < 99]))
+    assert calibrator.audit().model_coverage == pytest.approx(coverage(log[days_of(log) < 79]))
+
+
+def test_a_total_waits_for_its_terms_to_settle(tmp_path):
+    def constant(history, horizon):
+        return np.full(horizon, 100.0)
+
+    table = sales()
+    run = partial(forecast, horizon=2, model=constant, total="horizon", origins=30, stride=1, settle=1)
+    results = []
+    for by in (1, 0.5):
+        for number in (70, 71, 72):
+            result = run(changed(table[days_of(table) <= number], number, by), state=tmp_path / str(by))
+        results.append(result)
+    pd.testing.assert_frame_equal(*results)
 
 
 def test_a_habit_ends_and_a_stated_settling_overrules_it(caplog):

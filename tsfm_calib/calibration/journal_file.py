@@ -12,6 +12,7 @@ import io
 import json
 import shutil
 import zipfile
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -23,7 +24,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tsfm_calib.calibration.journal import Chapter, Contents, Filed, Journal, JournalEntry, opened
+from tsfm_calib.calibration.journal import Chapter, Contents, Filed, Journal, JournalEntry
 from tsfm_calib.calibration.published import Published
 from tsfm_calib.calibration.received import Received
 from tsfm_calib.calibration.reruns import SPANS, Extent, Undo
@@ -45,7 +46,7 @@ from tsfm_calib.runtime.atomic import replacing
 
 INDEX = "index.json"
 EXTENT = "extent"
-UNREADABLE = OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile
+UNREADABLE = OSError, KeyError, ValueError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile
 
 Part = TypeVar("Part")
 Archive = tuple[Header, Arrays]
@@ -140,9 +141,9 @@ def read_journals(
         return None, Journal()
     if index.get("undo", {}).get("name") != names[0]:
         return None, journal(names[1])
-    extent = None
+    extent: Extent | None = None
     with suppress(InputError):
-        extent = opened(filed(EXTENT, _unpacked_extent))
+        extent = _decoded(path, _unpacked_extent, read(EXTENT))
     return Undo(journal(names[0]), filed(index["undo"]["received"], _unpacked_received), extent), journal(names[1])
 
 

@@ -248,7 +248,7 @@ def saved_setting(path: str | os.PathLike[str] | None, key: str) -> Any:
 
 
 def pack(engine: Engine) -> tuple[Header, Arrays]:
-    header = {
+    header: Header = {
         "method": method_name(engine.corrector),
         "revision": engine.corrector.revision,
         "options": _options(engine.corrector),

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.settings import CalibrationOptions
 from tsfm_calib.core.keywords import checked
-from tsfm_calib.core.messages import InputError, Option, abbreviate, names_flags
+from tsfm_calib.core.messages import InputError, Option, abbreviate, names_flags, note
 from tsfm_calib.core.registry import by_name, option_keys, options_of
 from tsfm_calib.core.tables import ForecastLog, SeriesTable
 from tsfm_calib.correctors import METHODS, method_name
@@ -90,6 +90,8 @@ class Inputs:
                 inputs.logs[key] = log
                 inputs.sources[key] = Source(source, model or None)
                 inputs.actuals = inputs.actuals or matched
+        if inputs.actuals and inputs.actuals.releases is not None:
+            note("The methods learn from the newest values, which flatters them. `calibrate` uses those of the time.")
         return inputs
 
     def history(self, reading: Reading) -> SeriesPanel | None:

@@ -216,7 +216,7 @@ def open_rival_backtest(
 def mixture_of(logs: Logs) -> ForecastLog:
     """One log of several rivals', with the weights that each origin's past gave. Nothing corrects it."""
     fresh = Job.start(CalibrationOptions(method="native")).engine
-    _, mixed = mix(fresh, logs, None, weighed=False, keep=False, executor=SERIAL)
+    _, mixed = mix(fresh, logs, None, weighed=False, backtested=True, keep=False, executor=SERIAL)
     assert mixed is not None  # there were logs
     columns = dict.fromkeys([*next(iter(logs.values())).frame, *mixed.frame])
     return without_marks(mixed.holding(mixed.frame[[name for name in columns if name in mixed.frame]]))
