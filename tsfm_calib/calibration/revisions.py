@@ -57,7 +57,7 @@ def advance(known: Knowledge, logs: Logs, actuals: SeriesTable | None, apply: Ap
     with (tape := Tape()).run():
         update = apply(engine, logs=logs, actuals=actuals, backtested=backtested)
     _tell_revisions(entered, too_old, update.engine)
-    _tell_late(entered.missed & ~pending & (ages >= 0), ages)
+    _tell_late(entered.missed & ~of_use & (ages >= 0), ages)
     _tell_habit(known.engine.settings.settling, engine.settings.settling)
 
     entry = JournalEntry(
