@@ -22,6 +22,7 @@ PARTS = {
     "growth": ["bench.growth"],
     "start": ["bench.start"],
     "state": ["bench.state"],
+    "totals": ["bench.totals"],
 }
 
 
