@@ -13,6 +13,8 @@ nav:
       - guides/backtest.md
       - guides/evaluate.md
       - guides/combine.md
+      - guides/stock.md
+      - guides/peak.md
       - guides/paths.md
       - guides/state.md
       - guides/monitor.md

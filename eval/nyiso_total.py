@@ -23,7 +23,11 @@ def main():
     log = backtest(zones, horizon=HORIZON, model="linear", origins=ORIGINS, refit=365)
     rows = [
         {"total": title, "zones drawn": "jointly" if joint else "independently"}
-        | figures(sample_paths(log, total=total, level=80, last=SCORED, paths=200, joint=joint, seed=given.seed))
+        | figures(
+            sample_paths(
+                log, method="dualres", total=total, level=80, last=SCORED, paths=200, joint=joint, seed=given.seed
+            )
+        )
         for total, title in TOTALS.items()
         for joint in ((True,) if total == "horizon" else (True, False))
     ]

@@ -190,10 +190,10 @@ class Marker:
             if len(empty):
                 result = "left out" if keyword in ("by", "lead_time") else "given no figure for it"
                 note(f"{Option(keyword, name)} is empty for {abbreviate(empty)}, and so they are {result}.")
-        if name := options.level_column:
-            values = as_floats(self.source[name])
+        if column := options.level_column:
+            values = as_floats(self.source[column])
             self._refuse(
-                "quantile", name, values, (values <= 0) | (values >= 1), "Give levels between 0 and 1, such as 0.95."
+                "quantile", column, values, (values <= 0) | (values >= 1), "Give levels between 0 and 1, such as 0.95."
             )
         if options.lead_time is not None:
             self._check_lead_times(horizon or int(self.source.groupby(KEYS[:2], observed=True)["ds"].nunique().max()))
@@ -250,7 +250,8 @@ def history_of(totals: pd.DataFrame, table: SeriesTable) -> SeriesTable:
     latest = latest_values(frame, columns)
     series = as_names(frame["unique_id"]).codes
     parts = []
-    for column in [*columns, *(["unique_id"] if _has_groups(totals, "unique_id") else [])] or [None]:
+    by: list[str | None] = [name for name in totals.columns if _has_groups(totals, name)]
+    for column in by or [None]:
         groups = pd.Series(group_names(latest, column)[series], frame.index, name="unique_id")
         parts.append(frame["y"].groupby([groups, frame["ds"]], observed=True).sum(min_count=1).reset_index())
     return replace(table, frame=pd.concat(parts, ignore_index=True), covariates=())

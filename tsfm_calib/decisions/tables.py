@@ -88,8 +88,8 @@ class _Decision:
         if options.adds_figures:
             columns["mean"] = expected(self.curves, self.paths)
         if options.level_column:
-            level = self.marker.service_levels(self.marked)
-            columns |= {"bound_level": level, "bound": self._shown(self._quantile(level), level)}
+            own = self.marker.service_levels(self.marked)
+            columns |= {"bound_level": own, "bound": self._shown(self._quantile(own), own)}
         if options.above is not None:
             above = self.marked[THRESHOLD].to_numpy()
             columns |= {"above": above, "chance": chance_above(self.curves, above, counted=self._counted)}

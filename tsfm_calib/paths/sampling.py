@@ -110,7 +110,7 @@ def paths_from_series(
     else:
         note(
             f"The paths of {method_name(resampler)} know only one-step errors, and may cover too little. The default "
-            "method corrects each step."
+            "method corrects each step, and knows holidays."
         )
     return _tabulated(draws, options, correction, marker)
 
