@@ -9,6 +9,7 @@ nav:
       - guides/recalibrate.md
       - guides/audit.md
   - Read next:
+      - guides/events.md
       - guides/models.md
       - guides/backtest.md
       - guides/evaluate.md
@@ -22,6 +23,7 @@ nav:
       - guides/libraries.md
       - guides/scale.md
   - Methods:
+      - methods/fev-bench.md
       - methods/comparison.md
       - methods/auto.md
       - methods/garch.md
