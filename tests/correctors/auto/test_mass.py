@@ -50,6 +50,13 @@ def test_it_gives_way_to_a_model_that_foresees_a_change(change):
     assert np.isnan([mass.value[99], mass.chance[99]]).all()
 
 
+def test_it_does_not_take_the_median_of_a_model_that_is_well_above_it():
+    log = sales([0.9])
+    log.loc[99, COLUMNS] += 0.35
+    _, mass = mass_of(log)
+    assert mass.chance[99] < 0.5 < mass.chance[98]
+
+
 def test_one_outcome_below_it_suspends_it():
     log = sales([0.9])
     log.loc[95, "y"] = -1

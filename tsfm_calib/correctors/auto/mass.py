@@ -27,13 +27,16 @@ class PointMass:
     A row has a mass if its series often takes the value, or the pool often has zeros, and if the model allows for it.
     So a model that foresees a change is not overruled. Its lowest quantile must be no farther above the value than it
     has been for an outcome that then took the value, nor than `farthest`. Its median must be no lower than the value,
-    or than it has been before. Both hold within a `tolerance`, in units.
+    or than it has been before. Both hold within a `tolerance`, in units. Once the median is more than `near` above the
+    value, the most that p can be falls from 1 to 0 within `fading`: the series is then active, whatever it was before.
     """
 
     regression: OnlineRegression = field(default_factory=lambda: OnlineRegression("mass", Huber(1), ridge=1))
     least_share: float = 0.05
     tolerance: float = 0.5
     farthest: float = 1.0  # units of overshoot that count: a stock-out is no sign that zero is usual
+    near: float = 0.9
+    fading: float = 0.6
 
     def predict(self, block: Block, examples: Examples, past: Past, covariates: Features, context: Features) -> MassAt:
         learned = block.learned
@@ -63,4 +66,5 @@ class PointMass:
         on_mass = np.where(np.isnan(expected), np.nan, block.error == expected)
         features = mass_features(block, past, position) | covariates
         chance = self.regression.predict(block, examples, features, context, on_mass)
+        chance = np.minimum(chance, 1 + (position + self.near) / self.fading)
         return MassAt(np.where(allowed, value, np.nan), np.where(allowed, chance, np.nan))
