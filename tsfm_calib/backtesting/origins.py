@@ -42,6 +42,7 @@ class BacktestOptions:
     effects: bool = False  # whether those of covariates, holidays and the time of year are learned from the history
     holidays: str | None = None
     cache: CacheOption = False
+    lead_in: float = LEAD_IN
 
     def __post_init__(self) -> None:
         check_count(Option("horizon").name, self.horizon, MAX_HORIZON)
@@ -150,7 +151,7 @@ def first_origin(series: Series, model: ModelSpec | None, options: BacktestOptio
     """The earliest position that may be an origin. By default some history comes before it."""
     first = first_split(model, options.horizon)
     if options.origins is None:
-        return max(first, min(_lead_in(series, model), series.last - options.horizon))
+        return max(first, min(_lead_in(series, model, options.lead_in), series.last - options.horizon))
     return first
 
 
@@ -161,11 +162,11 @@ def _has_history(series: Series, model: ModelSpec, positions: np.ndarray) -> np.
     return known[positions + 1] - known[starts] >= model.traits.min_history
 
 
-def _lead_in(series: Series, model: ModelSpec | None) -> int:
+def _lead_in(series: Series, model: ModelSpec | None, share: float) -> int:
     """The first position whose history is long enough to stand for that of the forecasts to come."""
     if model and model.trainable:
         return len(series.y) // 2
-    return min(int(LEAD_IN * len(series.y)), AMPLE_LEAD_IN, ((model and model.traits.context) or AMPLE_LEAD_IN) - 1)
+    return min(int(share * len(series.y)), AMPLE_LEAD_IN, ((model and model.traits.context) or AMPLE_LEAD_IN) - 1)
 
 
 def _spreading_stride(series: Series, first: int, count: int, horizon: int) -> int:

@@ -5,7 +5,7 @@
 
 Each level of b is a ridge regression of what the levels above leave. Its prior variances, one for each kind of column,
 are those that make the data most likely (MacKay, "Bayesian Interpolation"). A covariate stays only if its Bayes factor
-is above `EVIDENCE`, so one that does nothing gets exactly 0.
+is high enough, so one that does nothing gets exactly 0.
 """
 
 from collections.abc import Sequence
@@ -16,8 +16,9 @@ import numpy as np
 from tsfm_calib.effects.baseline import Baseline
 from tsfm_calib.effects.design import Design
 
-EVIDENCE = 3.0  # the logarithm of a Bayes factor
-HUBER = 2.0  # standard deviations, beyond which a residual counts less
+EVIDENCE = 3.0  # the logarithm of the Bayes factor that one covariate must have
+FURTHER_EVIDENCE = 1.0  # and each of the others. Shrunk as they are, they cost little once the model is called anyway
+HUBER = 3.0  # standard deviations, beyond which a residual counts less
 MOST_ROUNDS = 8  # of reweighting
 SETTLED = 0.1  # the largest change of an effect, in standard deviations of the noise, that ends them
 LONGEST_STEP = 1.5  # of the logarithm of a factor in one round
@@ -173,7 +174,7 @@ def _ridge(gram: np.ndarray, moment: np.ndarray, kinds: np.ndarray, causes: np.n
             variance[used] = np.minimum(variance[used] * growth, widest**2)
         present = np.unique(causes[used])
         evidence = np.array([_evidence(mean, covariance, np.flatnonzero(causes[used] == one)) for one in present])
-        weak = int((evidence < EVIDENCE).sum())
+        weak = int((evidence < (FURTHER_EVIDENCE if evidence.max() >= EVIDENCE else EVIDENCE)).sum())
         if not weak:
             result[:, used] = mean * prior
             break

@@ -37,6 +37,7 @@ FEWEST_TAUGHT = 2  # origins of such a series, however costly the model
 SECONDS = 80  # of the backtest by default, at the cost that a model declares: 20,000 patches of Chronos-2
 LONE_WINDOW = 2_500  # values: no series gets more origins than the budget would buy of such windows
 PAST_CONTEXT = 2_048  # by default: more origins teach more than the last percent that a longer one gains
+PRETRAINED_LEAD_IN = 0.5  # of a short history: from less, such a model makes errors that it will not make again
 LONG_RUN = 1_000  # model calls
 
 
@@ -84,6 +85,8 @@ def plan_forecast(
     if taught and status.known.sum() >= max(PANEL_BUDGET.forecasts // PANEL_BUDGET.most, len(new)):
         new = new[status.ends_early[new]]  # the others start from what the known series have taught
 
+    if taught and any(own.pretrained for own in traits):
+        options = replace(options, lead_in=PRETRAINED_LEAD_IN)
     depth = _Depth(panel, new.tolist(), options, traits, seconds=SECONDS / variants, taught=taught)
     context = next((model.context for model in models if model.context), None)
     if shared := depth.can_share_passes(context) and not (only_model and only_model.trainable):

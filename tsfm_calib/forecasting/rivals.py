@@ -171,11 +171,13 @@ class Rivals:
         if not reads:
             ways = [Rival(RESERVE, given), Rival("", given, Removal.ALL)]
             return ways + [Rival(" (joint)", together, Removal.ALL)] * both
+        with_effects = Rival(" (effects)", given, Removal.ALL)
         if not traits.pretrained:  # it may not run without its covariates
-            return [Rival("", given), Rival(" (effects)", given, Removal.ALL)]
-        blind = replace(given, covariates=Covariates())
-        ways = [Rival(RESERVE, blind), Rival(" (effects)", blind, Removal.ALL)]
-        return [*ways, Rival("", together, Removal.HOLIDAYS)] if given.holidays else [Rival("", together), *ways]
+            return [Rival("", given), with_effects]
+        plain = Rival(RESERVE, replace(given, covariates=Covariates()))
+        if given.holidays:
+            return [plain, Rival("", together, Removal.HOLIDAYS), with_effects]
+        return [Rival("", together), with_effects, plain]
 
     def _fits(self, plan: Plan) -> list["_Fit"]:
         """The ends are fitted apart, so that they get the same forecasts with a state as without."""
