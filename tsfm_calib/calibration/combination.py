@@ -25,7 +25,7 @@ from tsfm_calib.calibration.schedule import END
 from tsfm_calib.calibration.settings import Settings
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.levels import KEYS, level_name
-from tsfm_calib.core.messages import InputError, Option, abbreviate, note
+from tsfm_calib.core.messages import InputError, Kind, Option, abbreviate, note
 from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
 from tsfm_calib.core.times import to_ticks
 from tsfm_calib.io.detect import names
@@ -143,9 +143,12 @@ def under_known_names(mixer: Engine, logs: Logs, *, new_model: bool) -> Logs:
         note(f"Taking {abbreviate(logs, 20)} for the state's {abbreviate(known, 20)}, in that order.")
         return dict(zip(known, logs.values(), strict=True))
     if absent := [name for name in known if name not in logs]:
-        note(f"Combining without {abbreviate(absent, 20)}, of which there are no forecasts this time.")
+        note(
+            f"Combining without {abbreviate(absent, 20)}, of which there are no forecasts this time.",
+            kind=Kind.COMBINING,
+        )
     if new := [name for name in logs if name not in known]:
-        note(f"New in the combination: {abbreviate(new, 20)}.")
+        note(f"New in the combination: {abbreviate(new, 20)}.", kind=Kind.COMBINING)
     return logs
 
 

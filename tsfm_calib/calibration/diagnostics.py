@@ -31,9 +31,9 @@ class Diagnostics:
                 note(_about_series(abbreviate(sorted(names)))[finding])
         self.report_remarks()
 
-    def report_remarks(self) -> None:
+    def report_remarks(self, kind: Kind = Kind.REMARK) -> None:
         for remark in dict.fromkeys(self.remarks):
-            note(remark)
+            note(remark, kind=kind)
 
 
 def _about_rows(count: int) -> dict[str, str]:

@@ -33,7 +33,7 @@ from tsfm_calib.calibration.worker import (
 )
 from tsfm_calib.core.levels import KEYS
 from tsfm_calib.core.limits import thread_count
-from tsfm_calib.core.messages import InputError, Option, note
+from tsfm_calib.core.messages import InputError, Kind, Option, note
 from tsfm_calib.core.tables import ForecastLog, SeriesTable
 from tsfm_calib.core.times import TimeKind, to_ticks
 from tsfm_calib.correctors import method_name
@@ -303,7 +303,7 @@ class Engine:
         if log is not None and actuals is not None and not of_use:
             check_matches(log.sample.assign(y=np.nan), actuals)
         if spec.preliminary:
-            diagnostics.report_remarks()
+            diagnostics.report_remarks(Kind.COMBINING)
         else:
             diagnostics.report()
             tell_unproven_levels(spec.layout, diagnostics.outcomes, pooled=self.corrector.pooled)

@@ -36,6 +36,7 @@ class Kind(StrEnum):
     REMARK = auto()  # any other note
     ABSENT_ROWS = auto()  # some periods of a series have no row
     BLANK_TAIL = auto()  # a series is forecast from before its last row
+    COMBINING = auto()  # the models of a combination, and their weights
     COMPILING = auto()
     SETTLING = auto()  # outcomes come late, or are revised, and there is an option for that
     UNPROVEN_LEVELS = auto()  # levels beyond the model's rest on too few outcomes

@@ -75,7 +75,9 @@ def open_forecast(
             logs = {name: marker.mark(log) if marker else log for name, log in answers.logs.items()}
             actuals = status.actuals(answers.origins, rivals.observed(plan.ends))
             # Every backtest begins with a warm-up, whose rows are not in the result.
-            with only_notes(lambda said: said.kind is not Kind.WARM_UP):
+            # The rivals of one model are no news, unless the user asks.
+            unsaid = {Kind.WARM_UP} if job.explain or len(models) > 1 else {Kind.WARM_UP, Kind.COMBINING}
+            with only_notes(lambda said: said.kind not in unsaid):
                 update = job.update(logs, actuals, backtested=True)
             corrected, uncorrected, backtest, figures, _ = _outlook(panel, update, answers.own)
             hidden = [*options.covariates.unknown, *(() if job.explain else corrected.weights)]
