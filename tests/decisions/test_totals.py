@@ -203,6 +203,7 @@ def test_a_group_that_lacks_a_member_does_not_sink_the_others(log, caplog):
         ({"quantile": "lead"}, "is 1 for the series s0. Give levels between 0 and 1"),
         ({"quantile": ["lead", "service"]}, "give one"),
         ({"above": np.nan}, "give one number"),
+        ({"above": "y"}, "has another role"),
         ({"band": 0.8}, "in percent"),
         ({"band": 80, "total": "peak"}, "one at a time"),
     ],

@@ -13,6 +13,7 @@ from tsfm_calib.core.levels import Numbers, as_typed, requested_levels
 from tsfm_calib.core.limits import MAX_HORIZON, check_count
 from tsfm_calib.core.messages import InputError, Option, abbreviate
 
+TAKEN = {"y", "ds", "cutoff", "total", "periods", "mean", "calibrated"}  # names in a log of figures
 KEYWORDS = ("total", "lead_time", "by", "above", "band", "whole", "level", "quantile")
 
 Quantiles = float | str | Iterable[float | str] | None  # levels, and perhaps a column with each series' own
@@ -44,6 +45,11 @@ class DecisionOptions:
         object.__setattr__(self, "level_column", columns[0] if columns else None)
         object.__setattr__(self, "groups", tuple(dict.fromkeys(map(str, _listed(self.by)))))
         self._check_total()
+        for name in self.columns.keys() & TAKEN:
+            raise InputError(
+                f"{Option(self.columns[name], name)} names a column that has another role in the result. Name another, "
+                "or rename it."
+            )
         if not isinstance(self.lead_time, str | None):
             check_count(Option("lead_time").name, self.lead_time, MAX_HORIZON)
         if not (isinstance(self.above, str | None) or (isinstance(self.above, Real) and math.isfinite(self.above))):
