@@ -129,7 +129,8 @@ class _Steps(NamedTuple):
         engine = update.engine
         log = update.uncorrected if _from_the_model(kind_of(name), engine) else update.result
         bounds = step_bounds(update.result.frame, engine.settings)
-        curves = curves_of(log.frame).clip(*bounds)
+        curves = curves_of(log.frame)
+        curves.clip(*bounds, out=curves)
         terms = FigureTerms.of(log.frame, name, curves)
         return cls(name, terms, curves, figure_bounds(terms, bounds), engine)
 
@@ -152,7 +153,7 @@ def _issue(
     terms = steps.terms
     spread = terms.spread(steps.curves)
     ids = _series_ids(terms)
-    ledger = Ledger.of(terms, ids, terms.sides(steps.curves), spread)
+    ledger = Ledger.of(terms, ids, steps.curves, spread)
     ledger, completed = (figure.ledger.followed_by(ledger) if figure else ledger).weighed().settled(outcomes)
     earlier = len(completed) - len(terms)
 

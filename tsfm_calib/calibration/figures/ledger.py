@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from tsfm_calib.auditing.claims import TALLIED, tally
+from tsfm_calib.calibration.figures.curves import MEDIAN
 from tsfm_calib.calibration.figures.sums import EVIDENCE, evidence
 from tsfm_calib.calibration.figures.terms import SUMS, FigureTerms, Sides, Spread, combining
 from tsfm_calib.calibration.history import GRACE
@@ -39,8 +40,8 @@ class Ledger:
     sums: pd.DataFrame  # `unique_id` and the `SUMMED`
 
     @classmethod
-    def of(cls, terms: FigureTerms, ids: pd.Categorical, sides: Sides, spread: Spread) -> Self:
-        """New figures, in the series `ids` (N,), that have had no outcome."""
+    def of(cls, terms: FigureTerms, ids: pd.Categorical, curves: np.ndarray, spread: Spread) -> Self:
+        """New figures, in the series `ids` (N,), that have had no outcome. `curves` are those of the terms' log."""
         ds = to_ticks(terms.log["ds"])
         figures = {"unique_id": ids, "cutoff": to_ticks(terms.log["cutoff"])[terms.last], "ds": ds[terms.last]}
         figures |= {"size": terms.sizes, "y": 0.0 if terms.kind in SUMS else -np.inf, "complete": False}
@@ -50,7 +51,7 @@ class Ledger:
             "unique_id": as_names(terms.log["unique_id"])[terms.rows],
             "ds": ds[terms.rows],
         }
-        awaited |= sides._asdict() if terms.kind == "band" else {"centre": sides.centre}
+        awaited |= terms.sides(curves)._asdict() if terms.kind == "band" else {"centre": curves[terms.rows, MEDIAN]}
         sums = {"unique_id": ids[:0]} | dict.fromkeys(SUMMED, np.zeros(0))
         return cls(terms.kind, pd.DataFrame(figures), pd.DataFrame(awaited), pd.DataFrame(sums))
 

@@ -29,6 +29,7 @@ PEAK_FREEDOM = 0.4
 BAND_FREEDOM = 0.8
 BAND_TAIL = 0.04  # lengthens a band's normal tail, as `auto` does that of a step
 LEAST_REACH = 0.05  # of a step's side, as a share of its forecast's mean side
+BLOCK = 20_000  # curves of which working copies are made at once
 FARTHEST = 20.0  # the most that a step can stray, in units of its side
 
 
@@ -154,9 +155,8 @@ class FigureTerms:
         return Sides(centre, np.maximum(below, least), np.maximum(above, least))
 
     def spread(self, curves: np.ndarray) -> Spread:
-        own = curves[self.rows]
-        mean = expected(own)
-        variance = np.maximum(expected((own - mean[:, None]) ** 2), 0)
+        blocks = np.array_split(self.rows, len(self.rows) // BLOCK + 1)
+        mean, variance = np.hstack([_moments(curves[rows]) for rows in blocks])
         return Spread(self._sum(mean), self._sum(variance), self._sum(np.sqrt(variance)) ** 2)
 
     def first_forecast(self, curves: np.ndarray, spread: Spread, correlation: np.ndarray) -> np.ndarray:
@@ -197,6 +197,12 @@ class FigureTerms:
 
 def combining(kind: str) -> np.ufunc:
     return np.add if kind in SUMS else np.maximum
+
+
+def _moments(curves: np.ndarray) -> np.ndarray:
+    """(2, N) the mean and the variance."""
+    mean = expected(curves)
+    return np.array([mean, np.maximum(expected((curves - mean[:, None]) ** 2), 0)])
 
 
 def _starts(rows: np.ndarray, *keys: np.ndarray) -> np.ndarray:
