@@ -210,6 +210,11 @@ class Job:
         save_engine(path, Stored(self.engine, list(self.lineage), self.received, self.source))
         self._file = _StateFile(path.resolve(), _checksum(path))
 
+    def fold(self, path: Path) -> None:
+        """Fold the journal of the file `path` now, if that is due, and pack it, to leave the update room."""
+        journal = self.journal.resumed(self.received, partial(self._applied, executor=ALL_CORES))
+        _, self.journal = packed_up(path, None, journal, self.engine.corrector)
+
     def _applied(
         self,
         engine: Engine,
@@ -275,6 +280,7 @@ def open_job(options: CalibrationOptions, state: str | os.PathLike[str] | None, 
     with _locked(path):
         if path.exists():
             job = _resumed(path, options)
+            job.fold(path)
         else:
             note(f"There is no state {path} yet: starting a new one.")
             job = Job.start(options)
