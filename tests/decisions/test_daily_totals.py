@@ -93,6 +93,15 @@ def test_a_state_serves_a_level_or_a_figure_that_it_was_not_started_with(sales, 
     assert len(forecast(sales, level=90, **daily)) == 9
 
 
+def test_a_second_figure_of_the_day_does_not_take_the_place_of_the_first(sales, tmp_path, caplog):
+    daily = QUICK | {"horizon": 2, "state": tmp_path / "state"}
+    for day in DAYS[-4:]:
+        for total in ("horizon", "peak"):
+            forecast(sales[sales["ds"] <= day], total=total, **daily)
+    assert "other values" not in caplog.text
+    assert audit(state=daily["state"]).claims["n"].tolist() == [6, 6]  # three items, and two origins have matured
+
+
 def test_the_live_audit_raises_the_alarm_for_a_figure_alone(tmp_path):
     """Errors that begin to last leave the steps right, and their totals too narrow."""
     errors = np.random.default_rng(0).normal(size=(20, 81, 12))

@@ -255,7 +255,9 @@ class Job:
     ) -> Knowledge | None:
         """The same, if these `logs`, and the `actuals` as an engine spells them, can take the last update's place."""
         extent = self._undo and self._undo.extent
-        if not (extent and extent.has_forecasts_within(logs) and (before := self._before(apply))):
+        if not (extent and extent.has_forecasts_within(logs) and extent.has_figures_within(logs, self.engine)):
+            return None
+        if not (before := self._before(apply)):
             return None
         with only_notes(lambda _: False):
             return before if extent.has_outcomes_within(logs, actuals(before.engine)) else None

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tsfm_calib.calibration.columns import outcomes_of
 from tsfm_calib.calibration.engine import Engine
+from tsfm_calib.calibration.figures.terms import marks
 from tsfm_calib.calibration.journal import Filed, Journal
 from tsfm_calib.calibration.received import Received
 from tsfm_calib.calibration.schedule import END, NEVER
@@ -40,6 +41,12 @@ class Extent(NamedTuple):
         firsts = ["first_cutoff", "first_ds"]
         early_enough = (spans[firsts] <= self.forecasts[firsts]).all(axis=None)
         return bool(early_enough and (spans["last_ds"] >= self.forecasts["last_ds"]).all())
+
+    def has_figures_within(self, logs: Logs, engine: Engine) -> bool:
+        """Whether the `logs` ask for every figure that the `engine` has issued at its last origin."""
+        now = self.forecasts["last_cutoff"].max()
+        issued = {name for name, figure in engine.figures.items() if (figure.ledger.figures["cutoff"] == now).any()}
+        return issued <= {name for log in logs.values() for name in marks(log.frame)}
 
     def has_outcomes_within(self, logs: Logs, actuals: SeriesTable | None) -> bool:
         """An empty cell counts, as it may be the mend. One that lies in the future does not."""
