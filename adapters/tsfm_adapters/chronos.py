@@ -5,8 +5,8 @@ other level too, with the nearest that the model has.
 """
 
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -39,7 +39,8 @@ class _Chronos(Adapter):
         import torch
         from chronos import BaseChronosPipeline
 
-        pipeline = BaseChronosPipeline.from_pretrained(checkpoint, dtype=getattr(torch, self.dtype or "float32"))
+        with _without_bars():
+            pipeline = BaseChronosPipeline.from_pretrained(checkpoint, dtype=getattr(torch, self.dtype or "float32"))
         if not self.wraps(pipeline):
             wanted = MODELS[self.vendor_classes[1]]
             found = MODELS.get(type(pipeline).__name__)
@@ -182,3 +183,18 @@ def _item(window: Window) -> Any:
         "past_covariates": {name: own[:seen] for name, own in columns.items()},
         "future_covariates": {name: own[seen:] for name, own in columns.items()},
     }
+
+
+@contextmanager
+def _without_bars() -> Iterator[None]:
+    """transformers draws a bar while it reads weights, also into a job's log. Any download has come before."""
+    from transformers.utils import logging
+
+    if not logging.is_progress_bar_enabled():
+        yield
+        return
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.enable_progress_bar()

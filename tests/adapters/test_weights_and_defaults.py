@@ -160,6 +160,16 @@ def test_a_state_keeps_the_context_that_was_the_default(given, first, publish, l
         assert_frame_equal(run(model=model), forecast(SERIES[:length], model=model, context=16, method="native", **JOB))
 
 
+def test_weights_are_read_without_a_bar_and_the_users_own_bars_stay(first, capfd):
+    from transformers.utils.logging import is_progress_bar_enabled
+
+    enabled = is_progress_bar_enabled()
+    capfd.readouterr()
+    backtest(SERIES, model="chronos-2", checkpoint=first, **JOB)
+    assert "Loading weights" not in capfd.readouterr().err
+    assert is_progress_bar_enabled() == enabled
+
+
 def test_a_cache_knows_its_model_by_its_weights(first, second, publish, tmp_path, caplog):
     job = JOB | {"model": "chronos-2", "cache": tmp_path / "answers"}
     publish(OFFICIAL, first)

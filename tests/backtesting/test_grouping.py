@@ -131,7 +131,7 @@ def test_the_first_batch_tells_how_long_a_run_will_take(overconfident, monkeypat
     model = overconfident()
     model.seconds_per_value = 1e-3
     model.batch = 64
-    monkeypatch.setattr("tsfm_calib.backtesting.backtester.time", SimpleNamespace(monotonic=lambda: len(model.windows)))
+    monkeypatch.setattr("tsfm_calib.backtesting.progress.time", SimpleNamespace(monotonic=lambda: len(model.windows)))
     backtest(panel_of(noise(1, 400)), horizon=1, origins=308, model=model)
     assert next(text for text in caplog.messages if "to go" in text).endswith(
         "8 of 308 forecasts, about 5 minutes to go."

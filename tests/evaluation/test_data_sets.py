@@ -42,6 +42,7 @@ def test_a_task_file_gives_each_data_set_its_own_keywords(cli, walks, tmp_path, 
     assert pd.read_csv(out / "leaderboard.csv")["model_calls"].tolist() == [70, 70]
     for text in ran.out, *((out / name).read_text() for name in ("leaderboard.md", "leaderboard.tex", "report.html")):
         assert "Leaderboard, in order of win rate" in text and "Coverage" in text
+    assert "RMSCE" not in ran.out  # no data set is long enough to have it
     command = shlex.split(ran.out.partition("Next:")[2].split("`")[1])
     assert command[:3] == ["tsfm-calib", "forecast", str(tmp_path / "in" / "sales.csv")]
     assert "--horizon 3 --covariate price" in " ".join(command)

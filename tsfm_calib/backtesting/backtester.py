@@ -2,9 +2,7 @@
 
 import copy
 import hashlib
-import sys
 import threading
-import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -18,8 +16,8 @@ from tsfm_calib.backtesting.covariates import MOST_CATEGORIES
 from tsfm_calib.backtesting.forecasts import Forecasts
 from tsfm_calib.backtesting.grouping import of_one_cutoff, packed, shared_passes, similar_groups, window_starts
 from tsfm_calib.backtesting.origins import BacktestOptions
+from tsfm_calib.backtesting.progress import progress
 from tsfm_calib.backtesting.series import Series, SeriesPanel
-from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.core.tables import ForecastLog
 from tsfm_calib.models.base import DatedWindow, Forecaster, Window, batch_places
@@ -27,8 +25,6 @@ from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.runtime.executor import SERIAL, Executor
 
 MOST_DEFAULT_FITS = 20
-NOTE_EVERY = 20  # seconds
-TIMED_FOR = 2  # seconds, before the length of a run is told
 
 _ONE_CALL = threading.RLock()  # a worker's threads share one model and one random state
 
@@ -135,16 +131,15 @@ class Backtester:
         found = {
             at: known for at, batch in enumerate(batches) if cache and (known := cache.get(batch.origins, batch.key))
         }
-        left = len(origins) - sum(len(known.origins) for known in found.values())
+        cached = sum(len(known.origins) for known in found.values())
         if cache and found and not quiet:
-            note(
-                f"Resuming: {len(origins) - left:,} of {len(origins):,} forecasts are in the cache {cache.path.parent}."
-            )
+            note(f"Resuming from the forecasts in the cache {cache.path.parent}.", once=True)
         made = executor.map(self._attempt, [batch for at, batch in enumerate(batches) if at not in found])
         result = None
         advance: Callable[[int], None]
         warm = self.traits.seconds_per_value > 0 and not executor.remote
-        with nullcontext(lambda count: None) if quiet else progress(self.model.name, left, warm=warm) as advance:
+        shown = progress(self.model.name, len(origins), cached=cached, warm=warm)
+        with nullcontext(lambda count: None) if quiet else shown as advance:
             for at, batch in enumerate(batches):
                 if answer := found.get(at) or next(made):
                     result = result or Forecasts.blank(origins[order], answer.levels, self.horizon)
@@ -327,57 +322,6 @@ class Backtester:
             for values in (one.times, one.y, *one.covariates.values()):
                 digest.update(values.tobytes())
         return digest.hexdigest()[:32]
-
-
-@contextmanager
-def progress(title: str, total: int, *, warm: bool = False) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, and elsewhere a note now and then. Yields a function to call with each count made.
-
-    The first counts tell how long a long run will take. Unless it is `warm`, its first seconds go to starting up.
-    """
-    began = time.monotonic()
-    told: float | None = None
-    done = 0
-    with _bar(title, total) as move_bar:
-
-        def advance(count: int) -> None:
-            nonlocal done, told
-            done = done + count
-            now = time.monotonic()
-            left = (now - began) * (total / max(done, 1) - 1)
-            if move_bar:
-                move_bar(count)
-            if told is None:
-                due = now - began > (TIMED_FOR if warm else NOTE_EVERY) and left > NOTE_EVERY
-            else:
-                due = not move_bar and now - told > NOTE_EVERY and done < total
-            if due:
-                told = now
-                note(f"{title}: {done:,} of {total:,} forecasts, about {_duration(left)} to go.")
-
-        yield advance
-
-
-@contextmanager
-def _bar(title: str, total: int) -> Iterator[Callable[[int], None] | None]:
-    if sys.stderr is None or not sys.stderr.isatty():
-        yield None
-        return
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import MofNCompleteColumn, Progress
-
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(escape(title), total=total)
-        yield lambda count: bar.advance(task, count)
-
-
-def _duration(seconds: float) -> str:
-    for unit, size in ("hour", 3600), ("minute", 60):
-        if seconds >= 2 * size:
-            return counted(round(seconds / size), unit)
-    return counted(round(seconds), "second")
 
 
 def _check_same_levels(first: tuple[float, ...], later: tuple[float, ...]) -> None:

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsfm_calib.backtesting.backtester import Backtester, Batch, progress
+from tsfm_calib.backtesting.backtester import Backtester, Batch
 from tsfm_calib.backtesting.cache import Cache
 from tsfm_calib.backtesting.forecasts import tell_failures
 from tsfm_calib.backtesting.origins import BacktestOptions, Budget, count_origins, first_split, plan_origins
+from tsfm_calib.backtesting.progress import progress
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.core.messages import InputError, Option, note
 from tsfm_calib.core.tables import ForecastLog

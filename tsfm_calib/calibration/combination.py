@@ -289,7 +289,8 @@ def _quantiles(name: str, log: pd.DataFrame, levels: tuple[float, ...], rows: np
     asked = levels if len(given) > 1 else (min(levels, key=lambda level: abs(level - given[0])),)
     *_, found, repairs = read_spread(np.array(list(model.values()), float), given, asked)
     if repairs[CROSSED]:
-        note(f"The quantiles of {name} were crossed in {counted(repairs[CROSSED], 'row')}, and were put in order.")
+        crossed = counted(repairs[CROSSED], "row")
+        note(f"The quantiles of {name} were crossed in {crossed}, and were put in order.", kind=Kind.COMBINING)
     if len(again := np.flatnonzero(pd.Index(rows).duplicated())):
         earliest = np.empty(rows.max() + 1, np.int64)
         earliest[rows[::-1]] = np.arange(len(rows))[::-1]

@@ -7,6 +7,8 @@ from tsfm_calib.calibration.history import LONG_HISTORY
 from tsfm_calib.core.formatting import counted
 from tsfm_calib.core.messages import Kind, Option, abbreviate, note
 
+KINDS = {"warm-up": Kind.WARM_UP, "crossed": Kind.ROUTINE, "floored": Kind.ROUTINE}  # of the findings that have one
+
 
 @dataclass
 class Diagnostics:
@@ -25,10 +27,10 @@ class Diagnostics:
     def report(self) -> None:
         for finding in _about_rows(0):
             if count := self.rows[finding]:
-                note(_about_rows(count)[finding], kind=Kind.WARM_UP if finding == "warm-up" else Kind.REMARK)
+                note(_about_rows(count)[finding], kind=KINDS.get(finding, Kind.REMARK))
         for finding in _about_series(""):
             if names := self.series[finding]:
-                note(_about_series(abbreviate(sorted(names)))[finding])
+                note(_about_series(abbreviate(sorted(names)))[finding], kind=KINDS.get(finding, Kind.REMARK))
         self.report_remarks()
 
     def report_remarks(self, kind: Kind = Kind.REMARK) -> None:

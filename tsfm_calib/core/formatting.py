@@ -14,7 +14,7 @@ def percent(share: float, digits: int = 1) -> str:
 
 
 def fixed(value: float) -> str:
-    return NONE if math.isnan(value) else f"{value:.3f}"
+    return NONE if math.isnan(value) else f"{value:z.3f}"
 
 
 def number(value: float) -> str:

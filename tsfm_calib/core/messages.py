@@ -38,6 +38,7 @@ class Kind(StrEnum):
     BLANK_TAIL = auto()  # a series is forecast from before its last row
     COMBINING = auto()  # the models of a combination, and their weights
     COMPILING = auto()
+    ROUTINE = auto()  # quantiles were put in order, or floored at zero, as they will be every day
     SETTLING = auto()  # outcomes come late, or are revised, and there is an option for that
     UNPROVEN_LEVELS = auto()  # levels beyond the model's rest on too few outcomes
     WARM_UP = auto()  # rows keep the model's own values, for want of history

@@ -166,9 +166,10 @@ class Standings:
         footer = (
             "Win rate and skill are fev's, by SQL, and skill is against the seasonal naive forecast. In brackets are "
             f"95% intervals from a bootstrap over data sets. The figures of the {' or '.join(bands)} are means over "
-            "the data sets that have them. RMSCE is the typical error of rolling coverage, and MaxUC its worst "
-            "shortfall."
+            "the data sets that have them."
         )
+        if board["rmsce"].notna().any():
+            footer += " RMSCE is the typical error of rolling coverage, and MaxUC its worst shortfall."
         return TextTable("Leaderboard, in order of win rate", [*header, "Miscalibrated"], rows, footer)
 
     def _gain_table(self, board: pd.DataFrame) -> TextTable:

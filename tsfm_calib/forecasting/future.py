@@ -9,6 +9,7 @@ import pandas as pd
 
 from tsfm_calib.backtesting.forecasts import Forecasts
 from tsfm_calib.backtesting.origins import BacktestOptions
+from tsfm_calib.backtesting.progress import as_one_run
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.compiling import compiling
 from tsfm_calib.calibration.engine import Update
@@ -66,7 +67,8 @@ def open_forecast(
     effects = rivals.effects_at(plan.ends)
     tell_unseen(panel, effects, options.horizon)
     with ExitStack() as caches:
-        with compiling(job.engine.corrector, plan.calls * options.horizon):
+        most_calls = plan.calls * rivals.most_ways * len(models)
+        with compiling(job.engine.corrector, plan.calls * options.horizon), as_one_run(most_calls):
             answers = rivals.run(plan, caches)
         uncorrected = None
         backtest = None
@@ -74,9 +76,11 @@ def open_forecast(
         if answers.logs:
             logs = {name: marker.mark(log) if marker else log for name, log in answers.logs.items()}
             actuals = status.actuals(answers.origins, rivals.observed(plan.ends))
-            # Every backtest begins with a warm-up, whose rows are not in the result.
-            # The rivals of one model are no news, unless the user asks.
-            unsaid = {Kind.WARM_UP} if job.explain or len(models) > 1 else {Kind.WARM_UP, Kind.COMBINING}
+            unsaid = {Kind.WARM_UP}  # every backtest begins with one, whose rows are not in the result
+            if len(models) == 1 and not job.explain:
+                unsaid.add(Kind.COMBINING)  # its rivals are no news
+            if status.known.all():
+                unsaid.add(Kind.ROUTINE)  # the state's first run has said it
             with only_notes(lambda said: said.kind not in unsaid):
                 update = job.update(logs, actuals, backtested=True)
             corrected, uncorrected, backtest, figures, _ = _outlook(panel, update, answers.own)

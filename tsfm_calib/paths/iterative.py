@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tsfm_calib.backtesting.backtester import Backtester, progress
+from tsfm_calib.backtesting.backtester import Backtester
 from tsfm_calib.backtesting.forecasts import Forecasts
+from tsfm_calib.backtesting.progress import progress
 from tsfm_calib.calibration.columns import read_spread
 from tsfm_calib.calibration.history import LEAST_SCALE, LONG_HISTORY, MEAN_TO_SIGMA
 from tsfm_calib.calibration.settings import Settings
