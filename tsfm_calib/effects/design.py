@@ -25,7 +25,7 @@ USUAL_SHARE = 0.8  # of one value of a past covariate, which may then be taken f
 KNOTS = (-1.2, -0.6, 0.0, 0.6, 1.2)  # standard deviations at which an effect may change its slope
 FAR = 0.8  # likewise, for the effect of a covariate's recent mean
 BEYOND = 0.5  # standard deviations past the history's range, after which an effect grows no more
-HOLIDAYS = "holidays"
+HOLIDAYS = "public holidays"
 YEAR = "time of year"
 
 
@@ -303,9 +303,11 @@ def _around(amount: np.ndarray, stretch: Stretch, calendar: PanelCalendar, *, le
 
 def _shifted(values: np.ndarray, lag: int, fill: float | None = None) -> np.ndarray:
     """The values `lag` periods before; past the ends, `fill` or else the nearest."""
-    places = np.arange(len(values)) - lag
-    nearest = values[places.clip(0, len(values) - 1)]
-    return nearest if fill is None else np.where((places < 0) | (places >= len(values)), fill, nearest)
+    if lag < 0:
+        return _shifted(values[::-1], -lag, fill)[::-1]
+    shifted = np.full(len(values), values[0] if fill is None else fill, float)
+    shifted[lag:] = values[: max(len(values) - lag, 0)]
+    return shifted
 
 
 def _beyond(score: np.ndarray, knot: float) -> np.ndarray:

@@ -65,4 +65,6 @@ def with_effects(future: ForecastLog, panel: SeriesPanel, ahead: Mapping[tuple[i
             closed[rows] = effect.closed
             for cause, amounts in zip(effect.causes, effect.amounts(point[rows]).T, strict=True):
                 columns[EFFECT + cause.replace(" ", "_")][rows] = np.where(effect.closed, 0, amounts)
-    return future.holding(future.frame.assign(**columns, **{CLOSURE: closed} if closed.any() else {}))
+    if closed.any():
+        columns[CLOSURE] = closed
+    return future.holding(pd.concat([future.frame, pd.DataFrame(columns, index=future.frame.index)], axis=1))
