@@ -37,6 +37,12 @@ def test_a_shop_that_was_shut_on_holidays_is_exactly_zero_at_easter(shut_on_holi
     assert list(future)[-1] == "calibrated"
 
 
+def test_the_correction_goes_on_after_the_outcome_of_a_closed_day(shut_on_holidays, recent):
+    after_new_year = shut_on_holidays[shut_on_holidays["ds"] <= "2025-01-20"]
+    future = quietly(after_new_year, model=recent, holidays="DE", origins=30, stride=2)
+    assert future["calibrated"].all()
+
+
 def test_a_closure_holds_from_a_state_and_in_its_totals(shut_on_holidays, recent, tmp_path):
     job = {"model": recent, "holidays": "DE", "state": tmp_path / "state"}
     quietly(shut_on_holidays[shut_on_holidays["ds"] < "2025-04-13"], **job)

@@ -43,7 +43,8 @@ class Examples:
         by_origin, by_step, by_error = IRRATIONALS
         draw = issued.spread(by_origin * origins + by_error * np.rint(997.0 * recent_error)) + by_step * issued.step
         chance = sampling.chance(block)
-        self.chosen = np.flatnonzero((draw - np.floor(draw) < chance) & issued.has_unit)
+        telling = issued.has_unit & (issued.lower < issued.upper)  # a closed period has no error to learn from
+        self.chosen = np.flatnonzero((draw - np.floor(draw) < chance) & telling)
 
         counter = grown(state, "examples/pool/count", 1, dtype=np.int64)
         numbers = np.zeros(len(issued), np.int64)
