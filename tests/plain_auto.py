@@ -578,7 +578,7 @@ class PlainAuto:
         row.scale = exp(cut(self.scale.predict(row, series.scale_features(row, self.panel, located)), MOST_LOG))
         row.mass = series.mass_value(row, self.p.mass, self.pool["zeros"])
         chance = 0 if isnan(row.mass) else self.mass.predict(row, series.mass_features(row))
-        if not isnan(row.mass):
+        if not isnan(row.mass) and series.means["recent mass share"] < self.p.mass.rarely:
             chance = min(chance, 1 + (row.standardized(row.mass) + self.p.mass.near) / self.p.mass.fading)
         row.floor = max(row.lower, known(row.mass, -inf))
         floor = row.standardized(row.floor)

@@ -50,11 +50,12 @@ def test_it_gives_way_to_a_model_that_foresees_a_change(change):
     assert np.isnan([mass.value[99], mass.chance[99]]).all()
 
 
-def test_it_does_not_take_the_median_of_a_model_that_is_well_above_it():
-    log = sales([0.9])
-    log.loc[99, COLUMNS] += 0.35
+def test_it_does_not_take_the_median_of_an_active_series_from_a_model_that_is_well_above_it():
+    log = sales([0.9], origins=400)
+    log.loc[384:, "y"] = 1.5
+    log.loc[399, COLUMNS] += 0.48
     _, mass = mass_of(log)
-    assert mass.chance[99] < 0.5 < mass.chance[98]
+    assert mass.chance[399] < 0.1 < mass.chance[398]
 
 
 def test_one_outcome_below_it_suspends_it():

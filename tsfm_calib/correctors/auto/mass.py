@@ -27,14 +27,17 @@ class PointMass:
     A row has a mass if its series often takes the value, or the pool often has zeros, and if the model allows for it.
     So a model that foresees a change is not overruled. Its lowest quantile must be no farther above the value than it
     has been for an outcome that then took the value, nor than `farthest`. Its median must be no lower than the value,
-    or than it has been before. Both hold within a `tolerance`, in units. Once the median is more than `near` above the
-    value, the most that p can be falls from 1 to 0 within `fading`: the series is then active, whatever it was before.
+    or than it has been before. Both hold within a `tolerance`, in units.
+
+    A series that has lately taken the value but `rarely` is active, whatever it was before. Once the model's median is
+    more than `near` above the value, the most that p can be then falls from 1 to 0 within `fading`.
     """
 
     regression: OnlineRegression = field(default_factory=lambda: OnlineRegression("mass", Huber(1), ridge=1))
     least_share: float = 0.05
     tolerance: float = 0.5
     farthest: float = 1.0  # units of overshoot that count: a stock-out is no sign that zero is usual
+    rarely: float = 0.01  # a recent share that a dozen other outcomes in a row leave
     near: float = 0.9
     fading: float = 0.6
 
@@ -66,5 +69,6 @@ class PointMass:
         on_mass = np.where(np.isnan(expected), np.nan, block.error == expected)
         features = mass_features(block, past, position) | covariates
         chance = self.regression.predict(block, examples, features, context, on_mass)
-        chance = np.minimum(chance, 1 + (position + self.near) / self.fading)
+        active = issued.spread(past.mass.recent_share < self.rarely)
+        chance = np.where(active, np.minimum(chance, 1 + (position + self.near) / self.fading), chance)
         return MassAt(np.where(allowed, value, np.nan), np.where(allowed, chance, np.nan))
