@@ -17,6 +17,8 @@ VERBS = {"paths": "sample_paths"} | {name: name for name in ("forecast", "backte
 REQUIRED = {"out": ["--out", "o.csv"], "horizon": ["--horizon", "2"]}
 # flag: the words after it, the keyword, and the value that the verb must get
 SPECIAL = {
+    "--effects": ([], "effects", True),
+    "--no-effects": ([], "effects", False),
     "--no-floor": ([], "floor", False),
     "--floor": ([], "floor", True),
     "--no-joint": ([], "joint", False),

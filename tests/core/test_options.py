@@ -60,9 +60,10 @@ def test_every_option_names_a_real_keyword_and_a_real_flag():
     verbs = [getattr(tsfm_calib, name) for name in tsfm_calib.__all__]
     keywords = {name for verb in filter(inspect.isfunction, verbs) for name in inspect.signature(verb).parameters}
     keywords |= Reading.__annotations__.keys()
+    python_only = inspect.signature(tsfm_calib.wrap("seasonal-naive").predict_df).parameters.keys() - keywords
     commands = typer.main.get_command(build_app()).commands.values()
     flags = {flag for command in commands for one in command.params for flag in (*one.opts, *one.secondary_opts)}
-    options = set(options_in_source())
+    options = {option for option in options_in_source() if option.keyword not in python_only}
     assert len(options) > 30
     assert {option.keyword for option in options} - keywords == set()
     with naming_flags():

@@ -202,7 +202,7 @@ def test_covariates_and_holidays_reach_a_method_though_the_model_takes_none(read
     days, rng = pd.date_range("2023-01-03", periods=400), np.random.default_rng(0)
     data = pd.DataFrame({"unique_id": "a", "ds": days, "price": 5 * rng.normal(size=400)})
     data["y"] = 50 + data["price"] + 10 * (days == "2023-12-25") + rng.normal(size=400)
-    job = {"model": flat, "horizon": 1, "origins": 300}
+    job = {"model": flat, "horizon": 1, "origins": 300, "effects": False}
     if ready:
         data, job = tsfm_calib.backtest(data, **job).merge(data[["ds", "price"]]), {}
     result = evaluate(data, method=[ByCovariate, "cqr"], covariates="price", holidays="US", **job)

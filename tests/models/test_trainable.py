@@ -90,7 +90,8 @@ def test_a_forest_follows_the_seed_and_takes_options_by_name(walks):
 def test_errors_include_those_of_the_covariates_estimate(estimate, expected, sales):
     log = backtest(sales, model="linear", horizon=3, origins=60, refit=20, covariates=["x"], estimate=estimate)
     assert error(log) == pytest.approx(expected, rel=0.3)
-    assert ("x" in log) == (estimate is None)  # an unknown future must not become a corrector's feature
+    # An unknown future must not become a corrector's feature: the log holds what stood in for it.
+    assert (log["x"] == log[["ds"]].merge(sales)["x"]).all() == (estimate is None)
 
 
 @pytest.mark.parametrize("rule", ["last", "sample", "guess"])
