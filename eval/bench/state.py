@@ -1,6 +1,6 @@
 """The size of `auto`'s state and the time of a day's update: for a wide panel, for one-row series, and over years.
 
-usage: python -m bench.state [size|rows|life]     (from eval/; the data are simulated)
+usage: python -m bench.state [size|rivals|rows|life]     (from eval/; the data are simulated)
 """
 
 import logging
@@ -32,6 +32,21 @@ def size(folder, series=1000, origins=200):
     print(f"one day of {series:,} series: {cost}")
     judge("kB of state a series, at 16 steps", state.stat().st_size / series / 1000, most=60)
     judge("kB of its journal a series", Path(f"{state}.prev").stat().st_size / series / 1000, most=60)
+
+
+def rivals(folder, series=300, origins=100):
+    """At 16 steps, for two and three models or ways to run one: the mixer's pending rows hold the quantiles of each."""
+    write_log(folder / "log.parquet", series, origins)
+    log = pd.read_parquet(folder / "log.parquet")
+    rng = np.random.default_rng(0)
+    names = list(map(level_name, DECILES))
+    for count in (2, 3):
+        shifts = rng.normal(0, 0.3, (count, len(log)))
+        logs = {f"m{k}": log.assign(**{name: log[name] + shifts[k] for name in names}) for k in range(count)}
+        state = folder / f"state{count}"
+        calibrate(logs, state=state)
+        judge(f"kB of state a series, with {count} rivals", state.stat().st_size / series / 1000, most=60)
+        print(f"kB of its journal a series: {Path(f'{state}.prev').stat().st_size / series / 1000:.0f}")
 
 
 def rows(folder, series=100_000):
@@ -69,7 +84,7 @@ def life(folder, series=100, horizon=7, lifetime=10, days=1095):
 
 if __name__ == "__main__":
     logging.getLogger("tsfm_calib").setLevel(logging.ERROR)
-    parts = {"size": size, "rows": rows, "life": life}
+    parts = {"size": size, "rivals": rivals, "rows": rows, "life": life}
     for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[part](Path(scratch))

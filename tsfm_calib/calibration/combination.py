@@ -6,6 +6,7 @@ those of any calibration.
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -44,6 +45,7 @@ def mix(
     backtested: bool,
     keep: bool,
     executor: Executor,
+    give_up: bool = False,
 ) -> tuple[Engine, ForecastLog | None]:
     """The step before an update of `engine`: the engine with its mixer updated, and the one log that it is to correct.
 
@@ -58,12 +60,12 @@ def mix(
     else:
         levels = opening_levels([(log, to_ticks(log.frame["cutoff"])) for log in logs.values()])
     mixer = (engine.mixer or new_mixer((), levels)).settling_as(engine)
+    updated = partial(Engine.update, keep=keep, preliminary=True, recorded=False, give_up=give_up, executor=executor)
     if not logs:
-        update = mixer.update(None, actuals, keep=keep, preliminary=True, executor=executor)
-        return replace(engine, mixer=update.engine), None
+        return replace(engine, mixer=updated(mixer, None, actuals).engine), None
     mixer = _admitting(mixer, logs)
     aligned = align(logs, _mixture(mixer).models, levels)
-    update = mixer.update(aligned, actuals, explain=weighed, keep=keep, preliminary=True, executor=executor)
+    update = updated(mixer, aligned, actuals, explain=weighed)
     log = ForecastLog(as_one_model(update.result.frame), weights=mixer.corrector.explains if weighed else ())
     return replace(engine, mixer=update.engine), log
 

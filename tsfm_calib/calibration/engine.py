@@ -1,7 +1,7 @@
 """All that a calibrator knows: its series, in pools that are updated side by side."""
 
 import os
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -41,6 +41,7 @@ from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.io.outcomes import check_matches
 from tsfm_calib.io.parquet_partitions import ParquetPartitions, ParquetResults
 from tsfm_calib.runtime.executor import SERIAL, Executor
+from tsfm_calib.runtime.memory import return_freed_memory
 from tsfm_calib.runtime.partitions import FramePartitions, FrameResults, Partition, Partitions, Results, series_codes
 
 if TYPE_CHECKING:
@@ -79,24 +80,30 @@ class Engine:
         keep: bool = True,
         backtested: bool = False,
         preliminary: bool = False,
+        recorded: bool = True,
+        give_up: bool = False,
         executor: Executor = SERIAL,
     ) -> Update:
         """Take in forecasts, outcomes or both. Without `keep`, what is learned is dropped, to save memory.
 
         If the log is `backtested`, only the last origin of a new series counts as published. A `preliminary` update
-        leaves it to the engine that follows to report on the rows.
+        leaves it to the engine that follows to report on the rows. One that is not `recorded` keeps no live record.
+
+        A caller that never goes back to this engine may `give_up` its pools. Each is then freed as soon as the new one
+        is there, so that two engines are never held whole.
         """
         outcomes = None if actuals is None else actuals.frame
-        spec = self._spec(log, outcomes, explain=explain, keep=keep)._replace(preliminary=preliminary)
+        spec = self._spec(log, outcomes, explain=explain, keep=keep)
+        spec = spec._replace(preliminary=preliminary, recorded=recorded)
         if log is None:
-            engine = self._run(spec, None, outcomes, FrameResults(spec.empty_columns(0)), executor)
+            engine = self._run(spec, None, outcomes, FrameResults(spec.empty_columns(0)), executor, give_up=give_up)
             return Update(engine, engine.standing(explain=explain))
         source = FramePartitions(log)
         if backtested:
             last = zip(source.index.ids, source.last_cutoffs().tolist(), strict=True)
             spec = spec._replace(published_from=dict(last))
         results = FrameResults(spec.empty_columns(len(log)))
-        engine = self._run(spec, source, outcomes, results, executor)
+        engine = self._run(spec, source, outcomes, results, executor, give_up=give_up)
         renamed = displaced(log.frame, spec.explained)
         result = ForecastLog(
             with_results(log.frame, results.columns, self.settings.feedback),
@@ -266,6 +273,7 @@ class Engine:
         executor: Executor,
         *,
         beside: str | os.PathLike[str] | None = None,
+        give_up: bool = False,
     ) -> "Engine":
         """Split the log by pools, and update each. Files on the way lie `beside` a path."""
         diagnostics = Diagnostics()
@@ -297,6 +305,8 @@ class Engine:
                 results.collect(done.receipts)
                 diagnostics.add(done.diagnostics)
                 published += done.published
+                if give_up:
+                    _free(pool for number, pool in enumerate(engine.pools) if number in done.pools)
         tape.tracks[STEPS] = Published.joined(published)
         # A state may be sent outcomes that it no longer needs, but not those of unknown series alone.
         of_use = len(tasks.actuals.y) if spec.keep else diagnostics.rows["matched"]
@@ -368,6 +378,12 @@ class _Tasks:
         start, end = np.searchsorted(self.actuals.series, self.by_pool.pools[k : k + 2])
         series, ds, y = (values[start:end] for values in self.actuals)
         return PoolTask(number, self.pools.get(number), self.members[number], first, Outcomes(series - first, ds, y))
+
+
+def _free(pools: Iterable[Pool]) -> None:
+    for pool in pools:
+        pool.free()
+    return_freed_memory()
 
 
 def _without_silent(pools: dict[int, Pool], fresh: Collection[int], activity: Activity) -> tuple[Pool, ...]:

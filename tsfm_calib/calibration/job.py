@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -23,15 +23,25 @@ from tsfm_calib.calibration.releases import advance_by_release
 from tsfm_calib.calibration.reruns import Extent, Undo, spans_of
 from tsfm_calib.calibration.revisions import Knowledge, advance
 from tsfm_calib.calibration.settings import CalibrationOptions, Settings
-from tsfm_calib.calibration.state import CHECKSUM_SIZE, Stored, check_same_job, load_engine, load_records, save_engine
+from tsfm_calib.calibration.state import (
+    CHECKSUM_SIZE,
+    Stored,
+    check_same_job,
+    load_engine,
+    load_records,
+    read_archive,
+    restored,
+    save_engine,
+)
 from tsfm_calib.core.messages import InputError, abbreviate, note, only_notes
 from tsfm_calib.core.registry import option_keys
 from tsfm_calib.core.tables import ForecastLog, Logs, SeriesTable
 from tsfm_calib.correctors import Method, method_name
 from tsfm_calib.io import aligned, like_input
 from tsfm_calib.models.labels import for_reader
-from tsfm_calib.runtime.atomic import check_writable, sweep
+from tsfm_calib.runtime.atomic import check_writable, scratch_beside, sweep
 from tsfm_calib.runtime.executor import Executor
+from tsfm_calib.runtime.memory import return_freed_memory
 
 if TYPE_CHECKING:
     from tsfm_calib.reporting.results import LiveAudit
@@ -73,6 +83,7 @@ class Job:
     received: Received = field(default_factory=Received)
     journal: Journal = field(default_factory=Journal)
     source: str | None = None  # a digest of the series that were last forecast
+    once: bool = False  # True if it is written after one update, or dropped if that fails: it need keep no old engine
     _undo: Undo | None = None
     _file: _StateFile | None = None  # where it was last loaded or saved
 
@@ -147,7 +158,9 @@ class Job:
         if actuals is not None and actuals.releases is not None and any(map(len, logs.values())):
             after, update, news = advance_by_release(known, logs, actuals, apply)
         else:
-            after, update, news = advance(known, logs, spelled(known.engine), apply, backtested=backtested)
+            after, update, news = advance(
+                known, logs, spelled(known.engine), apply, backtested=backtested, last=self.once
+            )
         if before and is_repeated:
             return update
 
@@ -157,7 +170,7 @@ class Job:
             self.lineage = self.lineage._replace(after=_child(parent, fingerprint))
         else:
             self.lineage = Lineage(before=parent, after=_child(parent, fingerprint))
-            self._undo = Undo(known.journal, known.received, brought, known.engine)
+            self._undo = Undo(known.journal, known.received, brought, None if self.once else known.engine)
         self.engine, self.received, self.journal = after
         return update
 
@@ -210,10 +223,18 @@ class Job:
         save_engine(path, Stored(self.engine, list(self.lineage), self.received, self.source))
         self._file = _StateFile(path.resolve(), _checksum(path))
 
-    def fold(self, path: Path) -> None:
-        """Fold the journal of the file `path` now, if that is due, and pack it, to leave the update room."""
-        journal = self.journal.resumed(self.received, partial(self._applied, executor=ALL_CORES))
-        _, self.journal = packed_up(path, None, journal, self.engine.corrector)
+    def fold(self, path: Path, folder: Path | None) -> None:
+        """Fold the journal of the file `path` now, and put it aside in the `folder`, to leave the update room.
+
+        The engine makes room for the journal's meanwhile, and is read again: the caller holds the file's lock.
+        """
+        corrector = self.engine.corrector
+        self.engine = Engine(corrector, self.engine.settings)
+        return_freed_memory()
+        apply = partial(self._applied, executor=ALL_CORES)
+        _, self.journal = packed_up(path, None, self.journal.resumed(self.received, apply), corrector, folder=folder)
+        return_freed_memory()
+        self.engine = replace(restored(path, *read_archive(path), corrector), settings=self.engine.settings)
 
     def _applied(
         self,
@@ -223,16 +244,17 @@ class Job:
         executor: Executor,
         actuals: SeriesTable | None = None,
         backtested: bool = False,
+        give_up: bool = False,
     ) -> Update:
         """All that one update does to an engine. The journal replays it, so it may depend on nothing else."""
         weighed = self.explain or backtested  # the audit of a backtest shows the weights
-        mixed, log = mix(
-            engine, logs, actuals, weighed=weighed, backtested=backtested, keep=self.keep, executor=executor
-        )
-        update = mixed.update(
-            log, actuals, explain=self.explain, keep=self.keep, backtested=backtested, executor=executor
-        )
-        update = with_figures(update, actuals, earlier=engine, keep=self.keep, backtested=backtested, executor=executor)
+        if give_up:
+            return_freed_memory()
+        how: dict[str, Any] = {"keep": self.keep, "backtested": backtested, "give_up": give_up, "executor": executor}
+        held = engine.pending_outcomes
+        mixed, log = mix(engine, logs, actuals, weighed=weighed, **how)
+        update = mixed.update(log, actuals, explain=self.explain, **how)
+        update = with_figures(update, actuals, held=held, **how)
         if mixed.mixer is None or backtested:
             return update
         result = update.result
@@ -272,17 +294,18 @@ def replay(logs: Logs, options: CalibrationOptions, *, executor: Executor = ALL_
 def open_job(options: CalibrationOptions, state: str | os.PathLike[str] | None, *, keep: bool = True) -> Iterator[Job]:
     """A job that resumes from the file `state`, and is saved to it if the block ends without error.
 
-    Other writers wait meanwhile. Write the output inside the block: a kill between the two then loses nothing. With no
-    `state`, the job is a new one, which need not `keep` what it learns.
+    It takes one update. Other writers wait meanwhile. Write the output inside the block: a kill between the two then
+    loses nothing. With no `state`, the job is a new one, which need not `keep` what it learns.
     """
     if state is None:
         yield Job.start(options, keep=keep)
         return
     path = Path(state)
-    with _locked(path):
+    with _locked(path), ExitStack() as scratch:
         if path.exists():
             job = _resumed(path, options)
-            job.fold(path)
+            if job.journal.is_due:
+                job.fold(path, _folder_beside(path, scratch))
         else:
             note(f"There is no state {path} yet: starting a new one.")
             job = Job.start(options)
@@ -305,8 +328,16 @@ def _resumed(path: Path, options: CalibrationOptions) -> Job:
     settle = saved.settle if options.settle is None else options.settle
     job.engine = replace(job.engine, settings=replace(saved, model=model, settle=settle))
     job.new_model = options.new_model
+    job.once = True
     check_same_job(path, job.engine, replace(options.settings, model=model))
     return job
+
+
+def _folder_beside(path: Path, stack: ExitStack) -> Path | None:
+    """One that lasts as long as the `stack`. If the disk is full, the writing of the state will say so."""
+    with suppress(OSError):
+        return stack.enter_context(scratch_beside(journal_path(path.resolve()), folder=True))
+    return None
 
 
 def _ready(known: Knowledge, settings: Settings, apply: Apply) -> Knowledge:

@@ -9,6 +9,7 @@ oldest updates are folded into it, every `SLACK` origins.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -32,9 +33,11 @@ Thing = TypeVar("Thing")
 
 
 class Apply(Protocol):
-    """What a job does with one update."""
+    """What a job does with one update. `give_up` is as in `Engine.update`."""
 
-    def __call__(self, engine: Engine, *, logs: Logs, actuals: SeriesTable | None, backtested: bool) -> Update: ...
+    def __call__(
+        self, engine: Engine, *, logs: Logs, actuals: SeriesTable | None, backtested: bool, give_up: bool = False
+    ) -> Update: ...
 
 
 @dataclass(frozen=True)
@@ -91,35 +94,55 @@ class Journal:
     def replayed(self, first: int, start: Engine, received: Received, apply: Apply) -> tuple[Self, Engine]:
         """The journal and the engine that the `received` outcomes make of the chapter `first`, opened as `start`."""
         chapters = list(self.chapters)
-        engine = _with_pending_revised(start, received, apply)
+        # Nothing else holds an engine that was opened from a file, nor those that follow within its chapter.
+        step: Apply = partial(apply, give_up=isinstance(chapters[first].start, Filed))
+        engine = _with_pending_revised(start, received, step)
         for number in range(first, len(chapters)):
             if number > first:
                 chapters[number] = chapters[number]._replace(start=engine)
+                step = apply
             for entry in chapters[number].entries:
-                engine = _replay(engine, entry, received, apply)
+                engine = _replay(engine, entry, received, step)
         return replace(self, chapters=tuple(chapters)), engine
 
     def last_engine(self, received: Received, apply: Apply) -> Engine:
         """That to which it has led."""
         return self.replayed(len(self.chapters) - 1, opened(self.chapters[-1].start), received, apply)[1]
 
+    @property
+    def is_filed(self) -> bool:
+        return bool(self.chapters) and isinstance(self.chapters[0].start, Filed)
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it has come from a file, and it is time to fold it."""
+        entries = [entry for chapter in self._for_a_file for entry in chapter.entries]
+        return self.is_filed and _spans_more(entries, DEPTH + SLACK - 1)
+
+    def stays_filed(self, origins: int) -> bool:
+        """Whether `for_a_file` needs no engine from memory after one more update, of so many `origins`."""
+        return self.is_filed and origins < DEPTH and not any(chapter.entries for chapter in self.chapters[1:])
+
     def resumed(self, received: Received, apply: Apply) -> Self:
         """Folded, if it has come from a file and it is time to."""
-        is_filed = self.chapters and isinstance(self.chapters[0].start, Filed)
-        return self._folded(received, apply, most=DEPTH + SLACK - 1) if is_filed else self
+        return self._folded(received, apply, most=DEPTH + SLACK - 1) if self.is_filed else self
 
     def for_a_file(self, received: Received | Filed[Received], apply: Apply) -> Self:
         """As one chapter, with only the end of a long update, such as a whole history."""
         return self._folded(received, apply, most=2 * DEPTH)
 
+    @property
+    def _for_a_file(self) -> tuple[Chapter, ...]:
+        return self.chapters[-1:] if self.chapters and self.chapters[-1].is_full else self.chapters
+
     def _folded(self, received: Received | Filed[Received], apply: Apply, *, most: int) -> Self:
         """As one chapter. If that spans more than the `most` origins, it starts anew before the last `DEPTH`."""
         if not self.chapters:
             return self
-        chapters = self.chapters[-1:] if self.chapters[-1].is_full else self.chapters
+        chapters = self._for_a_file
         start = chapters[0].start
         entries = [entry for chapter in chapters for entry in chapter.entries]
-        if sum(entry.origins for entry in entries) <= most and len(entries) <= 2 * MOST_ENTRIES:
+        if not _spans_more(entries, most):
             return replace(self, chapters=(Chapter(start, tuple(entries)),))
         kept: list[JournalEntry] = []
         try:
@@ -142,6 +165,10 @@ def origins_of(logs: Logs) -> pd.DataFrame:
     (rank,), times = time_ranks(np.concatenate([to_ticks(frame["cutoff"]) for frame in frames]))
     series, rank = np.divmod(np.sort(pd.unique(series * len(times) + rank)), len(times))
     return pd.DataFrame({"series": series, "cutoff": times[rank]})
+
+
+def _spans_more(entries: list[JournalEntry], origins: int) -> bool:
+    return sum(entry.origins for entry in entries) > origins or len(entries) > 2 * MOST_ENTRIES
 
 
 def _with_pending_revised(engine: Engine, received: Received, apply: Apply) -> Engine:

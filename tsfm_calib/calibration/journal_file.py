@@ -29,7 +29,6 @@ from tsfm_calib.calibration.published import Published
 from tsfm_calib.calibration.received import Received
 from tsfm_calib.calibration.reruns import SPANS, Extent, Undo
 from tsfm_calib.calibration.state import (
-    CHECKSUM_SIZE,
     Arrays,
     Header,
     archived,
@@ -43,6 +42,7 @@ from tsfm_calib.core.tables import ForecastLog, SeriesTable
 from tsfm_calib.correctors.base import Corrector
 from tsfm_calib.io.writing import to_arrow
 from tsfm_calib.runtime.atomic import replacing
+from tsfm_calib.runtime.memory import return_freed_memory
 
 INDEX = "index.json"
 EXTENT = "extent"
@@ -56,15 +56,23 @@ def journal_path(state: Path) -> Path:
     return state.with_name(f"{state.name}.prev")
 
 
-def packed_up(state: Path, undo: Undo | None, journal: Journal, corrector: Corrector) -> tuple[Undo | None, Journal]:
-    """The same, with every part as the bytes that are written. They take less memory, and are made only once."""
+def packed_up(
+    state: Path, undo: Undo | None, journal: Journal, corrector: Corrector, *, folder: Path | None = None
+) -> tuple[Undo | None, Journal]:
+    """The same, with every part as the bytes that are written. They take less memory, and are made only once.
+
+    Given a `folder`, they wait there.
+    """
     path = journal_path(state)
     done: dict[int, Filed] = {}  # the two journals share most parts
 
     def filed(part: Any, packed: Callable[[Any], Archive], unpacked: Callable[[Header, Arrays], Part]) -> Filed[Part]:
         if not isinstance(part, Filed) and id(part) not in done:
-            data = b"".join(archived(*packed(part), compress=True))
-            done[id(part)] = Filed(data[-CHECKSUM_SIZE:].hex(), partial(bytes, data), partial(_decoded, path, unpacked))
+            return_freed_memory()
+            pieces = archived(*packed(part), compress=True)
+            name = pieces[-1].hex()  # its checksum
+            read = _put_aside(pieces, folder and folder / name)
+            done[id(part)] = Filed(name, read, partial(_decoded, path, unpacked))
         return done.get(id(part), part)
 
     def chapter(one: Chapter) -> Chapter:
@@ -145,6 +153,16 @@ def read_journals(
     with suppress(InputError):
         extent = _decoded(path, _unpacked_extent, read(EXTENT))
     return Undo(journal(names[0]), filed(index["undo"]["received"], _unpacked_received), extent), journal(names[1])
+
+
+def _put_aside(pieces: list[bytes], path: Path | None) -> Callable[[], bytes]:
+    """What gives them back as one. They stay in memory if there is no `path`, or no room there."""
+    if path is not None:
+        with suppress(OSError):
+            with path.open("wb") as file:
+                file.writelines(pieces)
+            return path.read_bytes
+    return partial(bytes, b"".join(pieces))
 
 
 def _read_part(path: Path, data: bytes | None, name: str) -> bytes:

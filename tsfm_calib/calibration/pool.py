@@ -69,7 +69,7 @@ class Pool:
         nothing = LogRows.empty(len(layout.levels), self.features.width)
         self.pending = blank_rows(nothing, self.corrector.memo_width, settings.bounds)
         self.waiting = np.zeros(0, bool)  # pending rows that are still to be issued for good
-        self.record: LiveRecord | None = LiveRecord.empty(layout.levels)  # None if the pool is not to be kept
+        self.record: LiveRecord | None = LiveRecord.empty(layout.levels)  # None if it will never be assessed
         self.published = Published.nothing(len(layout.levels))  # of the pending rows that a replay has issued otherwise
         self.admitted = 0  # series that have ever joined
         self.inherited_until = NEVER  # the latest outcome that was learned from series that it does not have
@@ -95,6 +95,10 @@ class Pool:
         pool.corrector, pool.memory = copy.deepcopy((self.corrector, self.memory))
         pool.members = dict(self.members)
         return pool
+
+    def free(self) -> None:
+        """Drop its bulk. After that it can only tell its series and their times."""
+        del self.pending, self.record, self.corrector.state
 
     def admit(self, name: str) -> int:
         """The position of a newcomer. If it had one before, that is given up."""

@@ -38,8 +38,13 @@ class Advance(NamedTuple):
     news: pd.Series  # by id, the time of the latest outcome that was new or revised
 
 
-def advance(known: Knowledge, logs: Logs, actuals: SeriesTable | None, apply: Apply, *, backtested: bool) -> Advance:
-    """Take in one update. `actuals` are spelled as the forecasts are."""
+def advance(
+    known: Knowledge, logs: Logs, actuals: SeriesTable | None, apply: Apply, *, backtested: bool, last: bool = False
+) -> Advance:
+    """Take in one update. `actuals` are spelled as the forecasts are.
+
+    If it is the `last` before the journal goes to its file, the `known` engine may be given up.
+    """
     entered = known.received.enter([*map(_by_cutoff, logs.values()), *([actuals.frame] if actuals else [])])
     ages = entered.received.ages(known.engine.last_cutoffs(entered.received.ids))
     received = entered.received.having_seen(entered, ages)
@@ -54,25 +59,28 @@ def advance(known: Knowledge, logs: Logs, actuals: SeriesTable | None, apply: Ap
         for targets in entered.places[:-1]:
             wanted[targets] = True
         actuals = SeriesTable(actuals.frame[wanted[entered.places[-1]]])
+    journal = journal.continued_from(engine)
+    origins = _new_origins(engine, timely)
+    give_up = last and journal.stays_filed(origins)
     with (tape := Tape()).run():
-        update = apply(engine, logs=logs, actuals=actuals, backtested=backtested)
+        update = apply(engine, logs=logs, actuals=actuals, backtested=backtested, give_up=give_up)
     _tell_revisions(entered, too_old, update.engine)
     _tell_late(entered.missed & ~of_use & (ages >= 0), ages)
     _tell_habit(known.engine.settings.settling, engine.settings.settling)
 
     entry = JournalEntry(
         Contents(timely, _as_table(received, of_use & entered.sent, update.engine), tape.tracks),
-        origins=_new_origins(engine, timely),
+        origins=origins,
         settle=engine.settings.settling,
         backtested=backtested,
     )
-    after = Knowledge(update.engine, _bounded(received, update.engine), journal.continued_from(engine).adding(entry))
+    after = Knowledge(update.engine, _bounded(received, update.engine), journal.adding(entry))
     return Advance(after, update, news=received.latest_of(entered.revised | entered.added))
 
 
-def settled_outcomes(sent: list[pd.DataFrame], earlier: Engine, engine: Engine) -> list[pd.DataFrame]:
-    """The outcomes that were `sent`, or that the `earlier` engine held back, less those that `engine` holds back."""
-    tables = [earlier.pending_outcomes.dropna(), *sent] if earlier.pools else sent
+def settled_outcomes(sent: list[pd.DataFrame], held: pd.DataFrame, engine: Engine) -> list[pd.DataFrame]:
+    """The outcomes that were `sent`, or `held` back until now, less those that `engine` still holds back."""
+    tables = [held.dropna(), *sent] if len(held) else sent
     if not engine.settings.settling:
         return tables
     held_back = Received().enter([engine.pending_outcomes]).received

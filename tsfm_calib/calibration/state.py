@@ -9,7 +9,8 @@ From version 2, an entry of "arrays" may have a fourth item: the size of a Zstan
 array's bytes. That holds the first byte of every element, then the second, and so on, which compresses better.
 
 From version 3, the header has the `Corrector.revision` that wrote the corrector's arrays, and so has the mixer's. The
-format's version says how the file is laid out, and nothing about those arrays.
+format's version says how the file is laid out, and nothing about those arrays. A mixer whose header says so is
+stored `differenced`.
 """
 
 import dataclasses
@@ -27,6 +28,7 @@ import numpy as np
 import pyarrow as pa
 
 from tsfm_calib.auditing.record import LiveRecord
+from tsfm_calib.calibration.differencing import differenced
 from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.figures import Figure
 from tsfm_calib.calibration.figures.ledger import Ledger
@@ -42,6 +44,7 @@ from tsfm_calib.core.messages import InputError, Option, abbreviate, note
 from tsfm_calib.correctors import METHODS, Method, make_corrector, method_name
 from tsfm_calib.correctors.base import Corrector, Rows
 from tsfm_calib.runtime.atomic import replacing
+from tsfm_calib.runtime.memory import return_freed_memory
 
 MAGIC = b"tsfm-calib state "
 VERSION = 3
@@ -67,6 +70,8 @@ class Stored(NamedTuple):
 
 def write_archive(path: Path, header: Header, arrays: Arrays) -> None:
     compress = sum(np.asarray(values).nbytes for values in arrays.values()) > MOST_UNCOMPRESSED
+    if compress:
+        return_freed_memory()
     parts = archived(header, arrays, compress=compress)
     with replacing(path) as scratch, scratch.open("wb") as file:
         file.writelines(parts)
@@ -268,7 +273,8 @@ def pack(engine: Engine) -> tuple[Header, Arrays]:
         for part, named in (parts | {"record": pool.record.to_arrays() if pool.record else {}}).items():
             arrays |= {f"{number}/{part}/{name}": values for name, values in named.items()}
     if engine.mixer:
-        header["mixer"], own = pack(engine.mixer)
+        stored, own = pack(differenced(engine.mixer, engine.pools))
+        header["mixer"] = stored | {"differenced": True}
         arrays |= {MIXER + key: values for key, values in own.items()}
     for number, (name, figure) in enumerate(engine.figures.items()):
         stored, own = pack(figure.engine)
@@ -313,6 +319,7 @@ def unpack(header: Header, arrays: Arrays, corrector: Corrector) -> Engine:
     if stored := header.get("mixer"):
         own = _under(MIXER, arrays)
         mixer = unpack(stored, own, Mixture(tuple(stored["options"]["models"]), stored["options"]["width"]))
+        mixer = differenced(mixer, pools) if stored.get("differenced") else mixer
     figures = {}
     for number, (name, stored) in enumerate(header.get("figures", {}).items()):
         own = _under(FIGURE.format(number), arrays)

@@ -50,6 +50,7 @@ class UpdateSpec(NamedTuple):
     published_from: Mapping[str, int] = {}  # for a series whose rows with earlier cutoffs were a backtest
     recalled: Published | None = None  # in a replay, what the update published the first time
     preliminary: bool = False  # another engine will meet the same rows, and report on them
+    recorded: bool = True  # whether the pools keep a live record
     overlap: bool = False  # whether a task may read, update and store on three threads
 
     @property
@@ -207,7 +208,7 @@ class PoolUpdater:
         self.pool = task.pool.copy() if task.pool else Pool(spec.corrector, spec.settings, spec.layout)
         self.pool.settings = spec.settings
         self.pool.set_layout(spec.layout)
-        self.pool.record = self.pool.record if spec.keep else None
+        self.pool.record = self.pool.record if spec.keep and spec.recorded else None
         self.published: list[Published] = []
         self._published_from = np.array([spec.published_from.get(name, NEVER) for name in task.ids], np.int64)
         self._positions = np.array([self.pool.members.get(name, -1) for name in task.ids], np.int64)

@@ -7,7 +7,9 @@ state and execution are those of any calibration.
 What is asked for comes in columns of the log (`terms.request_columns`). To replay an update, keep those with its rows.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +52,8 @@ from tsfm_calib.runtime.executor import Executor
 LEVELS = (0.01, 0.05, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99, 0.999)
 LENGTH = "\t"  # between a series' id and its figure's number of periods
 
+Teach = Callable[..., Update]  # `Engine.update`, with the options that all figures share
+
 
 class Figure(NamedTuple):
     """All that is known of the figures of one name."""
@@ -67,25 +71,36 @@ class Corrected(NamedTuple):
 
 
 def with_figures(
-    update: Update, actuals: SeriesTable | None, *, earlier: Engine, keep: bool, backtested: bool, executor: Executor
+    update: Update,
+    actuals: SeriesTable | None,
+    *,
+    held: pd.DataFrame,
+    keep: bool,
+    backtested: bool,
+    give_up: bool,
+    executor: Executor,
 ) -> Update:
-    """After an `update` of the `earlier` engine: issue the figures that its log is marked with, and teach them all."""
+    """After an `update`: issue the figures that its log is marked with, and teach them all.
+
+    `held` are the engine's pending outcomes before it.
+    """
     own = update.uncorrected
     asked = [] if own is None else marks(own.frame)
     if not (asked or update.engine.figures):
         return update
     outcomes = [table.frame for table in (own, actuals) if table is not None and "y" in table.frame]
-    outcomes = settled_outcomes(outcomes, earlier, update.engine)
+    outcomes = settled_outcomes(outcomes, held, update.engine)
     figures = dict(update.engine.figures)
     issued = {}
+    teach = partial(Engine.update, keep=keep, preliminary=True, give_up=give_up, executor=executor)
     with only_notes(lambda _: False):  # they would speak of rows that the user has not sent
         for name in dict.fromkeys([*asked, *figures]):
             steps = _Steps.of(update, name) if name in asked else None
             if steps is not None and len(steps.terms):
                 figure = figures.get(name)
-                figures[name], issued[name] = _issue(figure, steps, outcomes, keep, backtested, executor)
+                figures[name], issued[name] = _issue(figure, steps, outcomes, backtested, teach)
             elif name in figures:
-                figures[name] = _learn(figures[name], outcomes, executor)
+                figures[name] = _learn(figures[name], outcomes, teach)
     update = update._replace(engine=replace(update.engine, figures=figures), figures=issued)
     if own is None:
         return update
@@ -148,7 +163,7 @@ def _from_the_model(kind: str, engine: Engine) -> bool:
 
 
 def _issue(
-    figure: Figure | None, steps: _Steps, outcomes: list[pd.DataFrame], keep: bool, backtested: bool, executor: Executor
+    figure: Figure | None, steps: _Steps, outcomes: list[pd.DataFrame], backtested: bool, teach: Teach
 ) -> tuple[Figure, Corrected]:
     terms = steps.terms
     spread = terms.spread(steps.curves)
@@ -163,7 +178,7 @@ def _issue(
     log = ForecastLog(terms.keys().assign(unique_id=ids, y=y, **quantiles))
     engine = (figure.engine if figure else _new_engine(steps.main)).settling_as(steps.main)
     actuals = _actuals(engine, ledger.figures.iloc[:earlier][completed[:earlier]])
-    update = engine.update(log, actuals, keep=keep, backtested=backtested, preliminary=True, executor=executor)
+    update = teach(engine, log, actuals, backtested=backtested)
 
     curves = curves_of(update.result.frame).clip(*steps.bounds)
     published = claims(terms, curves, steps.bounds)
@@ -183,12 +198,12 @@ def _first_forecast(steps: _Steps, spread: Spread, past: pd.DataFrame) -> np.nda
     return curves.clip(*steps.bounds)
 
 
-def _learn(figure: Figure, outcomes: list[pd.DataFrame], executor: Executor) -> Figure:
+def _learn(figure: Figure, outcomes: list[pd.DataFrame], teach: Teach) -> Figure:
     """A figure that is not asked for this time still gets its outcomes."""
     engine = figure.engine
     ledger, completed = figure.ledger.settled(outcomes)
     if actuals := _actuals(engine, ledger.figures[completed]):
-        engine = engine.update(None, actuals, preliminary=True, executor=executor).engine
+        engine = teach(engine, None, actuals, keep=True).engine
     return Figure(engine, ledger.closed(completed, _living(engine)))
 
 
