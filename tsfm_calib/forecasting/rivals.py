@@ -160,17 +160,22 @@ class Rivals:
         return RivalLogs(logs, np.unique(np.concatenate(origins), axis=0), own, as_asked, made, ahead)
 
     def _ways(self, traits: Traits) -> list[Rival]:
-        """The first takes no effects out."""
+        """The first takes no effects out, and is what the result is held against."""
         given = self.options
         both = given.joint is None and traits.joint and len(self.panel.series) > 1
         together = replace(given, joint=True) if both else given
-        reads = bool(given.covariates.shown_to(traits))
         if not self._informed:
-            ways = [Rival("", given)] + [Rival(" (joint)", together)] * both
-            return ways + [Rival(" (effects)", given, Removal.YEAR)] * (self._learner is not None and traits.pretrained)
-        if not reads:
+            ways = [Rival("", given)]
+            if both:
+                ways.append(Rival(" (joint)", together))
+            if self._learner is not None and traits.pretrained:
+                ways.append(Rival(" (effects)", given, Removal.YEAR))
+            return ways
+        if not given.covariates.shown_to(traits):
             ways = [Rival(RESERVE, given), Rival("", given, Removal.ALL)]
-            return ways + [Rival(" (joint)", together, Removal.ALL)] * both
+            if both:
+                ways.append(Rival(" (joint)", together, Removal.ALL))
+            return ways
         with_effects = Rival(" (effects)", given, Removal.ALL)
         if not traits.pretrained:  # it may not run without its covariates
             return [Rival("", given), with_effects]
