@@ -3,7 +3,7 @@
 Each state learned the first `SAVED_AT` origins of `log.parquet`; `expected.parquet` holds what it made of the rest.
 There is none of `voldy`, as no network's weights are kept here. The rest of its state is laid out as `dualres`'s is.
 
-`auto` has changed since versions 1 and 2. tests/correctors/test_auto_migration.py says how near those states must stay.
+`auto` has changed since versions 1 and 2. tests/correctors/auto/test_migration.py says how near those states must stay.
 """
 
 import shutil
@@ -30,6 +30,17 @@ COMMANDS = {name: {"method": name} for name in ["auto", *UNCHANGED]} | {
     "covariates": {"covariates": "event", "holidays": "US"},
     "combined": {},
 }
+# From version 3 on, a state with rivals, closures and a total, beside its journal.
+PLANNER = {"horizon": 2, "model": "seasonal-naive", "covariates": ["shut"], "total": "horizon", "origins": 20}
+
+
+def planner_table(folder, days, revised=None):
+    """The first `days` of the log's series, shut on every ninth, and with the value of one day `revised`."""
+    series = pd.read_parquet(folder / "log.parquet").drop_duplicates(["unique_id", "ds"])[["unique_id", "ds", "y"]]
+    day = series["ds"].rank(method="dense")
+    shut = day % 9 == 0
+    y = (series["y"] + 5 * (day == revised)).mask(shut, 0).where(day <= days)
+    return series.assign(y=y, shut=shut)[day <= days + PLANNER["horizon"]]
 
 
 def expected(name, folder=FOLDER):
@@ -85,6 +96,15 @@ def test_a_state_of_forecast_resumes(version, tmp_path):
     assert distance.mean() < 0.25 * correction.mean()
     if version >= AUTO_UNCHANGED_SINCE:
         assert distance.max() < 1e-3
+
+
+def test_a_planner_s_state_resumes_and_its_journal_takes_a_revision(tmp_path, caplog):
+    folder = FIXTURES / "version-3"
+    for name in "planner.state", "planner.state.prev":
+        shutil.copy(folder / name, tmp_path)
+    result = forecast(planner_table(folder, 121, revised=119), state=tmp_path / "planner.state", **PLANNER)
+    np.testing.assert_allclose(quantiles(result[["0.1", "0.5", "0.9"]]), expected("planner", folder), atol=1e-3)
+    assert "now rest on the new values" in caplog.text
 
 
 def test_a_calibrated_log_opens_alike_from_each_format():
