@@ -23,7 +23,6 @@ nav:
       - guides/libraries.md
       - guides/scale.md
   - Methods:
-      - methods/fev-bench.md
       - methods/comparison.md
       - methods/auto.md
       - methods/garch.md

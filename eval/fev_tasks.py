@@ -3,7 +3,7 @@
 usage: python eval/fev_tasks.py chronos-2+timesfm-2.5 --data DIR [--only TASK] [KEYWORD=VALUE ...]
 
 DIR/benchmark/ holds tasks.csv and a series table for each task. Keywords go to `forecast`: with cache=FOLDER a second
-run calls no model. The table that it prints is a part of docs/methods/fev-bench.md.
+run calls no model. fev_tasks.md has the results.
 """
 
 import tempfile

@@ -62,6 +62,15 @@ def test_the_forecast_has_the_effect_unless_it_is_turned_off(promoted, recent):
         assert quietly(promoted, model=recent, covariates=["promo"], **off)["0.5"].max() < 120
 
 
+def test_a_state_whose_corrector_has_learned_an_effect_does_not_get_it_twice(promoted, recent, tmp_path, caplog):
+    job = {"model": recent, "covariates": ["promo"], "horizon": 13}
+    for name in "ab":
+        quietly(promoted, effects=False, as_of="2025-04-12", state=tmp_path / name, **job)
+    future = quietly(promoted, state=tmp_path / "a", **job)
+    pd.testing.assert_frame_equal(future, quietly(promoted, effects=False, state=tmp_path / "b", **job))
+    assert "began without effects" in caplog.text
+
+
 def test_it_scales_with_the_units_and_ignores_the_order_of_the_series(promoted, recent):
     future = quietly(promoted, model=recent, covariates=["promo"])
     other = quietly(promoted[::-1].assign(y=promoted["y"] * 1024), model=recent, covariates=["promo"])

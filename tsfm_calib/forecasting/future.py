@@ -25,7 +25,7 @@ from tsfm_calib.decisions.marking import Marker
 from tsfm_calib.effects.sizes import EventSize
 from tsfm_calib.forecasting.explaining import tell_unseen, with_effects
 from tsfm_calib.forecasting.planning import plan_forecast
-from tsfm_calib.forecasting.rivals import Rivals, without_marks
+from tsfm_calib.forecasting.rivals import Rivals, as_begun, without_marks
 from tsfm_calib.forecasting.status import SeriesStatus, undo_if_mended
 from tsfm_calib.models.base import Window
 from tsfm_calib.models.naive import SeasonalNaive
@@ -62,6 +62,7 @@ def open_forecast(
     standing = status.standing()
     parts = [] if standing is None else [standing]
     due = np.flatnonzero(~status.idle)
+    options = as_begun(options, job.engine)
     rivals = Rivals(panel, models, options)
     plan = rivals.meeting_events(plan_forecast(status, models.values(), options, variants=rivals.most_ways))
     effects = rivals.effects_at(plan.ends)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,9 +19,11 @@ from tsfm_calib.backtesting.origins import BacktestOptions
 from tsfm_calib.backtesting.rolling import backtest_origins, placed
 from tsfm_calib.backtesting.series import SeriesPanel
 from tsfm_calib.calibration.combination import mix
+from tsfm_calib.calibration.engine import Engine
 from tsfm_calib.calibration.job import Job
-from tsfm_calib.calibration.mixture import RESERVE
+from tsfm_calib.calibration.mixture import RESERVE, Mixture
 from tsfm_calib.calibration.settings import CalibrationOptions
+from tsfm_calib.core.messages import Option, note
 from tsfm_calib.core.tables import CLOSED, ForecastLog, Logs
 from tsfm_calib.effects.calendar import has_year
 from tsfm_calib.effects.design import HOLIDAYS
@@ -39,6 +41,8 @@ from tsfm_calib.models.base import Traits
 from tsfm_calib.models.spec import ModelSpec
 from tsfm_calib.runtime.executor import SERIAL, Executor
 
+JOINTLY = " (joint)"
+WITH_EFFECTS = " (effects)"
 MOST_FITS = 8  # of the effects, for the past origins and for the ends
 FITTED_VALUES = 2_000_000  # in all those fits, so that a large panel has fewer
 MOST_FITS_OF_PASSES = 3  # where origins share passes, each fit needs passes of its own
@@ -77,7 +81,7 @@ class Rivals:
         self.panel = panel
         self.models = models
         self.options = options
-        self._informed = options.effects and bool(options.covariates.logged or options.holidays)
+        self._informed = _is_informed(options)
         # Several models are loaded one after the other, so only their classes can be asked.
         self._traits = [model.traits if len(models) == 1 else model.declared for model in models.values()]
         yearly = any(traits.pretrained for traits in self._traits) and any(
@@ -167,16 +171,16 @@ class Rivals:
         if not self._informed:
             ways = [Rival("", given)]
             if both:
-                ways.append(Rival(" (joint)", together))
+                ways.append(Rival(JOINTLY, together))
             if self._learner is not None and traits.pretrained:
-                ways.append(Rival(" (effects)", given, Removal.YEAR))
+                ways.append(Rival(WITH_EFFECTS, given, Removal.YEAR))
             return ways
         if not given.covariates.shown_to(traits):
             ways = [Rival(RESERVE, given), Rival("", given, Removal.ALL)]
             if both:
-                ways.append(Rival(" (joint)", together, Removal.ALL))
+                ways.append(Rival(JOINTLY, together, Removal.ALL))
             return ways
-        with_effects = Rival(" (effects)", given, Removal.ALL)
+        with_effects = Rival(WITH_EFFECTS, given, Removal.ALL)
         if not traits.pretrained:  # it may not run without its covariates
             return [Rival("", given), with_effects]
         plain = Rival(RESERVE, replace(given, covariates=Covariates()))
@@ -200,6 +204,24 @@ class Rivals:
         if past and self._shares_passes:
             most = min(most, MOST_FITS_OF_PASSES)
         return splits_for(self.panel.cutoffs(origins), most)
+
+
+def as_begun(options: BacktestOptions, engine: Engine) -> BacktestOptions:
+    """An engine that began without effects goes on so: its corrector has learned them, and would add them again."""
+    rivals = cast(Mixture, engine.mixer.corrector).models if engine.mixer else ()
+    began_without = engine.pools and not any(name.endswith((RESERVE, WITH_EFFECTS)) for name in rivals)
+    if not (began_without and _is_informed(options)):
+        return options
+    note(
+        "This state began without effects from the whole history, and goes on so. Start a new one to have them, or "
+        f"give {Option('effects', False)}."
+    )
+    return replace(options, effects=False)
+
+
+def _is_informed(options: BacktestOptions) -> bool:
+    """Whether the user has named causes whose effects are to be learned."""
+    return options.effects and bool(options.covariates.logged or options.holidays)
 
 
 @contextmanager
