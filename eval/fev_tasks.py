@@ -27,6 +27,8 @@ def listed(names):
 
 def window_rows(table, task, cutoff, keywords):
     """The outcomes after a `cutoff` with their forecasts, and the `scale` of the seasonal changes before it."""
+    times = np.unique(table["ds"])
+    table = table[table["ds"] <= times[times > cutoff][: task.horizon][-1]]  # fev shows no covariate beyond the horizon
     future = tsfm_calib.forecast(
         table,
         as_of=cutoff,
