@@ -160,7 +160,7 @@ def test_an_interrupted_run_repeats_no_finished_call(walks, tmp_path, caplog):
     file.write_bytes(file.read_bytes()[:-5])  # as if killed in the middle of the seventh record
     assert_frame_equal(backtest(table, **job), backtest(table, model=last_value, horizon=2, origins=10))
     assert len(calls) == 8 + 20 - 6
-    assert "6 of 20 forecasts are in the cache" in caplog.text
+    assert f"Resuming from the forecasts in the cache {tmp_path}" in caplog.text
 
     calls.clear()
     backtest(table.assign(y=table["y"] + 1), **job | {"origins": 2})
