@@ -137,7 +137,7 @@ def test_a_missing_outcome_empties_its_total_and_a_few_do_not_stop_the_learning(
 
 def test_chances_of_counts_are_right_and_are_audited(sales):
     totals = sample_paths(sales, total="horizon", above=8, last=20)
-    truth = stats.poisson.sf(8, 4 * totals.merge(sales[["unique_id", "rate"]].drop_duplicates())["rate"])
+    truth = stats.poisson.sf(8, 4 * totals.merge(sales[["unique_id", "rate"]].drop_duplicates(), "left")["rate"])
     assert np.abs(totals["chance"] - truth).mean() < 0.04
     found = audit(totals)
     happened = totals["y"] > 8

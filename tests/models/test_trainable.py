@@ -91,7 +91,7 @@ def test_errors_include_those_of_the_covariates_estimate(estimate, expected, sal
     log = backtest(sales, model="linear", horizon=3, origins=60, refit=20, covariates=["x"], estimate=estimate)
     assert error(log) == pytest.approx(expected, rel=0.3)
     # An unknown future must not become a corrector's feature: the log holds what stood in for it.
-    assert (log["x"] == log[["ds"]].merge(sales)["x"]).all() == (estimate is None)
+    assert (log["x"] == log[["ds"]].merge(sales, "left")["x"]).all() == (estimate is None)
 
 
 @pytest.mark.parametrize("rule", ["last", "sample", "guess"])
