@@ -234,7 +234,7 @@ class Backtester:
             known = [
                 self._window(one, 0, end, self._shown(self.covariates.past, one, 0, end))
                 for one in self.panel.series
-                if (end := min(len(one.y), int(np.searchsorted(one.times, split, "right"))))
+                if (end := one.periods_until(split))
             ]
             model = copy.deepcopy(self.model.forecaster)
             model.fit(known, self.horizon)  # type: ignore[attr-defined]

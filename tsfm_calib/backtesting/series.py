@@ -41,6 +41,10 @@ class Series:
         """The position of the last known value. Only `as_of` puts the end after it."""
         return self.last - int(np.isnan(self.y[::-1]).argmin())
 
+    def periods_until(self, time: int) -> int:
+        """How many of its periods had ended by the tick `time`."""
+        return min(len(self.y), int(np.searchsorted(self.times, time, "right")))
+
 
 @dataclass
 class SeriesPanel:

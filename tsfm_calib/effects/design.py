@@ -25,6 +25,7 @@ USUAL_SHARE = 0.8  # of one value of a past covariate, which may then be taken f
 KNOTS = (-1.2, -0.6, 0.0, 0.6, 1.2)  # standard deviations at which an effect may change its slope
 FAR = 0.8  # likewise, for the effect of a covariate's recent mean
 BEYOND = 0.5  # standard deviations past the history's range, after which an effect grows no more
+DAYS_AROUND = 3  # before and after an event, on which it may have an effect
 HOLIDAYS = "public holidays"
 YEAR = "time of year"
 
@@ -249,6 +250,11 @@ class Design:
         self.kind_of = np.array([list(dict.fromkeys(terms)).index(term) for term in terms], np.int64)  # (P,)
         self.is_plain = np.array([role is Role.PLAIN for _, role in terms], bool)  # (P,)
 
+    @property
+    def longest_lead(self) -> int:
+        """The most periods that a column looks ahead."""
+        return DAYS_AROUND * self.calendar.periods_a_day
+
     def stretch(self, series: Series, start: int, stop: int) -> Stretch:
         values = {name: own[start:stop] for name, own in series.covariates.items()}
         return Stretch(series, self.calendar.rows(series.times[start:stop]), values)
@@ -296,7 +302,7 @@ def _around(amount: np.ndarray, stretch: Stretch, calendar: PanelCalendar, *, le
     yield Role.PLAIN, amount
     yield from ((Role.PHASE, amount * phase[stretch.rows]) for phase in calendar.phases)
     signs = (1, -1) if leads else (1,)
-    for distance in (1, 2, 3) if calendar.is_daily else (1,):
+    for distance in range(1, DAYS_AROUND + 1) if calendar.is_daily else (1,):
         role = Role.NEAR if distance == 1 else Role.DISTANT
         yield from ((role, _shifted(amount, sign * distance * calendar.periods_a_day, fill=0)) for sign in signs)
 

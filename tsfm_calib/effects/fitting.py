@@ -76,7 +76,7 @@ class SeriesEffects:
     def ahead(self, end: int, horizon: int, stand_ins: dict[str, np.ndarray]) -> Effect:
         """In the `horizon` after `end` periods, where these `stand_ins` (H,) are all that is known of some causes."""
         start = max(end - round(10 / min(recent_rates(self.design.calendar))), 0)
-        stretch = self.design.stretch(self.series, start, end + horizon + 3 * self.design.calendar.periods_a_day)
+        stretch = self.design.stretch(self.series, start, end + horizon + self.design.longest_lead)
         values = dict(stretch.values)
         for name, future in stand_ins.items():
             values[name] = np.full(len(stretch.rows), np.nan)
@@ -157,10 +157,7 @@ class EffectLearner:
     def _pools(self, members: Sequence[int], calendar: PanelCalendar, split: int) -> Iterator["_EffectPool"]:
         """Series that are alike in their static covariates, and then in their size, share a pool."""
         everyone = self.panel.series
-        ends = {
-            at: min(len(everyone[at].y), int(np.searchsorted(everyone[at].times, split, "right"))) for at in members
-        }
-        ends = {index: end for index, end in ends.items() if end}
+        ends = {index: end for index in members if (end := everyone[index].periods_until(split))}
         if max(ends.values(), default=0) < SHORTEST_HISTORY:
             return
         series = [everyone[index] for index in ends]
@@ -232,7 +229,7 @@ class _EffectPool(NamedTuple):
             start = max(end - self.length, 0)
             count = end - start
             # Only covariates that are known ahead have leads, so only they are read past the end.
-            stretch = self.design.stretch(series, start, end + 3 * self.design.calendar.periods_a_day)
+            stretch = self.design.stretch(series, start, end + self.design.longest_lead)
             y[row, -count:] = series.y[start:end]
             matrix[row, -count:] = self.design.matrix(stretch)[:count]
             for label, periods in _events(self.design.causes, stretch).items():

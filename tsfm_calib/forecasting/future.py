@@ -76,7 +76,7 @@ def open_forecast(
         figures: Mapping[str, Corrected] = {}
         if answers.logs:
             logs = {name: marker.mark(log) if marker else log for name, log in answers.logs.items()}
-            actuals = status.actuals(answers.origins, rivals.observed(plan.ends))
+            actuals = status.actuals(answers.origins, answers.observed)
             unsaid = {Kind.WARM_UP}  # every backtest begins with one, whose rows are not in the result
             if len(models) == 1 and not job.explain:
                 unsaid.add(Kind.COMBINING)  # its rivals are no news

@@ -72,6 +72,7 @@ class RivalLogs(NamedTuple):
     as_asked: ForecastLog | None  # likewise: that which `open_backtest` gives with these options, if a rival is it
     calls: int  # the forecasts that were made
     ahead: Mapping[tuple[int, int], Effect]  # the effects over the horizon of each origin that has any
+    observed: SeriesPanel  # with the outcomes that are learned from, as the logs have them
 
 
 class Rivals:
@@ -109,10 +110,6 @@ class Rivals:
         found.sizes = self._learner.at(int(splits.max())).sizes
         return found
 
-    def observed(self, ends: np.ndarray) -> SeriesPanel:
-        """The panel with the outcomes that a forecast from these `ends` learns from."""
-        return without_censored(self.panel, self.effects_at(ends))
-
     def meeting_events(self, plan: Plan) -> Plan:
         """The `plan`, with some of its past origins spent where the events are."""
         if not (self._informed and len(plan.past) and self.options.stride is None):
@@ -130,7 +127,7 @@ class Rivals:
         `asked` are levels to add between the model's own.
         """
         several = len(self.models) > 1
-        observed = self.observed(plan.ends)
+        observed = without_censored(self.panel, self.effects_at(plan.ends))
         logs = {}
         failures: dict[str, np.ndarray] = {}
         origins = [plan.ends[:0]]
@@ -161,7 +158,7 @@ class Rivals:
         for name, failed in failures.items():
             subject = f"The model {name}" if several else "The model"
             tell_failures(self.panel, failed, total=None if logs else len(failed), subject=subject)
-        return RivalLogs(logs, np.unique(np.concatenate(origins), axis=0), own, as_asked, made, ahead)
+        return RivalLogs(logs, np.unique(np.concatenate(origins), axis=0), own, as_asked, made, ahead, observed)
 
     def _ways(self, traits: Traits) -> list[Rival]:
         """The first takes no effects out, and is what the result is held against."""
